@@ -51,13 +51,13 @@ def tessellation(path=None, side=64, on_lattice=False, workers=None):
     """From positions in memory to all blocks built."""
     from references import engine, lattice
 
-    from yt_tessvel._estimators.mosaic import Sweep
+    from yt_tessvel._estimators.tessellation.blocks import Sweep
 
     def build(points):
         counts, machine = [], engine(points, workers=workers)
         start = perf_counter()
-        with machine._working((), 0) as scene:
-            scene.mosaic.sweep(Sweep("", lambda patch: counts.append(len(patch.tets))))
+        with machine._working((), 0) as loaded:
+            loaded.tessellation.sweep(Sweep("", lambda patch: counts.append(len(patch.tets))))
         return {"time": perf_counter() - start, "tets": sum(counts)}
 
     random = np.random.default_rng(0).random((side**3, 3))
@@ -89,8 +89,8 @@ def cut_pairs(count, each=48):
 
 
 def kernel(count):
-    from yt_tessvel._geometry import culling
-    from yt_tessvel._geometry.tet_overlap import add_tetrahedra
+    from yt_tessvel._geometry.overlap import culling
+    from yt_tessvel._geometry.overlap.tet_overlap import add_tetrahedra
 
     tets, centres = cut_pairs(count)
     weights, leaves = culling.zero_rows(count, 9), count // culling.LEAF

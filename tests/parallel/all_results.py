@@ -6,7 +6,7 @@ import numpy as np
 import yt
 
 import yt_tessvel as tv
-from yt_tessvel._estimators import mosaic
+from yt_tessvel._estimators.tessellation import blocks
 
 R = (15, "Mpccm/h")
 
@@ -43,7 +43,7 @@ def results(path):
 
 if __name__ == "__main__":
     yt.enable_parallelism()
-    mosaic.LARGEST_BLOCK = 3000
+    blocks.LARGEST_BLOCK = 3000
     np.savez(
         f"{sys.argv[2]}_{yt.config.ytcfg.get('yt', 'internals', 'global_parallel_rank')}",
         **results(sys.argv[1]),

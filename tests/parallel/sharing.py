@@ -10,7 +10,8 @@ from mpi4py import MPI
 from numpy.testing import assert_allclose
 
 import yt_tessvel as tv
-from yt_tessvel._estimators import mosaic, sampling, surroundings
+from yt_tessvel._estimators.fft import rasterize
+from yt_tessvel._estimators.tessellation import blocks, ghost_lookup
 from yt_tessvel._runtime import resources
 from yt_tessvel._yt.reading import dataset
 
@@ -20,14 +21,14 @@ PATH = sys.argv[1]
 
 # No rank holds all the particles or all the mesh, and none takes all the cores.
 ds, planes = yt.load(PATH), []
-flow, place = tv.VelocityField(ds), sampling.place_samples
-sampling.place_samples = lambda slab, *rest: (planes.append(slab.size), place(slab, *rest))
+flow, place = tv.VelocityField(ds), rasterize.place_samples
+rasterize.place_samples = lambda slab, *rest: (planes.append(slab.size), place(slab, *rest))
 mesh = flow.covering_grid(R, 48, tolerance=0.03).ds.parameters["tessvel"]["mesh"]
 assert max(planes) <= (mesh // WORLD.size + 1) * mesh**2
 (engine,) = flow._engines.values()
-assert 0.15 < len(engine._scene.everything) / 32**3 < 0.55
+assert 0.15 < len(engine._loaded.everything) / 32**3 < 0.55
 cores = set().union(*WORLD.allgather(resources.allowed_cores()))
-assert engine._team.workers <= max(len(cores) // WORLD.size, 1)
+assert engine._comm.workers <= max(len(cores) // WORLD.size, 1)
 
 # Plots by the root alone and by all ranks; derived fields on one rank alone.
 grid = flow.covering_grid(R, 4)
@@ -58,10 +59,10 @@ def broken(*arguments, **options):
 
 for owner, name in (
     (dataset.DatasetSnapshot, "chunks"),
-    (mosaic, "tessellate_block"),
-    (surroundings, "intruders"),
-    (sampling, "place_samples"),
-    (sampling.Lattice, "deposit"),
+    (blocks, "tessellate_block"),
+    (ghost_lookup, "points_in_spheres"),
+    (rasterize, "place_samples"),
+    (rasterize.Mesh, "deposit"),
 ):
     with pytest.MonkeyPatch.context() as patch:
         if WORLD.rank == 1:

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .._geometry.kdtree import build_tree, select
 from .._geometry.space import NOWHERE, Space
-from .._geometry.tree import build_tree, select
 from .request import Grid
 
 _BATCH = 8192

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from .._runtime import resources
-from .._runtime.team import Team
-from .loading import Box
+from .._runtime.communicator import Communicator
+from .particles.loading import Box
 from .request import Reporter
 
 _MOST_BOXES = 20
@@ -21,8 +21,8 @@ _KERNEL_BYTES = 150 << 20
 class Budget:
     """The memory that one process may hold."""
 
-    def __init__(self, limit: int | None, team: Team) -> None:
-        self._given, self.limit = limit is not None, limit or team.memory
+    def __init__(self, limit: int | None, comm: Communicator) -> None:
+        self._given, self.limit = limit is not None, limit or comm.memory
         self._others = resources.memory_in_use() + _KERNEL_BYTES
 
     def require(self, size: float, what: str, cure: str) -> None:

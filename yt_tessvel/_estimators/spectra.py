@@ -14,14 +14,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.fft import next_fast_len
 
-from .._geometry.integrals import tet_volumes
+from .._geometry.overlap.integrals import tet_volumes
 from .._geometry.space import Space
-from . import fourier
-from .lattice import Lattice
-from .mosaic import Mosaic, Patch
-from .particle_sums import Moments
-from .particles import VELOCITY, Particles
-from .sampling import OFFSETS, sample
+from .exact.particle_sums import Moments
+from .fft import fourier
+from .fft.mesh import Mesh
+from .fft.rasterize import OFFSETS, sample
+from .particles.store import VELOCITY, Particles
+from .tessellation.blocks import BlockTessellation, Patch
 
 #: The limit of the trusted range, times the effective spacing. The loss there is a tenth.
 TRUSTED = np.pi / 4
@@ -41,12 +41,12 @@ class Spectra(NamedTuple):
     k_max: float
 
 
-def fine_lattice(space: Space, sites: int, most_nodes: int, dims: int) -> Lattice:
+def fine_mesh(space: Space, sites: int, most_nodes: int, dims: int) -> Mesh:
     """Eight nodes a site if they fit. There is always room for `dims` cells a side."""
     finest = min((space.volume / max(most_nodes, 1)) ** (1 / 3), space.size.max() / dims)
     step = max((space.volume / max(8 * sites, _FEWEST)) ** (1 / 3), finest)
     shape = [next_fast_len(max(round(side / step), 2)) for side in space.size]
-    return Lattice.over_box(space, np.array(shape), OFFSETS)
+    return Mesh.over_box(space, np.array(shape), OFFSETS)
 
 
 def _spacing_integral(patch: Patch) -> float:
@@ -68,22 +68,26 @@ def _low_modes(series: fourier.Series, highest: float) -> tuple[list[np.ndarray]
 
 
 def measure(
-    mosaic: Mosaic, everything: Particles, lattice: Lattice, dims: int, method: str
+    tessellation: BlockTessellation, everything: Particles, mesh: Mesh, dims: int, method: str
 ) -> Spectra:
     """In shells of the longest side's fundamental, to the Nyquist k of `dims` or the lattice."""
-    space, team = mosaic.space, mosaic.team
+    space, comm = tessellation.space, tessellation.comm
     width, shells = 2 * np.pi / space.size.max(), (dims + 1) // 2
-    highest = min((shells - 0.5) * width, 0.999 * np.pi / lattice.steps.max())
+    highest = min((shells - 0.5) * width, 0.999 * np.pi / mesh.steps.max())
     integrals: list[float] = []
     slabs = sample(
-        mosaic, lattice, method, VELOCITY, lambda patch: integrals.append(_spacing_integral(patch))
+        tessellation,
+        mesh,
+        method,
+        VELOCITY,
+        lambda patch: integrals.append(_spacing_integral(patch)),
     ).slabs
-    spacing = math.sqrt(math.fsum(team.gather(math.fsum(integrals))) / space.volume)
+    spacing = math.sqrt(math.fsum(comm.allgather(math.fsum(integrals))) / space.volume)
     fields = []
     while slabs:
-        fields.append(_low_modes(fourier.transform(lattice, slabs.pop(0), team), highest)[1])
-    masses = Moments(everything, frozenset(["delta"]), team)
-    series = fourier.transform(lattice, lattice.deposit(everything, masses, 0, 4, team), team, 4)
+        fields.append(_low_modes(fourier.transform(mesh, slabs.pop(0), comm), highest)[1])
+    masses = Moments(everything, frozenset(["delta"]), comm)
+    series = fourier.transform(mesh, mesh.deposit(everything, masses, 0, 4, comm), comm, 4)
     (xs, ky, kz), delta = _low_modes(series, highest)
     delta *= space.volume / masses.mass
     sums, ky = np.zeros((6, shells)), ky[:, None]
@@ -100,7 +104,7 @@ def measure(
         shell = np.minimum(np.rint(k / width).astype(int), shells - 1).ravel()
         for total, values in zip(sums, (1, k, *powers), strict=True):
             total += np.bincount(shell, (counts * values).ravel(), shells)
-    team.add_up(sums)
+    comm.allreduce(sums)
     modes, k, tt, dt, dd, ww = sums[:, sums[0] > 0]
     unit, norm = space.unit, space.volume * space.unit**3 / modes
     k_max = min(TRUSTED / spacing, highest)

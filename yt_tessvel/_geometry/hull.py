@@ -4,7 +4,7 @@ import numpy as np
 import scipy  # which loads scipy.spatial at first use, so periodic boxes never wait for it
 
 from .._runtime.jit import kernel
-from .triangulation import FlatError
+from .delaunay.triangulation import FlatError
 from .vectors import dot, row, sub
 
 _PIECE = 1 << 20

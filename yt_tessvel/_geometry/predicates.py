@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from .._runtime.jit import helper, inline
-from .exact import exact
 from .vectors import Point, add, cross, dot, precedes, scale, sub
+from .wide_integers import exact
 
 #: The corners of the face opposite each corner, anticlockwise as seen from outside.
 FACES = np.array([[1, 2, 3], [0, 3, 2], [0, 1, 3], [0, 2, 1]], dtype=np.uint8)

@@ -18,18 +18,18 @@ from mpi4py import MPI
 from mpi4py.util import pkl5
 
 from . import resources
-from .crew import Crew, Job
-from .team import Services, Team, portable
+from .communicator import Communicator, Services, portable
+from .thread_pool import Task, ThreadPool
 
 _TAG = 29_517
 _PIECE = 1 << 22  # numbers in one reduction
 _STOP = "stop"
 
 
-class MPITeam(Team):
-    def __init__(self, comm: Any, workers: int | None = None) -> None:
-        self._comm = pkl5.Intracomm(comm)  # which sends objects of any size
-        self.rank, self.size = comm.rank, comm.size
+class MPICommunicator(Communicator):
+    def __init__(self, mpi_comm: Any, workers: int | None = None) -> None:
+        self._mpi_comm = pkl5.Intracomm(mpi_comm)  # which sends objects of any size
+        self.rank, self.size = mpi_comm.rank, mpi_comm.size
         self._agreed: BaseException | None = None
         self._outbox: queue.SimpleQueue[tuple[int, str, Any, Future[Any]]] = queue.SimpleQueue()
         self._awaited: dict[int, Future[Any]] = {}
@@ -39,15 +39,15 @@ class MPITeam(Team):
 
     def _neighbours(self) -> tuple[int, set[int]]:
         here = socket.gethostname()
-        everyone = self._comm.allgather((here, resources.allowed_cores()))
+        everyone = self._mpi_comm.allgather((here, resources.allowed_cores()))
         cores = [allowed for host, allowed in everyone if host == here]
         return max(len(cores), resources.ranks_on_node()), set().union(*cores)
 
     def _agree(self, error: BaseException | None = None) -> None:
-        arrival = self._comm.Ibarrier()
+        arrival = self._mpi_comm.Ibarrier()
         while not arrival.Test():  # MPI's own wait spins, on a core that others may need
             time.sleep(2e-4)
-        failures = self._comm.allgather(error and portable(error))
+        failures = self._mpi_comm.allgather(error and portable(error))
         self._agreed = error or next(filter(None, failures), None)
         if self._agreed:
             raise self._agreed
@@ -62,21 +62,21 @@ class MPITeam(Team):
             raise
         self._agree()
 
-    def gather(self, value: Any) -> list[Any]:
+    def allgather(self, value: Any) -> list[Any]:
         self._agree()
-        return self._comm.allgather(value)
+        return self._mpi_comm.allgather(value)
 
-    def exchange(self, values: Sequence[Any]) -> list[Any]:
+    def alltoall(self, values: Sequence[Any]) -> list[Any]:
         self._agree()
-        return self._comm.alltoall(values)
+        return self._mpi_comm.alltoall(values)
 
-    def add_up(self, array: np.ndarray) -> None:
+    def allreduce(self, array: np.ndarray) -> None:
         self._agree()
         flat = array.reshape(-1)
         for start in range(0, len(flat), _PIECE):
-            self._comm.Allreduce(MPI.IN_PLACE, flat[start : start + _PIECE])
+            self._mpi_comm.Allreduce(MPI.IN_PLACE, flat[start : start + _PIECE])
 
-    def ask(self, calls: Mapping[int, tuple[Any, ...]], service: str) -> list[Any]:
+    def call_remote(self, calls: Mapping[int, tuple[Any, ...]], service: str) -> list[Any]:
         replies = {
             rank: self._post(rank, service, calls[rank]) for rank in calls.keys() - {self.rank}
         }
@@ -89,34 +89,34 @@ class MPITeam(Team):
         return reply
 
     def run(
-        self, jobs: Iterable[Job], tick: Callable[[], None], services: Services | None = None
+        self, tasks: Iterable[Task], tick: Callable[[], None], services: Services | None = None
     ) -> None:
-        jobs = list(jobs)
+        tasks = list(tasks)
         self._agree()
         self._services = dict(services or {})
-        crew = Crew(jobs, self.workers)
-        self._services[_STOP] = crew.stop
-        crew.start()
+        pool = ThreadPool(tasks, self.workers)
+        self._services[_STOP] = pool.stop
+        pool.start()
         barrier, ticked, told = None, time.monotonic(), False
         while barrier is None or not barrier.Test():
             try:
-                done = crew.finished.is_set()
-                if crew.error and not told and barrier is None:
+                done = pool.finished.is_set()
+                if pool.error and not told and barrier is None:
                     told = True
                     for rank in set(range(self.size)) - {self.rank}:
                         self._post(rank, _STOP, ())
-                self._send_requests(wait=not self._receive(crew))
+                self._send_requests(wait=not self._receive(pool))
                 if barrier is None and done and not self._awaited and self._outbox.empty():
-                    barrier = self._comm.Ibarrier()
+                    barrier = self._mpi_comm.Ibarrier()
                 if time.monotonic() > ticked + 0.1:
                     ticked = time.monotonic()
                     tick()
             except KeyboardInterrupt as error:
-                crew.stop(error)
+                pool.stop(error)
         pkl5.Request.waitall(self._sending)
         self._sending, self._services = [], {}
-        if crew.error:
-            raise crew.error
+        if pool.error:
+            raise pool.error
         self._agree()
 
     def _send_requests(self, wait: bool) -> None:
@@ -125,13 +125,13 @@ class MPITeam(Team):
             while True:
                 rank, service, arguments, reply = self._outbox.get(wait, 5e-4)
                 self._awaited[ticket := next(self._tickets)] = reply
-                self._sending.append(self._comm.isend((ticket, service, arguments), rank, _TAG))
+                self._sending.append(self._mpi_comm.isend((ticket, service, arguments), rank, _TAG))
                 wait = False
 
-    def _receive(self, crew: Crew) -> bool:
+    def _receive(self, pool: ThreadPool) -> bool:
         """Deal with one request or reply, if one has come."""
         status = MPI.Status()
-        message = self._comm.improbe(MPI.ANY_SOURCE, _TAG, status)
+        message = self._mpi_comm.improbe(MPI.ANY_SOURCE, _TAG, status)
         if message is None:
             return False
         source = status.source
@@ -140,9 +140,9 @@ class MPITeam(Team):
             try:
                 answer = self._services[service](*content)
             except BaseException as error:
-                crew.stop(error)
+                pool.stop(error)
                 answer = portable(error)
-            self._sending.append(self._comm.isend((ticket, None, answer), source, _TAG))
+            self._sending.append(self._mpi_comm.isend((ticket, None, answer), source, _TAG))
         elif isinstance(content, BaseException):
             self._awaited.pop(ticket).set_exception(content)
         else:

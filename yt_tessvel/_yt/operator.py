@@ -27,7 +27,7 @@ from .values import PointValues, Values
 
 if TYPE_CHECKING:
     from .._estimators.engine import Engine
-    from .._estimators.tessellation import Tessellation
+    from .._estimators.tessellation.arrays import Tessellation
 
 FieldNames = Iterable[str | tuple[str, str]]
 
@@ -314,7 +314,7 @@ class VelocityField:
                 thin=self._thin,
                 workers=self._workers,
                 memory_limit=self._memory_limit,
-                comm=ranks and ranks.comm,
+                mpi_comm=ranks and ranks.comm,
                 reporter=self._reporter,
             )
         try:

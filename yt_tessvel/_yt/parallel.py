@@ -8,7 +8,7 @@ from typing import Any
 from yt.utilities.logger import ytLogger
 from yt.utilities.parallel_tools.parallel_analysis_interface import communication_system
 
-from .._runtime.team import portable
+from .._runtime.communicator import portable
 
 _OUTCOME_TAG = 29_811
 _PATIENCE = 60  # seconds before a waiting rank says what it waits for

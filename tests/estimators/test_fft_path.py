@@ -1,0 +1,125 @@
+"""The mesh path keeps its promise, measured here against the exact path at every cell."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from references import Notes, engine, lattice, measure, rms, tiled
+
+from yt_tessvel._estimators import costs
+from yt_tessvel._estimators.fft import averages as mesh_path
+from yt_tessvel._estimators.request import Grid, Request
+
+BOX = np.array([1.0, 0.8, 1.2])
+WHOLE = Grid((0, 0, 0), tuple(BOX), (12, 9, 7))
+
+
+@pytest.fixture
+def always_mesh(monkeypatch):
+    monkeypatch.setattr(costs, "exact", lambda *job: 100.0)
+
+
+def machine(**options):
+    random = np.random.default_rng(0)
+    points = random.random((2000, 3)) * BOX
+    velocities = np.sin(2 * np.pi * points / BOX)[:, [0, 2, 1]] + random.normal(size=(2000, 3)) / 3
+    return engine(points, velocities + 50, BOX, **options)
+
+
+def theta(values):
+    return np.trace(values["gradient"], axis1=-2, axis2=-1)
+
+
+def error(found, exact):
+    valid = np.isfinite(exact)
+    assert valid.any() and (np.isfinite(found) == valid).all()
+    return rms((found - exact)[valid]) / rms(exact[valid])
+
+
+@pytest.mark.parametrize("method", ["delaunay", "voronoi"])
+@pytest.mark.parametrize(
+    ("grid", "periodic"),
+    [
+        (WHOLE, True),
+        (Grid((0.3, 0, -1.2), (1.3, 0.8, 0), (70, 3, 2)), True),
+        (Grid((0.9, 0.1, -0.05), (1.05, 0.2, 0.05), (9, 8, 7)), True),
+        (Grid((0, 0, 0.5), (1, 0.8, 0.501), (30, 20, 1)), True),
+        (Grid((0, 0, 0), (0.1, 0.8, 1.2), (2, 15, 16)), True),
+        (WHOLE, False),
+        (WHOLE, (True, False, True)),
+    ],
+)
+def test_the_error_is_below_the_tolerance_and_as_recorded(always_mesh, method, grid, periodic):
+    flow = machine(periodic=periodic)
+    exact = measure(flow, grid, 0.15, "velocity", "delta", method=method)
+    wanted = frozenset(["velocity", "delta"])
+    (found,) = flow.measure(grid, Request((0.15,), method, tolerance=0.02, quantities=wanted))
+    actual = error(theta(found.values), theta(exact))
+    assert 1e-5 < actual < 0.02
+    assert found.errors["theta"] == pytest.approx(actual, rel=0.25)
+    assert error(found.values["gradient"], exact["gradient"]) < 0.03
+    assert error(found.values["velocity"] - 50, exact["velocity"] - 50) < 0.01
+    assert error(found.values["sampling"], exact["sampling"]) < 0.03
+    assert_allclose(found.values["delta"], exact["delta"], atol=1e-12)
+
+
+def test_a_mesh_that_is_too_coarse_is_refined(always_mesh, monkeypatch):
+    monkeypatch.setattr(mesh_path, "first_step", lambda request, radius, tolerance: radius / 2)
+    notes = Notes()
+    flow = machine(reporter=notes)
+    found = measure(flow, WHOLE, 0.15, tolerance=3e-3)
+    assert notes.has("over the tolerance")
+    assert 1e-5 < error(theta(found), theta(measure(flow, WHOLE, 0.15))) < 3e-3
+
+
+def test_several_radii_share_one_mesh(always_mesh):
+    flow = machine()
+    for radius, found in zip(
+        (0.3, 0.15), flow.measure(WHOLE, Request((0.3, 0.15), tolerance=0.01)), strict=True
+    ):
+        assert 1e-6 < error(theta(found.values), theta(measure(flow, WHOLE, radius))) < 0.01
+
+
+@pytest.mark.parametrize(("limit", "reason"), [(None, "is cheaper"), (2_000_000, "would take")])
+def test_the_exact_path_is_used_where_a_mesh_is_no_good(limit, reason, monkeypatch):
+    if limit:
+        monkeypatch.setattr(costs, "exact", lambda *job: 100.0)
+    notes = Notes()
+    flow = machine(reporter=notes, memory_limit=limit)
+    (found,) = flow.measure(WHOLE, Request((0.1,), tolerance=1e-2))
+    assert notes.has(reason) and found.errors is None
+    assert_allclose(theta(found.values), theta(measure(flow, WHOLE, 0.1)), atol=1e-12)
+
+
+def test_a_long_exact_job_says_what_a_tolerance_would_save(monkeypatch):
+    monkeypatch.setattr(costs, "exact", lambda *job: 7200.0)
+    notes = Notes()
+    measure(machine(reporter=notes, workers=2), WHOLE, 0.1)
+    assert notes.has("about 60 minutes; tolerance=1e-2 would take about 2 seconds")
+
+
+def test_a_gaussian_damps_a_wave_as_it_should():
+    n, radius, k = 24, 0.08, 2 * np.pi
+    points = lattice(n)
+    flow = engine(points, np.sin(k * points) * [1, 0, 0])
+    grid = Grid((0, 0, 0), (1, 1, 1), (10, 2, 2))
+    found = measure(flow, grid, radius, window="gaussian", tolerance=3e-3)
+    x = (np.arange(10) + 0.5) / 10
+    damping = (
+        np.exp(-((k * radius) ** 2) / 2) * np.sinc(1 / n) ** 2
+    )  # the second is interpolation's
+    assert error(theta(found)[:, 0, 0], k * np.cos(k * x) * damping) < 3e-3
+    assert_allclose(found["sampling"], radius * n, rtol=1e-3)
+
+
+def test_gaussian_sums_over_particles():
+    random = np.random.default_rng(1)
+    points, velocities = random.random((500, 3)), random.normal(size=(500, 3))
+    grid, wanted = Grid((0, 0, 0), (1, 1, 1), (3, 3, 3)), ("delta", "mass_weighted_velocity")
+    found = measure(
+        engine(points, velocities), grid, 0.1, *wanted, window="gaussian", tolerance=0.01
+    )
+    squares = ((tiled(points) - (lattice(3) + 1 / 6)[:, None]) ** 2).sum(axis=2)
+    weights = np.exp(-squares / 0.02) / (0.02 * np.pi) ** 1.5
+    assert_allclose(found["delta"].ravel(), weights.sum(axis=1) / 500 - 1, atol=1e-4)
+    mean = weights @ np.tile(velocities, (27, 1)) / weights.sum(axis=1, keepdims=True)
+    assert_allclose(found["mass_weighted_velocity"].reshape(-1, 3), mean, atol=1e-4)

@@ -1,0 +1,126 @@
+"""The overlap kernels against the plain formula in 60-digit arithmetic, and closed forms."""
+
+import mpmath
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from yt_tessvel._geometry.delaunay.walls import Walls
+from yt_tessvel._geometry.overlap import culling
+from yt_tessvel._geometry.overlap.tet_overlap import add_tetrahedra
+from yt_tessvel._geometry.overlap.wall_overlap import add_walls
+
+mp = mpmath.mp.clone()
+mp.dps = 60
+precise = np.vectorize(mp.mpf, otypes=[object])
+
+
+def polygon_in_unit_ball(corners, normal):
+    """H, the area inside, and the solid angle of the rest, edge by edge."""
+    height = corners[0] @ normal
+    h, area, solid = abs(height), 0, 0
+    rho2 = max(1 - h * h, 0)
+    for a, b in zip(corners, np.roll(corners, -1, axis=0), strict=True):
+        along = (b - a) / mp.sqrt((b - a) @ (b - a))
+        d, s1, s2 = a @ np.cross(along, normal), a @ along, b @ along
+        c = mp.sqrt(max(rho2 - d * d, 0))
+        t1, t2 = min(max(-c, s1), s2), min(max(c, s1), s2)
+        area += d * (t2 - t1) / 2
+        for u, w in ((s1, t1), (t2, s2)):
+            ru, rw = (mp.sqrt(h * h + d * d + s * s) for s in (u, w))
+            phi = mp.atan2(d * (w - u), d * d + u * w)
+            area += rho2 * phi / 2
+            solid += 2 * mp.atan2(d * (w - u), (ru + h) * (rw + h) + d * d + u * w)
+            solid -= phi * max(1 - h, 0)
+    return height, area, solid
+
+
+def true_fraction(tet, centre, radius):
+    tet, total = (precise(tet) - precise(centre)) / radius, 0
+    volume = (tet[1] - tet[0]) @ np.cross(tet[2] - tet[0], tet[3] - tet[0]) / 6
+    for face in ([1, 2, 3], [0, 3, 2], [0, 1, 3], [0, 2, 1]):
+        normal = np.cross(tet[face[1]] - tet[face[0]], tet[face[2]] - tet[face[0]])
+        height, area, solid = polygon_in_unit_ball(tet[face], normal / mp.sqrt(normal @ normal))
+        total += (height * area + mp.sign(height) * solid) / 3
+    return float(total / volume)
+
+
+def run(kernel, shapes, centres, radius, weight=1.0):
+    """One element's weight times its fraction in each ball, with nothing culled."""
+    count, weights = len(centres), culling.zero_rows(1, 1)
+    weights[0, 0] = weight
+    balls = culling.Balls(np.array(centres, float).T.copy(), radius, culling.zero_rows(count, 1), 1)
+    listed = np.pad(np.arange(count, dtype=np.uint32), (0, 8))
+    kernel(*shapes(weights), balls, culling.Cuts(np.array([0, count]), listed))
+    return balls.sums[:, 0]
+
+
+def fractions(tet, centres, radius=1.0):
+    indices = np.arange(4, dtype=np.uint32)[None]
+    return run(add_tetrahedra, lambda w: (np.array(tet, float), indices, w, None), centres, radius)
+
+
+def near_the_sphere(random, count, size):
+    directions = random.normal(size=(count, 3))
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    return directions + 0.3 * size * random.normal(size=(count, 3))
+
+
+@pytest.mark.parametrize("size", [1e-3, 0.1, 0.5, 2, 30])
+def test_ordinary_tetrahedra(size):
+    random, cut = np.random.default_rng(1), 0
+    for _ in range(4):
+        tet, centres = size * random.normal(size=(4, 3)), near_the_sphere(random, 16, size)
+        expected = np.array([true_fraction(tet, centre, 1) for centre in centres])
+        alone = [fractions(tet, [centre])[0] for centre in centres]  # so each takes its own form
+        assert_allclose(
+            [fractions(tet, centres), alone], [expected] * 2, atol=1e-14 / min(size, 1) ** 3 + 1e-13
+        )
+        cut += np.count_nonzero((expected > 1e-9) & (expected < 1 - 1e-9))
+    assert cut >= 5
+
+
+@pytest.mark.parametrize("thickness", [1e-4, 1e-8, 1e-12, 1e-16])
+@pytest.mark.parametrize("size", [0.02, 0.7])
+def test_a_sliver_counts_as_if_the_sphere_were_right_to_seven_digits(thickness, size):
+    random = np.random.default_rng(2)
+    for _ in range(3):
+        turn = np.linalg.qr(random.normal(size=(3, 3)))[0]
+        square = np.c_[[0, 1, 1, 0], [0, 0, 1, 1], thickness * random.normal(size=4)]
+        tet, centres = size * square @ turn, near_the_sphere(random, 12, size)
+        expected = [true_fraction(tet, centre, 1) for centre in centres]
+        assert_allclose(
+            [fractions(tet, [centre])[0] for centre in centres], expected, atol=3e-7 / size
+        )
+
+
+@pytest.mark.parametrize("radius", [0.5, 1.0, 2**0.5])
+def test_centres_on_corners_edges_faces_and_tangents(radius):
+    tet = [[0, 0, 0], [1, 0, 0], [1, 1, 0], [1, 1, 1]]
+    centres = (np.array(list(np.ndindex(5, 4, 4))) - 1) / 2
+    expected = [true_fraction(np.array(tet, float), centre, radius) for centre in centres]
+    assert_allclose([fractions(tet, [c], radius)[0] for c in centres], expected, atol=1e-13)
+
+
+def test_a_ball_inside_and_an_octant():
+    tet = np.array([[0, 0, 0], [1, 0, 0], [0, 1, 0], [0, 0, 1]])
+    for radius in (0.1, 1e-10):
+        found = fractions(tet, [[0.2, 0.2, 0.2], [0, 0, 0], [0.3, 0.3, 0], [0.5, 0, 0]], radius)
+        balls = found / 6 / (4 / 3 * np.pi * radius**3)
+        assert_allclose(balls, [1, 1 / 8, 1 / 2, 1 / 4], rtol=1e-15 / radius + 1e-14)
+
+
+@pytest.mark.parametrize(("sides", "size"), [(3, 0.2), (4, 1), (5, 40), (23, 0.7), (200, 1.1)])
+def test_walls(sides, size):
+    random = np.random.default_rng(sides)
+    angles = np.sort(random.random(sides)) * 2 * np.pi
+    corners = np.c_[size * np.cos(angles), size * np.sin(angles), np.full(sides, 0.25)]
+    centres = np.concatenate([random.normal(size=(12, 3)) * 0.6, corners[:2], [[0, 0, 1.25]]])
+    area = np.cross(corners, np.roll(corners, -1, axis=0))[:, 2].sum() / 2
+    pair, starts = np.array([[0, 1]], np.uint32), np.array([0, sides])
+    walls = Walls(pair, starts, corners, np.array([area]), np.zeros((1, 6)))
+    sites = np.array([[0, 0, 0], [0, 0, 0.5]])
+    found = run(add_walls, lambda w: (sites, walls, w), centres, 1.0, area)
+    up = np.array([0, 0, 1])
+    expected = [float(polygon_in_unit_ball(precise(corners) - precise(c), up)[1]) for c in centres]
+    assert_allclose(found, expected, atol=1e-14 * (1 + size))

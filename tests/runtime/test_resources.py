@@ -1,0 +1,126 @@
+"""Memory limits and stopping."""
+
+import os
+import signal
+import threading
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from references import Notes, engine, measure
+
+from yt_tessvel._estimators.request import Grid
+from yt_tessvel._estimators.tessellation import blocks
+from yt_tessvel._runtime import resources
+from yt_tessvel._runtime.communicator import Communicator
+from yt_tessvel._runtime.thread_pool import checkpoint
+
+GRID = Grid((0, 0, 0), (1, 1, 1), (6, 6, 6))
+POINTS = np.random.default_rng(0).random((20_000, 3))
+
+
+@pytest.fixture
+def built(monkeypatch):
+    """The size of each block that is tessellated."""
+    sizes, original = [], blocks.tessellate_block
+
+    def counted(points, *rest):
+        sizes.append(len(points))
+        return original(points, *rest)
+
+    monkeypatch.setattr(blocks, "tessellate_block", counted)
+    return sizes
+
+
+def test_one_tessellation_serves_all_radii_methods_and_columns(built):
+    machine = engine(POINTS, POINTS**2, columns={"heat": POINTS[:, 0]})
+    measure(machine, GRID, 0.1)
+    measure(machine, GRID, 0.2, method="voronoi")
+    measure(machine, POINTS[:3], 0.1, columns=("heat",))
+    assert sum(built) == len(POINTS)
+
+
+def test_a_tight_limit_gives_small_blocks_keeps_none_and_changes_nothing(built, monkeypatch):
+    monkeypatch.setattr(blocks, "SMALL_BLOCK", 1000)
+    tight = engine(POINTS, POINTS**2, memory_limit=5_000_000, workers=1)
+    found = measure(tight, GRID, 0.1)["gradient"]
+    assert max(built) <= 1000 and not tight._loaded.tessellation.kept
+    assert_allclose(found, measure(engine(POINTS, POINTS**2), GRID, 0.1)["gradient"], atol=1e-12)
+
+
+def test_particles_that_cannot_fit_are_refused():
+    with pytest.raises(MemoryError, match="20,000 particles .* memory_limit is 97.7 KiB"):
+        measure(engine(POINTS, memory_limit=100_000), GRID, 0.1)
+
+
+def test_float32_data_of_one_mass_are_held_in_under_44_bytes_a_particle():
+    machine = engine(POINTS, POINTS.astype(np.float32).astype(float))
+    measure(machine, POINTS[:1], 0.01)
+    assert machine._loaded.nbytes < 44 * len(POINTS)
+
+
+@pytest.mark.parametrize(
+    ("listing", "files"),
+    [
+        ("0::/job/step", {"job/memory.max": "3000000", "job/step/cpu.max": "100000 100000"}),
+        (
+            "4:memory:/job\n2:cpu,cpuacct:/job",
+            {
+                "memory/job/memory.limit_in_bytes": "3000000",
+                "cpu,cpuacct/cpu.cfs_quota_us": "50000",
+                "cpu,cpuacct/cpu.cfs_period_us": "100000",
+            },
+        ),
+    ],
+)
+def test_control_groups_limit_memory_and_cores(tmp_path, monkeypatch, listing, files):
+    for name, text in {"self/cgroup": listing, "memory.max": "max", **files}.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    monkeypatch.setattr(resources, "_PROC", tmp_path)
+    monkeypatch.setattr(resources, "_CGROUP", tmp_path)
+    assert resources.memory_share(2) == 1_500_000
+    assert resources.core_share(1, set(range(8))) == 1
+
+
+def test_batch_limits_and_ranks_on_a_node_are_shared(monkeypatch):
+    monkeypatch.setenv("SLURM_MEM_PER_NODE", "64")
+    monkeypatch.setenv("SLURM_STEP_TASKS_PER_NODE", "4(x2)")
+    monkeypatch.setattr(resources, "_cgroups", lambda controller: [])
+    monkeypatch.setattr(resources, "allowed_cores", lambda process=0: set(range(12)))
+    assert (Communicator().workers, Communicator().memory) == (3, 16 << 20)
+
+
+def test_ctrl_c_stops_the_jobs():
+    started, ended = [], threading.Event()
+
+    def endless():
+        started.append(True)
+        os.kill(os.getpid(), signal.SIGINT)
+        try:
+            while True:
+                checkpoint()
+        finally:
+            ended.set()
+
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            Communicator(1).run([endless, endless], lambda: None)
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    assert ended.wait(60) and len(started) == 1
+
+
+def test_an_engine_still_works_after_an_interruption():
+    class Impatient(Notes):
+        def progress(self, title, done, total):
+            if not self.has("once"):
+                self.info("once")
+                raise KeyboardInterrupt
+
+    machine = engine(POINTS, POINTS**2, reporter=Impatient())
+    with pytest.raises(KeyboardInterrupt):
+        measure(machine, GRID, 0.1)
+    expected = measure(engine(POINTS, POINTS**2), GRID, 0.1)["gradient"]
+    assert_allclose(measure(machine, GRID, 0.1)["gradient"], expected, atol=1e-12)

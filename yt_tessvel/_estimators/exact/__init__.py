@@ -1,0 +1,1 @@
+"""The exact path: averages as sums over the elements that each window overlaps."""

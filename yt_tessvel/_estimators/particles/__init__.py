@@ -1,0 +1,1 @@
+"""The particles: how they are read, shared among MPI ranks, thinned and stored."""

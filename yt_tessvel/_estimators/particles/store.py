@@ -1,0 +1,116 @@
+"""One rank's particles, sorted into a tree, with coincident ones merged."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..._geometry.kdtree import Tree, build_tree, close_gaps, repeats
+from ..._runtime.communicator import Communicator
+
+VELOCITY = ("vx", "vy", "vz")
+
+#: Scalar columns. One whose values are all equal may be a broadcast view, which takes no memory.
+Columns = dict[str, np.ndarray]
+
+
+def is_uniform(column: np.ndarray) -> bool:
+    return column.strides == (0,)
+
+
+class Particles:
+    """Takes over the points and columns, and sorts them. Making one is collective.
+
+    Particles are numbered through all ranks: those of rank r start at ``firsts[r]``, and lie in
+    ``boxes[r]``. Read values through `column` or `rows`, which know of the merging.
+    """
+
+    def __init__(self, points: np.ndarray, columns: Columns, comm: Communicator) -> None:
+        self.columns = columns
+        self.tree, order = build_tree(points, comm.map)
+        for name, column in columns.items():
+            if not is_uniform(column):
+                columns[name] = _taken(column, order, comm)
+        del order
+        #: The merged particles, and their Σ m |v − mean|².
+        self.merged, self.scatter = np.empty(0, int), np.empty(0)
+        # Their values stand apart, so that a few repeats do not widen every column to float64.
+        self._merged_values: Columns = {}
+        if len(dropped := repeats(self.tree)):
+            self._merge(dropped)
+        counts, boxes = zip(*comm.allgather((len(self), self.tree.boxes[0])), strict=True)
+        self.firsts, self.boxes = np.cumsum([0, *counts]), np.array(boxes)
+        self.total = int(self.firsts[-1])
+
+    def __len__(self) -> int:
+        return len(self.tree.points)
+
+    @property
+    def nbytes(self) -> int:
+        full = [column for column in self.columns.values() if not is_uniform(column)]
+        return sum(array.nbytes for array in (*self.tree, *full))
+
+    def rows(self, names: Sequence[str], which: Any) -> np.ndarray:
+        """Some columns of some particles, side by side."""
+        result = np.empty((len(self.columns["mass"][which]), len(names)))
+        for k, name in enumerate(names):
+            result[:, k] = self.column(name, which)
+        return result
+
+    def column(self, name: str, which: Any) -> np.ndarray:
+        """A new array of one column, for a slice or an array of indices."""
+        values = self.columns[name][which].astype(np.int64 if name == "id" else float)
+        if name in self._merged_values:
+            places, merged = self.merged_among(which)
+            values[places] = self._merged_values[name][merged]
+        return values
+
+    def merged_among(self, which: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The places of the merged particles in a selection, and in `merged`."""
+        if isinstance(which, slice):
+            start, stop, _ = which.indices(len(self))
+            found = np.arange(*np.searchsorted(self.merged, [start, stop]))
+            return self.merged[found] - start, found
+        places = np.flatnonzero(np.isin(which, self.merged))
+        return places, np.searchsorted(self.merged, which[places])
+
+    def pieces(self, most: int) -> list[slice]:
+        """Compact groups of consecutive particles."""
+        return [slice(*self.tree.nodes[node, :2].tolist()) for node in self.tree.cut(most)]
+
+    def _merge(self, dropped: np.ndarray) -> None:
+        """Give each group its total mass, its lowest ID and its mass-weighted values."""
+        members = np.union1d(dropped - 1, dropped).astype(np.int64)
+        leads = ~np.isin(members, dropped)
+        starts, group = np.flatnonzero(leads), np.cumsum(leads) - 1
+        mass = self.columns["mass"][members].astype(float)
+        total, counts = np.add.reduceat(mass, starts), np.bincount(group).astype(float)
+        share = np.divide(mass, total[group], out=1 / counts[group], where=total[group] > 0)
+        self.merged = members[starts] - np.searchsorted(dropped, members[starts])
+        self.scatter = np.zeros(len(starts))
+        for name, column in self.columns.items():
+            values = column[members]
+            if name == "id":
+                merged = np.minimum.reduceat(values, starts)
+            else:
+                merged = total if name == "mass" else np.add.reduceat(share * values, starts)
+            if name in VELOCITY:
+                self.scatter += np.add.reduceat(mass * (values - merged[group]) ** 2, starts)
+            self._merged_values[name] = merged
+            self.columns[name] = (
+                column[len(dropped) :] if is_uniform(column) else np.delete(column, dropped)
+            )
+        points, nodes, boxes = self.tree
+        close_gaps(points.view(np.uint8), dropped)
+        nodes[:, :2] -= np.searchsorted(dropped, nodes[:, :2]).astype(np.uint32)
+        self.tree = Tree(points[: -len(dropped)], nodes, boxes)
+
+
+def _taken(column: np.ndarray, order: np.ndarray, comm: Communicator) -> np.ndarray:
+    result, step = np.empty_like(column), 1 << 19
+
+    def take(start: int) -> None:
+        column.take(order[start : start + step], out=result[start : start + step], mode="clip")
+
+    comm.map(take, range(0, len(order), step))
+    return result

@@ -1,0 +1,1 @@
+"""The tessellation of all the particles, built and visited block by block."""

@@ -1,0 +1,1 @@
+"""The Delaunay tessellation of one block of particles, and its Voronoi walls."""

@@ -1,0 +1,122 @@
+"""The Delaunay triangulation of a growing set of lattice points, with no periodicity."""
+
+import numpy as np
+
+from ..._runtime.jit import kernel
+from ..predicates import FACES, exact_cross, orientation
+from ..vectors import dot, row, sub
+from .insertion import FRESH, STAMP, USED, Cells, insert
+
+_CELLS_PER_POINT = 7
+
+
+class FlatError(ValueError):
+    """The points span no volume."""
+
+    def __str__(self) -> str:
+        return (
+            "the particles lie in one plane or on one line, so with open boundaries they enclose "
+            "no volume and have no velocity gradient; give periodic=True if the box wraps"
+        )
+
+
+@kernel
+def _first_tetrahedron(points: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """Four vertices in positive order, or none if all the points lie in a plane."""
+    found = np.empty(4, np.uint32)
+    count = 0
+    a = b = c = row(points, order[0])
+    for vertex in order:
+        p = row(points, vertex)
+        found[count] = vertex
+        if count == 3:
+            side = orientation(a, b, c, p)
+            if side < 0:
+                found[0], found[1] = found[1], found[0]
+            if side != 0:
+                return found
+        elif count == 2:
+            normal = exact_cross((sub(b, a), sub(p, a)))
+            if dot(normal, normal) > 0:
+                c, count = p, 3
+        elif count == 0 or p != a:
+            b, count = p, count + 1
+    return found[:0]
+
+
+def _insertion_order(first: int, count: int) -> np.ndarray:
+    """Random rounds, each eight times the last, that keep the given order within a round.
+
+    The rounds keep cavities small, and the order, if it is spatial, keeps walks short
+    (Amenta, Choi & Rote 2003).
+    """
+    draws = np.random.default_rng(count).random(count, dtype=np.float32)
+    rounds = (np.frexp(draws)[1] + 2).astype(np.int8) // np.int8(3)
+    return (first + np.argsort(rounds, kind="stable")).astype(np.uint32)
+
+
+def _enlarged(array: np.ndarray, size: int, kept: int) -> np.ndarray:
+    larger = np.empty(size, array.dtype)
+    larger[:kept] = array[:kept]
+    return larger
+
+
+class Triangulation:
+    """Vertex i + 1 is the i-th point given. Points should come in a spatially coherent order."""
+
+    def __init__(self, points: np.ndarray) -> None:
+        self.mesh = Cells(
+            points=np.concatenate([np.full((1, 3), np.nan), points]),
+            cells=np.empty(0, np.uint32),
+            spheres=np.empty(0, np.float32),
+            state=np.empty(0, np.uint8),
+            spare=np.empty(0, np.uint32),
+            stamps=np.zeros(len(points) + 1, np.int64),
+            counters=np.zeros(4, np.int64),
+        )
+        order = _insertion_order(1, len(points))
+        corners = _first_tetrahedron(self.mesh.points, order)
+        if not len(corners):
+            raise FlatError
+        self._reserve(int(1.2 * _CELLS_PER_POINT * len(points)) + 64)
+        self._start(corners.tolist())
+        self._insert(order)
+
+    def add(self, points: np.ndarray) -> None:
+        """Insert more points."""
+        mesh = self.mesh
+        self.mesh = mesh._replace(
+            points=np.concatenate([mesh.points, points]),
+            stamps=np.concatenate([mesh.stamps, np.zeros(len(points), np.int64)]),
+        )
+        self._insert(_insertion_order(len(mesh.points), len(points)))
+
+    def _reserve(self, room: int) -> None:
+        if 8 * room >= 2**32:
+            raise MemoryError("a block needs over 500 million tetrahedra")
+        mesh, used = self.mesh, self.mesh.counters[USED]
+        self.mesh = mesh._replace(
+            cells=_enlarged(mesh.cells, 8 * room, 8 * used),
+            spheres=_enlarged(mesh.spheres, 4 * room, 4 * used),
+            state=_enlarged(mesh.state, room, used),
+            spare=_enlarged(mesh.spare, room + 1, used),
+        )
+
+    def _start(self, corners: list[int]) -> None:
+        """One tetrahedron and the four infinite cells around it."""
+        mesh = self.mesh
+        tets = [corners] + [[*(corners[k] for k in face), 0] for face in FACES]
+        unmatched: dict[frozenset[int], int] = {}
+        for t, tet in enumerate(tets):
+            mesh.cells[8 * t : 8 * t + 4] = tet
+            for k, vertex in enumerate(tet):
+                link = 8 * t + 4 + k
+                other = unmatched.setdefault(frozenset(tet) - {vertex}, link)
+                mesh.cells[link], mesh.cells[other] = other, link
+        mesh.spheres[: 4 * len(tets)] = np.nan
+        mesh.state[: len(tets)] = FRESH
+        mesh.counters[USED], mesh.counters[STAMP] = len(tets), 1
+
+    def _insert(self, vertices: np.ndarray) -> None:
+        while len(vertices := vertices[insert(self.mesh, vertices) :]):
+            self._reserve(3 * len(self.mesh.state) // 2)

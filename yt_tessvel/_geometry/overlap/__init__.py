@@ -1,0 +1,1 @@
+"""The exact overlaps of tetrahedra, walls and points with the averaging window."""
