@@ -86,7 +86,6 @@ def test_a_disk_and_a_sphere_cut_from_a_region(ds):
 
 def test_sources_without_an_answer_are_refused(ds, path):
     for source, error, message in [
-        (str(path), TypeError, "use yt.load"),
         (yt.DatasetSeries([str(path)]), TypeError, "loop with"),
         (X, TypeError, "from_arrays"),
         (ds.slice("z", 0.5), TypeError, "convex"),

@@ -17,6 +17,7 @@ from .columns import column_unit, stored_fields
 from .convention import Convention, Units, cosmology_from_yt
 from .field_units import field_unit
 from .frontends import Frontend, frontend_of
+from .loading import load_snapshot
 from .messages import info, listing, warn_once
 from .options import hubble_rate, periodic_flags
 from .reader import Reader
@@ -33,7 +34,7 @@ def open_snapshot(
 
 def _dataset_of(source: Any) -> Any:
     if isinstance(source, str | os.PathLike):
-        raise TypeError(f'the source must be a dataset, not a file name: use yt.load("{source}")')
+        source = load_snapshot(source)
     if isinstance(source, DatasetSeries):
         raise TypeError(
             "the source must be one dataset, not a DatasetSeries: loop with `for ds in series`"
