@@ -1,71 +1,16 @@
 """The box, units and cosmology of a snapshot, after our corrections to what yt reports."""
 
-import math
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from unyt import G, Unit, UnitRegistry, dimensions, unyt_array
-from unyt.exceptions import UnytError
+from unyt import dimensions
 from yt.funcs import is_root
 from yt.utilities.logger import ytLogger
 
-MPC_CM = float(Unit("Mpc").base_value) * 100
-KPC_CM = MPC_CM / 1000
-HUBBLE_100 = 1e7 / MPC_CM  # 100 km/s/Mpc in 1/s
-
-_COMOVING_BASES = ("m", "pc", "AU", "au")
-_BOX_UNITS = {"code_length", "unitary"}
-
-
-@dataclass(frozen=True)
-class Cosmology:
-    """A Friedmann model at one redshift. Curvature makes up the rest of the critical density."""
-
-    redshift: float
-    hubble_constant: float  # h
-    omega_matter: float
-    omega_lambda: float
-    omega_radiation: float = 0.0
-    w_0: float = -1.0
-    w_a: float = 0.0
-
-    @property
-    def scale_factor(self) -> float:
-        return 1 / (1 + self.redshift)
-
-    @property
-    def hubble_rate(self) -> float:
-        """H(z) in 1/s."""
-        return self._rate_at(self.scale_factor)
-
-    @property
-    def matter_density(self) -> float:
-        """Ω_m ρ_crit today, in g/cm³."""
-        hubble_0 = self.hubble_constant * HUBBLE_100
-        return self.omega_matter * 3 * hubble_0**2 / (8 * math.pi * float(G.in_cgs()))
-
-    @property
-    def age(self) -> float:
-        """The time since a = 0 in seconds."""
-        # With a = s², the integrand of ∫ da / (a H) is smooth at 0.
-        end = math.sqrt(self.scale_factor)
-        nodes, weights = np.polynomial.legendre.leggauss(96)  # scipy's quad is slow to import
-        steps = (2 / (s * self._rate_at(s * s)) for s in (end * (nodes + 1) / 2).tolist())
-        return end / 2 * float(weights @ np.fromiter(steps, float))
-
-    def _rate_at(self, a: float) -> float:
-        """H(a) in 1/s, for dark energy with w = w_0 + w_a (1 - a); NaN where H² <= 0."""
-        curvature = 1 - self.omega_matter - self.omega_lambda - self.omega_radiation
-        dark = a ** (-3 * (1 + self.w_0 + self.w_a)) * math.exp(-3 * self.w_a * (1 - a))
-        squared = (
-            self.omega_radiation / a**4
-            + self.omega_matter / a**3
-            + curvature / a**2
-            + self.omega_lambda * dark
-        )
-        return self.hubble_constant * HUBBLE_100 * math.sqrt(squared) if squared > 0 else math.nan
+from .cosmology import HUBBLE_100, KPC_CM, MPC_CM, Cosmology  # noqa: F401
+from .quantities import as_floats, has_unit, split_quantity  # noqa: F401
+from .units import BOX_UNITS, in_cgs, is_comoving, needs_cosmology, parse_unit, symbols  # noqa: F401
 
 
 @dataclass(frozen=True)
@@ -116,7 +61,7 @@ class Frame:
         if length < 0:
             raise ValueError(f"{name} must be at least 0, got {given}")
         unit = parse_unit(pair[1], self.cosmology, name)
-        proper = not is_comoving(unit) and not symbols(unit) & _BOX_UNITS
+        proper = not is_comoving(unit) and not symbols(unit) & BOX_UNITS
         redshift = self.cosmology.redshift if self.cosmology else 0.0
         if proper and abs(redshift) > 1e-6 and length > 0 and is_root():
             ytLogger.info(
@@ -150,7 +95,7 @@ class Frame:
                 f'use one such as "{self._natural_unit(None)}"'
             )
         powers = {str(base): float(power) for base, power in unit.expr.as_powers_dict().items()}
-        in_box_units = sum(powers.get(symbol, 0) for symbol in _BOX_UNITS)
+        in_box_units = sum(powers.get(symbol, 0) for symbol in BOX_UNITS)
         if in_box_units == 1:
             return float(unit.base_value) * self._widest ** powers.get("unitary", 0)
         if not self.units_known:
@@ -165,82 +110,3 @@ class Frame:
 
 def _is_number(value: Any) -> bool:
     return isinstance(value, int | float | np.number)
-
-
-def split_quantity(value: Any) -> tuple[Any, str] | None:
-    """The numbers and the unit's name of a quantity or a (value, unit) pair, else None."""
-    if isinstance(value, unyt_array):
-        return value.d, str(value.units)
-    if isinstance(value, list | tuple) and len(value) == 2 and isinstance(value[1], str | Unit):
-        return value[0], str(value[1])
-    return None
-
-
-def has_unit(value: Any) -> bool:
-    if split_quantity(value) is not None:
-        return True
-    return isinstance(value, list | tuple) and any(map(has_unit, value))
-
-
-def as_floats(numbers: Any, name: str) -> np.ndarray:
-    """Plain numbers as a float64 array."""
-    if isinstance(numbers, unyt_array) and not numbers.units.is_dimensionless:
-        raise ValueError(f"{name} has two units: give a quantity or a (value, unit) pair, not both")
-    try:
-        if numbers is not None:
-            return np.asarray(numbers, dtype=np.float64)
-    except (TypeError, ValueError):
-        pass
-    raise ValueError(f"{name} must hold numbers, got {repr(numbers)[:60]}")
-
-
-@lru_cache(maxsize=16)
-def _registry(cosmology: Cosmology | None) -> UnitRegistry:
-    """yt's unit names, with h and a from `cosmology` (1 without), and box units worth 1 m."""
-    a = cosmology.scale_factor if cosmology else 1.0
-    registry = UnitRegistry()
-    registry.add(
-        "h", float(cosmology.hubble_constant if cosmology else 1), dimensions.dimensionless
-    )
-    registry.add("a", a, dimensions.dimensionless)
-    for base in _COMOVING_BASES:
-        registry.add(f"{base}cm", Unit(base).base_value * a, dimensions.length, prefixable=True)
-    for symbol in _BOX_UNITS:
-        registry.add(symbol, 1.0, dimensions.length)
-    return registry
-
-
-def parse_unit(text: str, cosmology: Cosmology | None, name: str) -> Unit:
-    """The unit of this name, with h and the scale factor taken from `cosmology`."""
-    try:
-        unit = Unit(text, registry=_registry(cosmology))
-    except (UnytError, SyntaxError, TypeError) as error:
-        raise ValueError(
-            f'{name} has the unknown unit "{text}"; names are as in yt, such as "Mpccm/h" '
-            '(comoving), "kpc", "km/s" or "code_length"'
-        ) from error
-    if cosmology is None and needs_cosmology(unit):
-        raise ValueError(
-            f'{name} is in "{text}", but the data have no cosmology to give h and the scale '
-            'factor. Use a unit with neither, such as "Mpc" or "code_length"; from_arrays '
-            "takes redshift=, hubble_constant= and omega_matter="
-        )
-    return unit
-
-
-def symbols(unit: Unit) -> set[str]:
-    return {str(symbol) for symbol in unit.expr.free_symbols}
-
-
-def is_comoving(unit: Unit) -> bool:
-    endings = tuple(f"{base}cm" for base in _COMOVING_BASES)
-    return any(symbol == "a" or symbol.endswith(endings) for symbol in symbols(unit))
-
-
-def needs_cosmology(unit: Unit) -> bool:
-    return is_comoving(unit) or "h" in symbols(unit)
-
-
-def in_cgs(unit: Unit) -> float:
-    """The size of a unit in cm, g and s."""
-    return float(unyt_array(1.0, unit).in_cgs().d)
