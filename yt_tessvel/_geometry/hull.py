@@ -2,6 +2,7 @@
 
 import numpy as np
 import scipy  # which loads scipy.spatial at first use, so periodic boxes never wait for it
+from numpy.typing import ArrayLike
 
 from .._runtime.jit import kernel
 from .delaunay.triangulation import FlatError
@@ -42,23 +43,30 @@ class Hull:
             planes, self.measure = np.unique(hull.equations, axis=0), float(hull.volume)
         if -planes[:, -1].max() < 1e-14:
             raise FlatError
-        planes = planes[np.argsort(-planes[:, -1])]
         self._middle, self._planes = np.zeros(3), np.zeros((len(planes), 4))
         self._middle[open_axes] = middle
         self._planes[:, np.append(open_axes, True)] = planes
 
-    def holds(self, centres: np.ndarray, radius: float) -> np.ndarray:
-        """Which balls are wholly inside."""
-        return _holds(self._planes, self._middle, centres, radius - 1e-14)
+    def holds(
+        self, centres: np.ndarray, radius: ArrayLike, half_sides: ArrayLike = (0, 0, 0)
+    ) -> np.ndarray:
+        """Which windows are wholly inside. Each is a box of these half sides, grown by a radius.
+
+        The radius is one number, or one for each centre.
+        """
+        planes = self._planes.copy()
+        planes[:, 3] += abs(planes[:, :3]) @ np.asarray(half_sides, float)
+        radii = np.zeros(len(centres)) + radius - 1e-14
+        return _holds(planes[np.argsort(-planes[:, 3])], self._middle, centres, radii)
 
 
 @kernel
 def _holds(
-    planes: np.ndarray, middle: np.ndarray, centres: np.ndarray, radius: float
+    planes: np.ndarray, middle: np.ndarray, centres: np.ndarray, radii: np.ndarray
 ) -> np.ndarray:
     inside = np.ones(len(centres), np.bool_)
     for i in range(len(centres)):
-        y = sub(row(centres, i), (middle[0], middle[1], middle[2]))
+        y, radius = sub(row(centres, i), (middle[0], middle[1], middle[2])), radii[i]
         reach = np.sqrt(dot(y, y)) + radius
         for k in range(len(planes)):  # nearest the middle first
             if -planes[k, 3] > reach or not inside[i]:

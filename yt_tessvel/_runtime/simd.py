@@ -201,7 +201,7 @@ def item(typing: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
-def allgather(typing: Any, array: Any, offset: Any, indices: Any, index: Any) -> Any:
+def gather(typing: Any, array: Any, offset: Any, indices: Any, index: Any) -> Any:
     """array[offset + indices[index : index + LANES]], for uint32 indices."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:

@@ -14,9 +14,9 @@ from ..._runtime.jit import helper, inline, kernel
 from ..._runtime.simd import (
     LANES,
     aligned,
-    allgather,
     append_lanes,
     bits,
+    gather,
     item,
     load,
     maximum,
@@ -129,7 +129,7 @@ def fetch(centres: np.ndarray, balls: np.ndarray, start: int, stop: int, near: n
     """
     for i in range(0, stop - start, LANES):
         for axis in range(3):
-            lanes = allgather(centres, axis * centres.shape[1], balls, start + i)
+            lanes = gather(centres, axis * centres.shape[1], balls, start + i)
             store(near, axis * near.shape[1] + i, lanes)
     store(near, stop - start, splat(np.nan))
 
@@ -151,9 +151,9 @@ def lanes_of(near: np.ndarray, i: int) -> Point:
 @inline
 def chosen_lanes(near: np.ndarray, chosen: np.ndarray, i: int) -> Point:
     return (
-        allgather(near, 0, chosen, i),
-        allgather(near, near.shape[1], chosen, i),
-        allgather(near, 2 * near.shape[1], chosen, i),
+        gather(near, 0, chosen, i),
+        gather(near, near.shape[1], chosen, i),
+        gather(near, 2 * near.shape[1], chosen, i),
     )
 
 
