@@ -1,16 +1,28 @@
 """The box, units and cosmology of a snapshot, after our corrections to what yt reports."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from unyt import dimensions
+from unyt import UnitRegistry, dimensions, unyt_array
 from yt.funcs import is_root
+from yt.units.unit_systems import create_code_unit_system
 from yt.utilities.logger import ytLogger
 
 from .cosmology import HUBBLE_100, KPC_CM, MPC_CM, Cosmology  # noqa: F401
 from .quantities import as_floats, has_unit, split_quantity  # noqa: F401
-from .units import BOX_UNITS, in_cgs, is_comoving, needs_cosmology, parse_unit, symbols  # noqa: F401
+from .results import with_unit
+from .units import (  # noqa: F401
+    BOX_UNITS,
+    DatasetLengths,
+    in_cgs,
+    is_comoving,
+    make_registry,
+    needs_cosmology,
+    parse_unit,
+    symbols,
+)
 
 
 @dataclass(frozen=True)
@@ -28,6 +40,17 @@ class Frame:
     hubble: float | None  # H(z) in 1/s
     unitary: float | None = None  # the snapshot's widest side, where the box is only a part of it
     units_known: bool = True  # if not, length_cm is nominal and physical lengths are refused
+    #: What plain `yt.load` takes code_length to be, by which we know that dataset's arrays.
+    yt_lengths: DatasetLengths | None = field(default=None, compare=False)
+
+    @property
+    def registry(self) -> UnitRegistry:
+        """yt's unit names, with this frame's code units, h and scale factor."""
+        return _registry(self)
+
+    def quantity(self, numbers: Any, unit: str) -> unyt_array:
+        """The numbers, not copied, as a unyt array or quantity in this frame's registry."""
+        return with_unit(numbers, unit, self.registry)
 
     def code_length(self, value: Any, name: str) -> np.ndarray:
         """Convert a length, or a nested sequence of lengths, to code_length.
@@ -106,6 +129,30 @@ class Frame:
             )
         # Rounding off the last bits makes 100 Mpccm/h exactly 100 in a file in Mpc/h.
         return float(f"{in_cgs(unit) / self.length_cm:.14g}")
+
+
+@lru_cache(maxsize=32)
+def _registry(frame: Frame) -> UnitRegistry:
+    """The registry that a yt dataset with this frame's units would have."""
+    model = frame.cosmology
+    registry = (
+        make_registry(model.scale_factor, model.hubble_constant) if model else make_registry(None)
+    )
+    length, mass, speed = frame.length_cm / 100, frame.mass_g / 1000, frame.velocity_cm_s / 100
+    for symbol, size, dimension in (
+        ("code_length", length, dimensions.length),
+        ("unitary", length * frame._widest, dimensions.length),
+        ("code_mass", mass, dimensions.mass),
+        ("code_time", 1, dimensions.time),
+        ("code_temperature", 1, dimensions.temperature),
+        ("code_velocity", speed, dimensions.velocity),
+        ("code_density", mass / length**3, dimensions.density),
+        ("code_pressure", mass / length, dimensions.pressure),
+        ("code_specific_energy", speed**2, dimensions.specific_energy),
+    ):
+        registry.add(symbol, float(size), dimension)
+    create_code_unit_system(registry)  # for in_base("code")
+    return registry
 
 
 def _is_number(value: Any) -> bool:

@@ -1,6 +1,8 @@
 """The names of units, and their sizes in a cosmology."""
 
+import math
 from functools import lru_cache
+from typing import NamedTuple
 
 from unyt import Unit, UnitRegistry, dimensions, unyt_array
 from unyt.exceptions import UnytError
@@ -11,17 +13,50 @@ _COMOVING_BASES = ("m", "pc", "AU", "au")
 BOX_UNITS = {"code_length", "unitary"}
 
 
+class DatasetLengths(NamedTuple):
+    """What the unit registry of a yt dataset says about that dataset's `code_length`."""
+
+    length_cm: float  # proper cm per code_length
+    scale_factor: float
+    width: float  # of the domain, in code_length; NaN until yt knows it
+
+    @classmethod
+    def of(cls, registry: UnitRegistry) -> "DatasetLengths":
+        length = registry["code_length"][0]
+        width = registry["unitary"][0] / length if "unitary" in registry else math.nan
+        return cls(100 * length, scale_factor_of(registry) or 1.0, width)
+
+    def matches(self, other: "DatasetLengths") -> bool:
+        """Whether the two describe one simulation's box in one unit, at whatever times.
+
+        The widths need agree only roughly, since yt guesses some domains from the particles.
+        """
+        comoving = self.length_cm / self.scale_factor, other.length_cm / other.scale_factor
+        unlike = self.width > 2 * other.width or other.width > 2 * self.width
+        return math.isclose(*comoving, rel_tol=1e-6) and not unlike
+
+
+def make_registry(scale_factor: float | None, h: float = 1.0) -> UnitRegistry:
+    """A new registry with yt's `h` and `a` and, given a scale factor, its comoving lengths."""
+    registry = UnitRegistry(unit_system="cgs")
+    registry.add("h", float(h), dimensions.dimensionless, "h")
+    registry.add("a", float(scale_factor or 1), dimensions.dimensionless)
+    for base in _COMOVING_BASES if scale_factor else ():
+        size, tex = Unit(base).base_value * float(scale_factor or 1), rf"\rm{{{base}}}/(1+z)"
+        registry.add(f"{base}cm", size, dimensions.length, tex, prefixable=True)
+    return registry
+
+
+def scale_factor_of(registry: UnitRegistry) -> float | None:
+    """The scale factor of a registry that has comoving lengths, else None."""
+    return registry["mcm"][0] if "pccm" in registry.lut else None
+
+
 @lru_cache(maxsize=16)
 def _registry(cosmology: Cosmology | None) -> UnitRegistry:
     """yt's unit names, with h and a from `cosmology` (1 without), and box units worth 1 m."""
-    a = cosmology.scale_factor if cosmology else 1.0
-    registry = UnitRegistry()
-    registry.add(
-        "h", float(cosmology.hubble_constant if cosmology else 1), dimensions.dimensionless
-    )
-    registry.add("a", a, dimensions.dimensionless)
-    for base in _COMOVING_BASES:
-        registry.add(f"{base}cm", Unit(base).base_value * a, dimensions.length, prefixable=True)
+    a, h = (cosmology.scale_factor, cosmology.hubble_constant) if cosmology else (1.0, 1.0)
+    registry = make_registry(a, h)
     for symbol in BOX_UNITS:
         registry.add(symbol, 1.0, dimensions.length)
     return registry
