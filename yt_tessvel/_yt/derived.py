@@ -15,6 +15,7 @@ from .._estimators.request import Grid
 from .companion import add_field, cells_of
 from .fields import AXES, FIELD_TYPE, TABLE, Field, why_missing
 from .reading.messages import info
+from .sampler import Sampler
 from .values import MissingField, Values
 
 Key = tuple[str, str]
@@ -42,6 +43,11 @@ class _Recent:
 
 def digest(points: np.ndarray) -> bytes:
     return hashlib.sha256(np.ascontiguousarray(points).ravel().data).digest()
+
+
+def register(ds: Any, particle_type: str, sampler: Sampler, suffix: str) -> None:
+    """Register cell and particle fields, in place of any earlier ones with this suffix."""
+    add_fields(ds, particle_type, sampler.fields, suffix, sampler.measure)
 
 
 def add_fields(
