@@ -11,6 +11,7 @@ from yt.data_objects.time_series import DatasetSeries
 from yt.geometry.particle_geometry_handler import ParticleIndex
 
 from ..frame import KPC_CM, MPC_CM, Frame, in_cgs
+from ..units import DatasetLengths
 from . import boundaries, particle_types
 from .box import Box, wrap
 from .columns import column_unit, stored_fields
@@ -113,6 +114,7 @@ class DatasetSnapshot(Snapshot):
             hubble=rate,
             unitary=float(loaded.box.sides.max()),
             units_known=found.units_known,
+            yt_lengths=DatasetLengths.of(ds.unit_registry),
         )
         if found.doubt_if_periodic and any(self.frame.periodic):
             warn_once(ds, found.doubt_if_periodic)

@@ -56,6 +56,7 @@ class Snapshot(ABC):
     selection: str  # in words, since the default may be only a part of that type
     has_ids: bool
     has_masses: bool
+    has_velocity_errors: bool = False
     is_gas: bool = False  # whether any are gas, stars or black holes, which left no lattice
 
     @abstractmethod
