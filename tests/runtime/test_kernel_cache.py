@@ -1,39 +1,121 @@
-"""Where compiled kernels are kept, and when they are compiled anew."""
+"""Where compiled kernels are kept, when they are compiled anew, and what faults cost."""
 
 import os
+import platform
 import subprocess
 import sys
+import time
+
+import pytest
+
+pytestmark = pytest.mark.slow
 
 CALLEE = "from yt_tessvel._runtime.jit import inline\n@inline\ndef value():\n    return {}\n"
-CALLER = """from yt_tessvel._runtime.jit import kernel
+CALLER = """from yt_tessvel._runtime.jit import helper, kernel
 from .deep.callee import value
 @kernel
 def answer():
     return value()
+def multiplier(factor):
+    @helper
+    def times(x):
+        return factor * x
+    @kernel
+    def multiply(x):
+        return times(x)
+    return multiply
+"""
+REPORT = """
+from toy.caller import answer
+from yt_tessvel._runtime.kernel_cache import is_cold
+print("cold" if is_cold() else "warm", answer(), "loaded" if answer.stats.cache_hits else "built")
 """
 
 
-def test_an_edit_to_a_callee_in_a_subfolder_is_compiled(tmp_path):
-    (tmp_path / "toy/deep").mkdir(parents=True)
-    (tmp_path / "toy/caller.py").write_text(CALLER)
-    code = "from toy.caller import answer; print(answer(), len(answer.stats.cache_hits))"
-    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+class Toy:
+    """A package with one small kernel, and its cache."""
 
-    def answer_and_hits(value):
-        (tmp_path / "toy/deep/callee.py").write_text(CALLEE.format(value))
-        command = [sys.executable, "-B", "-c", code]
-        return subprocess.check_output(command, cwd=tmp_path, env=environment, text=True).split()
+    def __init__(self, root):
+        self.root, self.folder = root, root / "cache/yt_tessvel-kernels"
+        (root / "toy/deep").mkdir(parents=True)
+        (root / "toy/caller.py").write_text(CALLER)
+        self.set_value(1)
 
-    assert [answer_and_hits(value) for value in (1, 1, 2)] == [["1", "0"], ["1", "1"], ["2", "0"]]
+    def set_value(self, value):
+        (self.root / "toy/deep/callee.py").write_text(CALLEE.format(value))
+
+    def start(self, code=REPORT, **settings):
+        return subprocess.Popen(
+            [sys.executable, "-B", "-c", code],
+            cwd=self.root,
+            env=os.environ | {"NUMBA_CACHE_DIR": str(self.folder.parent)} | settings,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            text=True,
+        )
+
+    def run(self, code=REPORT, **settings):
+        return self.start(code, **settings).communicate()[0].strip()
 
 
-def test_kernels_are_kept_in_the_users_cache_when_the_package_is_not_writable(tmp_path):
-    (tmp_path / "__pycache__").write_text("a file in the way")
-    script = (
-        "import pathlib; from yt_tessvel._runtime import kernel_cache as cache;"
-        f"cache._PACKAGE = pathlib.Path({str(tmp_path)!r}); assert cache.is_cold();"
-        "from yt_tessvel._runtime.simd import aligned; aligned(3); assert not cache.is_cold()"
-    )
-    settings = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "home"), "NUMBA_CACHE_DIR": ""}
-    subprocess.run([sys.executable, "-c", script], env=settings, check=True)
-    assert list((tmp_path / "home").rglob("*.kernel"))
+@pytest.fixture
+def toy(tmp_path):
+    return Toy(tmp_path)
+
+
+def test_processes_start_cold_together_and_an_edit_to_a_callee_is_compiled(toy):
+    racers = [toy.start() for _ in range(3)]
+    assert [racer.communicate()[0].split()[1] for racer in racers] == ["1"] * 3
+    assert len(os.listdir(toy.folder)) == 1 and toy.run() == "warm 1 loaded"
+    toy.set_value(2)
+    assert toy.run() == "cold 2 built"
+
+
+def test_unlike_processors_share_a_folder_but_no_kernel(toy):
+    other = "nocona" if platform.machine() in ("x86_64", "AMD64") else "cortex-a53"
+    assert toy.run(NUMBA_CPU_NAME=other, NUMBA_CPU_FEATURES="") == "cold 1 built"
+    assert toy.run() == "cold 1 built"
+    assert toy.run(NUMBA_CPU_NAME=other, NUMBA_CPU_FEATURES="") == "warm 1 loaded"
+
+
+def test_a_damaged_entry_is_replaced_and_only_unused_files_are_deleted(toy):
+    toy.run()
+    (file,) = toy.folder.iterdir()
+    content = bytearray(file.read_bytes())
+    content[len(content) // 3] ^= 1
+    file.write_bytes(content)
+    ages = {"old.kernel": 31, "recent.kernel": 29, "killed.part": 2, "busy.part": 0, "notes": 99}
+    for name, days in ages.items():
+        (toy.folder / name).touch()
+        os.utime(toy.folder / name, (time.time() - days * 86_400,) * 2)
+    assert toy.run() == "warm 1 built"
+    assert set(os.listdir(toy.folder)) == {file.name, "recent.kernel", "busy.part", "notes"}
+    os.utime(file, (0, 0))
+    assert toy.run() == "warm 1 loaded" and file.stat().st_mtime > 0
+
+
+def test_a_full_quota_costs_only_the_caching(toy):
+    pytest.importorskip("resource")
+    full = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (100, -1))"
+    assert toy.run(full + REPORT) == "cold 1 built" and not os.listdir(toy.folder)
+
+
+def test_a_read_only_package_uses_the_users_cache_and_a_read_only_cache_is_read(toy):
+    (toy.root / "__pycache__").write_text("a file in the way")
+    moved = "from yt_tessvel._runtime import kernel_cache as c; c._PACKAGE = c.Path.cwd()"
+    settings = {"XDG_CACHE_HOME": str(toy.folder.parent), "NUMBA_CACHE_DIR": ""}
+    assert toy.run(moved + REPORT, **settings) == "cold 1 built" and os.listdir(toy.folder)
+    refuse = "; c.tempfile.TemporaryFile = lambda dir: open('/no/such/file')"
+    assert toy.run(moved + refuse + REPORT, **settings) == "warm 1 loaded"
+
+
+def test_the_kernels_of_one_factory_are_kept_apart(toy):
+    code = "from toy.caller import multiplier as m; ks = [m(f) for f in {}]\n"
+    code += "print([(k(10), len(k.stats.cache_hits)) for k in ks])"
+    assert toy.run(code.format([2])) == "[(20, 0)]"
+    assert toy.run(code.format([3])) == "[(30, 0)]"
+    assert toy.run(code.format([3, 2])) == "[(30, 1), (20, 1)]"
+
+
+def test_a_disabled_compiler_is_named(toy):
+    assert "RuntimeError: NUMBA_DISABLE_JIT is set" in toy.run(NUMBA_DISABLE_JIT="1")

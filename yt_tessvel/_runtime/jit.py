@@ -1,4 +1,4 @@
-"""The ways in which this package compiles a function."""
+"""The decorators with which this package compiles its functions."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,16 +6,28 @@ from typing import Any
 import numba
 import numba.extending
 
-from .kernel_cache import KernelCache
+from .compilers import HelperCompiler, KernelCompiler
+from .kernel_cache import KernelCache, name_by_closure
+
+if numba.config.DISABLE_JIT:
+    raise RuntimeError(
+        "NUMBA_DISABLE_JIT is set, but the kernels of yt_tessvel use processor instructions that "
+        "plain Python cannot run; unset it, or set it to 0"
+    )
 
 # Fused multiply-adds only lower the rounding errors that the filters allow for. No other
 # fast-math licence is taken: NaN and the order of sums carry meaning here.
-_OPTIONS: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy", "nogil": True}
+_OPTIONS: dict[str, Any] = {
+    "fastmath": {"contract"},
+    "error_model": "numpy",
+    "nogil": True,
+    "no_cfunc_wrapper": True,
+}
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls. It releases the GIL and is cached on disk."""
-    compiled = numba.njit(**_OPTIONS, no_cfunc_wrapper=True)(function)
+    compiled = numba.njit(**_OPTIONS, pipeline_class=KernelCompiler)(name_by_closure(function))
     compiled._cache = KernelCache(function)
     return compiled
 
@@ -23,12 +35,16 @@ def kernel(function: Callable[..., Any]) -> Any:
 def helper(function: Callable[..., Any], *, inline: bool = False) -> Any:
     """Compile a function that only kernels call. It cannot allocate, and counts no references."""
     return numba.njit(
-        **_OPTIONS, _nrt=False, forceinline=inline, no_cpython_wrapper=True, no_cfunc_wrapper=True
-    )(function)
+        **_OPTIONS,
+        pipeline_class=HelperCompiler,
+        _nrt=False,
+        forceinline=inline,
+        no_cpython_wrapper=True,
+    )(name_by_closure(function))
 
 
 def inline(function: Callable[..., Any]) -> Any:
-    """A `helper` that is always inlined."""
+    """Compile a `helper` that is always inlined."""
     return helper(function, inline=True)
 
 
