@@ -15,6 +15,8 @@ from numba.core import codegen, compiler
 class _LinkOnlyLibrary(codegen.JITCodeLibrary):
     """LLVM code that is linked into its callers, and never becomes machine code by itself."""
 
+    _final_module: Any
+
     def _optimize_final_module(self) -> None:
         """Leave the optimisation to the kernel that this code is linked into."""
 
