@@ -28,7 +28,9 @@ def multiplier(factor):
 REPORT = """
 from toy.caller import answer
 from yt_tessvel._runtime.kernel_cache import is_cold
+from yt_tessvel._runtime.compile_clock import seconds_compiling
 print("cold" if is_cold() else "warm", answer(), "loaded" if answer.stats.cache_hits else "built")
+assert bool(seconds_compiling()) != bool(answer.stats.cache_hits)
 """
 
 

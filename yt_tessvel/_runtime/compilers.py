@@ -11,6 +11,8 @@ import llvmlite.binding as llvm
 from llvmlite import ir
 from numba.core import codegen, compiler
 
+from .compile_clock import compiling
+
 
 class _LinkOnlyLibrary(codegen.JITCodeLibrary):
     """LLVM code that is linked into its callers, and never becomes machine code by itself."""
@@ -49,7 +51,8 @@ class KernelCompiler(compiler.Compiler):
         collecting = gc.isenabled()
         gc.disable()
         try:
-            return super().compile_extra(function)
+            with compiling():
+                return super().compile_extra(function)
         finally:
             if collecting:
                 gc.enable()
