@@ -6,7 +6,9 @@ import numpy as np
 from scipy.spatial import Delaunay, KDTree
 
 from yt_tessvel._estimators.engine import Engine
-from yt_tessvel._estimators.request import Reporter, Request, Source
+from yt_tessvel._estimators.particles.source import Source
+from yt_tessvel._estimators.reporter import Reporter
+from yt_tessvel._estimators.request import Request
 
 
 class Notes(Reporter):

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from references import Notes, engine, lattice, measure, rms, tiled
 
 from yt_tessvel._estimators import costs
-from yt_tessvel._estimators.fft import averages as mesh_path
+from yt_tessvel._estimators.methods.delaunay import Delaunay
 from yt_tessvel._estimators.request import Grid, Request
 
 BOX = np.array([1.0, 0.8, 1.2])
@@ -63,7 +63,7 @@ def test_the_error_is_below_the_tolerance_and_as_recorded(always_mesh, method, g
 
 
 def test_a_mesh_that_is_too_coarse_is_refined(always_mesh, monkeypatch):
-    monkeypatch.setattr(mesh_path, "first_step", lambda request, radius, tolerance: radius / 2)
+    monkeypatch.setattr(Delaunay, "resolution", (1.0, -0.55))
     notes = Notes()
     flow = machine(reporter=notes)
     found = measure(flow, WHOLE, 0.15, tolerance=3e-3)

@@ -1,8 +1,9 @@
-"""The centres of the balls, on a grid or scattered, and how to find those near a box."""
+"""The centres of the windows, on a grid or scattered, and how to find those near a box."""
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -17,28 +18,39 @@ Batch = tuple[np.ndarray, np.ndarray]
 
 
 class Centres(ABC):
+    """Numbered points, in the geometry layer's coordinates, that averages are taken about."""
+
     space: Space
     shape: tuple[int, ...]
     #: A box around them, which may cross a periodic edge.
     bounds: np.ndarray
+    #: If each centre has a radius of its own, that over the largest.
+    scales: np.ndarray | None = None
 
     @property
     def count(self) -> int:
         return math.prod(self.shape)
 
+    def scaled(self, radius: float, numbers: Any = slice(None)) -> float | np.ndarray:
+        """Return the radii of some centres, given the largest, or that one if all share it."""
+        return radius if self.scales is None else radius * self.scales[numbers]
+
     def region(self, radius: float) -> np.ndarray:
+        """Return a box around all that is within a radius of the centres."""
         return self.bounds + np.repeat([-1, 1], 3) * (radius + 1e-14)
 
     @abstractmethod
     def within(self, low: np.ndarray, high: np.ndarray) -> Iterator[Batch]:
-        """Every image of a centre in a box, in compact batches."""
+        """Yield every periodic image of a centre that lies in a box, in compact batches."""
 
     @abstractmethod
     def positions(self, numbers: np.ndarray) -> np.ndarray:
-        """The (n, 3) positions of some centres."""
+        """Return the (n, 3) positions of some centres."""
 
 
 class GridCentres(Centres):
+    """The centres of a grid's cells, numbered in C order. `steps` are the cells' sides."""
+
     def __init__(self, space: Space, grid: Grid) -> None:
         self.space, self.shape = space, grid.dims
         steps = (np.array(grid.right) - grid.left) / grid.dims
@@ -61,6 +73,7 @@ class GridCentres(Centres):
         return self._batches(lines)
 
     def _batches(self, lines: list[Batch]) -> Iterator[Batch]:
+        """Yield the product of three axes' places and indices, halved until the parts are small."""
         sizes = [len(x) for x, _ in lines]
         if math.prod(sizes) > _BATCH:
             axis = int(np.argmax(sizes))
@@ -80,8 +93,10 @@ class GridCentres(Centres):
 
 
 class ScatteredCentres(Centres):
-    def __init__(self, space: Space, points: np.ndarray) -> None:
-        """The points are on the coordinate lattice."""
+    """Centres anywhere, already snapped to the coordinate lattice, and found by a k-d tree."""
+
+    def __init__(self, space: Space, points: np.ndarray, scales: np.ndarray | None = None) -> None:
+        self.scales = scales
         self.space, self._points, self.shape = space, points, (len(points),)
         self._tree, self._order = build_tree(points.copy())
         self.bounds = self._tree.boxes[0].copy()

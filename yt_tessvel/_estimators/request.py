@@ -1,16 +1,29 @@
-"""What the engine is asked, what it answers, and what it needs from its caller.
+"""What the engine is asked, and what it answers.
 
 Lengths, velocities and masses here are in the units of the caller's columns.
 """
 
-from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from enum import Enum
 from typing import Any, NamedTuple
 
 import numpy as np
 
-METHODS = ("delaunay", "voronoi", "two-step")
-WINDOWS = ("tophat", "gaussian")
+#: Quantities that are sums over the particles in a window, whatever the method.
+PARTICLE_SUMS = frozenset({"delta", "mass_weighted_velocity", "velocity_dispersion"})
+
+
+class Path(Enum):
+    """The ways to compute an average."""
+
+    #: A sum over the tetrahedra or walls that the window overlaps.
+    EXACT = "exact"
+    #: The field is sampled on a mesh and filtered there, to a measured tolerance.
+    FFT = "fft"
+    #: Mass-weighted values on a mesh, and then their mean over the nodes in the window.
+    TWO_STEP = "two-step"
+    #: The field is sampled on and in each window, to a measured tolerance.
+    QUADRATURE = "quadrature"
 
 
 @dataclass(frozen=True)
@@ -22,60 +35,54 @@ class Grid:
     dims: tuple[int, int, int]
 
 
+class Points(NamedTuple):
+    """(n, 3) centres with a radius each: the request's radius times their scale, in (0, 1]."""
+
+    positions: np.ndarray
+    scales: np.ndarray
+
+
+class Subsample(NamedTuple):
+    """One of several disjoint parts of the particles, which are of about equal size."""
+
+    parts: int
+    index: int
+
+
 @dataclass(frozen=True)
 class Request:
-    """The averages to take about each centre. The velocity gradient is always among them."""
+    """The averages to take about each centre."""
 
+    #: For a window that has no radius, that of the ball of the same volume.
     radii: tuple[float, ...]
     method: str = "delaunay"
     window: str = "tophat"
     tolerance: float | None = None
     #: Cells along the longest side of the two-step method's mesh.
     mesh: int | None = None
-    #: Any of "velocity", "delta", "density", "mass_weighted_velocity", "velocity_dispersion".
+    #: Any of `PARTICLE_SUMS`, and of the quantities that the method declares.
     quantities: frozenset[str] = frozenset()
     #: Further scalar columns, whose means and gradients are wanted.
     columns: tuple[str, ...] = ()
+    #: Any of "gradient", its trace "divergence", and "sampling". Fewer may cost less.
+    basics: frozenset[str] = frozenset({"gradient", "sampling"})
+    #: The part of the particles to use in place of all of them.
+    subsample: Subsample | None = None
 
 
 class Measurement(NamedTuple):
     """The answer for one radius.
 
-    Each array of `values` has the shape of the centres, and then its components: "gradient"
-    (3, 3), with [i, j] = ∂v_i/∂x_j; "sampling"; the quantities asked for, of which "velocity"
-    and "mass_weighted_velocity" have (3,); and "mean:NAME" and "gradient:NAME" (3,) for a column.
+    Each array of `values` has the shape of the centres, and then its components. "gradient" has
+    (3, 3), with [i, j] = ∂v_i/∂x_j. "velocity", "mass_weighted_velocity" and a column's
+    "gradient:NAME" have (3,). A column's "mean:NAME" and all other quantities are scalars.
     """
 
     values: dict[str, np.ndarray]
-    #: From the mesh path: the rms errors of "theta", "sigma" and "omega", each over its rms.
+    #: If the path is not exact: the rms errors of "theta", "sigma" and "omega", each over its rms.
     errors: dict[str, float] | None = None
     #: Cells along the longest side of the box in the mesh that was used, if any.
     mesh: int | None = None
-
-
-class Source(NamedTuple):
-    """Where the particles come from."""
-
-    #: chunks(columns, (rank, size)) yields that rank's share, as mappings from column to array.
-    chunks: Callable[[Sequence[str], tuple[int, int]], Iterator[dict[str, np.ndarray]]]
-    count_hint: Callable[[], int | None]
-    #: `check` gets the `tally` of every chunk of every rank, and raises if they are unfit.
-    tally: Callable[[dict[str, np.ndarray]], Any]
-    check: Callable[[list[Any]], None]
-
-
-class Reporter:
-    """How the engine speaks. This one is silent."""
-
-    def info(self, text: str) -> None:
-        pass
-
-    def warn(self, text: str) -> None:
-        pass
-
-    def progress(self, title: str, done: int, total: int) -> None:
-        """Called from the main thread during long work, and last with done == total."""
-
-    def length(self, value: float) -> str:
-        """A length in words."""
-        return f"{value:.4g}"
+    path: Path | None = None
+    #: What else the method wants recorded with the result, as plain strings and numbers.
+    details: dict[str, Any] | None = None

@@ -4,25 +4,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .particles.loading import column_name
-from .particles.store import VELOCITY
-from .request import Request
+from .methods import METHODS
+from .particles.store import VELOCITY, column_name
+from .request import PARTICLE_SUMS, Request
 
-
-def density_column(method: str) -> str:
-    return f"density:{method}"
+_COMPONENTS = {"gradient": (3, 3), "velocity": (3,), "mass_weighted_velocity": (3,)}
 
 
 class RowLayout(NamedTuple):
-    """An estimator gives rows: three gradients for each column, then with `means` one mean each."""
+    """The rows that a path computes: three gradients per column, then with `means` a mean each."""
 
     request: Request
 
     @property
     def columns(self) -> list[str]:
-        request = self.request
-        density = [density_column(request.method)] if "density" in request.quantities else []
-        return [*VELOCITY, *map(column_name, request.columns), *density]
+        """The velocity's components, the particle fields, and the method's own quantities."""
+        return [*VELOCITY, *map(column_name, self.request.columns), *self._interpolated]
 
     @property
     def means(self) -> bool:
@@ -32,20 +29,51 @@ class RowLayout(NamedTuple):
     def width(self) -> int:
         return (3 + self.means) * len(self.columns)
 
+    @property
+    def is_wanted(self) -> bool:
+        """Whether the request needs any of the rows."""
+        return self.means or bool(self.request.basics & {"gradient", "divergence"})
+
+    @property
+    def needs_only_divergence(self) -> bool:
+        """Whether a path may give the value "divergence" in place of all the rows."""
+        return not self.means and "gradient" not in self.request.basics
+
+    @property
+    def _interpolated(self) -> list[str]:
+        offered = METHODS[self.request.method].interpolated
+        return [name for name in offered if name in self.request.quantities]
+
     def named(self, rows: np.ndarray, shape: tuple[int, ...], unit: float) -> dict[str, np.ndarray]:
-        """Views of the rows as a `Measurement` has them, scaled to the caller's unit of length."""
+        """Return views of the rows as a `Measurement` has them, in the caller's unit of length."""
         count = len(self.columns)
         rows[: 3 * count] /= unit
         gradients = np.moveaxis(rows[: 3 * count].reshape(count, 3, *shape), (0, 1), (-2, -1))
         values = {"gradient": gradients[..., :3, :]}
         if self.means:
             means = np.moveaxis(rows[3 * count : 4 * count].reshape(count, *shape), 0, -1)
-            if "velocity" in self.request.quantities:
-                values["velocity"] = means[..., :3]
+            values["velocity"] = means[..., :3]
             for k, name in enumerate(self.request.columns, 3):
                 values[f"mean:{name}"] = means[..., k]
                 values[f"gradient:{name}"] = gradients[..., k, :]
-            if "density" in self.request.quantities:
-                means[..., -1] /= unit**3
-                values["density"] = means[..., -1]
+            for k, name in enumerate(self._interpolated, 3 + len(self.request.columns)):
+                values[name] = means[..., k]
+            if "density" in values:
+                values["density"] /= unit**3
         return values
+
+
+def shapes(request: Request) -> dict[str, tuple[int, ...]]:
+    """Return the name of each array in the answer, with the shape of its value at one centre."""
+    found = {name: _COMPONENTS.get(name, ()) for name in request.basics | request.quantities}
+    for name in request.columns:
+        found |= {f"mean:{name}": (), f"gradient:{name}": (3,)}
+    return found
+
+
+def output_bytes(centres: int, request: Request) -> int:
+    """Return the memory that the answer takes while it is made."""
+    layout, sums = RowLayout(request), len(request.quantities & PARTICLE_SUMS)
+    separate = len(request.quantities.intersection(METHODS[request.method].separate))
+    width = 4 * len(layout.columns) + 4 if 0 in request.radii else layout.width
+    return 8 * centres * (len(request.radii) * (width + 1 + separate + 4 * sums) + 1)

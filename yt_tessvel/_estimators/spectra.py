@@ -1,27 +1,27 @@
 """Volume-weighted power spectra in a periodic box.
 
-The velocity is sampled on a lattice that the particles set, not the user, so the spectrum at a
+The velocity is sampled on a mesh that the particles set, not the user, so the spectrum at a
 given k does not depend on how far in k it is asked for.
-
-Linear interpolation takes a share (ks)²/6 from the power of a long wave, where s² is a tenth of
-the sum of a tetrahedron's squared edges, averaged by volume. This effective spacing s is the step
-of a cubic lattice, and grows with the voids of a clustered sample.
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy.fft import next_fast_len
 
-from .._geometry.overlap.integrals import tet_volumes
 from .._geometry.space import Space
 from .exact.particle_sums import Moments
 from .fft import fourier
+from .fft.averages import mesh_bytes
 from .fft.mesh import Mesh
-from .fft.rasterize import OFFSETS, sample
-from .particles.store import VELOCITY, Particles
-from .tessellation.blocks import BlockTessellation, Patch
+from .fft.rasterize import OFFSETS
+from .loaded import LoadedParticles
+from .memory import Budget
+from .methods import Method
+from .methods.protocol import SamplingEstimator
+from .particles.source import Domain
+from .particles.store import VELOCITY
 
 #: The limit of the trusted range, times the effective spacing. The loss there is a tenth.
 TRUSTED = np.pi / 4
@@ -49,13 +49,25 @@ def fine_mesh(space: Space, sites: int, most_nodes: int, dims: int) -> Mesh:
     return Mesh.over_box(space, np.array(shape), OFFSETS)
 
 
-def _spacing_integral(patch: Patch) -> float:
-    """The integral of s² over the patch's tetrahedra."""
-    corners = patch.points.take(patch.tets.T, axis=0)
-    corners -= corners.mean(axis=0)
-    # The six squared edges add up to four times the corners' squared distances from their mean.
-    squares = 4 * np.einsum("ctk,ctk->tk", corners, corners)
-    return float(np.einsum("tk,t->", squares, tet_volumes(patch.points, patch.tets))) / 10
+def least_bytes(box: Domain, dims: int) -> float:
+    """Return the memory, over all ranks, of spectra on the coarsest mesh that `dims` allows."""
+    sides = box.right - box.left
+    return (mesh_bytes(1, 3) + 32) * math.prod(max(dims * side / sides.max(), 2) for side in sides)
+
+
+def _affordable_mesh(loaded: LoadedParticles, dims: int, budget: Budget, held: float) -> Mesh:
+    """Return the finest useful mesh that fits beside `held` bytes, and make room for it."""
+    comm, sites = loaded.comm, loaded.tessellation.particles.total
+    most = min(comm.allgather(budget.left(loaded.nbytes + held))) * comm.size // mesh_bytes(1, 3)
+    mesh = fine_mesh(loaded.space, sites, most, dims)
+    if most < 8 * sites:
+        loaded.reporter.warn(
+            f"Memory allows the velocity {max(mesh.shape)} samples a side, fewer "
+            "than two a particle spacing, so aliasing may raise the spectra."
+        )
+    held += mesh_bytes(mesh.size, 3) / comm.size
+    loaded.tessellation.allow(budget.left(loaded.nbytes + held))
+    return mesh
 
 
 def _low_modes(series: fourier.Series, highest: float) -> tuple[list[np.ndarray], np.ndarray]:
@@ -68,21 +80,16 @@ def _low_modes(series: fourier.Series, highest: float) -> tuple[list[np.ndarray]
 
 
 def measure(
-    tessellation: BlockTessellation, everything: Particles, mesh: Mesh, dims: int, method: str
+    loaded: LoadedParticles, method: Method, dims: int, budget: Budget, held: float
 ) -> Spectra:
-    """In shells of the longest side's fundamental, to the Nyquist k of `dims` or the lattice."""
-    space, comm = tessellation.space, tessellation.comm
+    """In shells of the longest side's fundamental, to the Nyquist k of `dims` or the mesh."""
+    space, comm, everything = loaded.space, loaded.comm, loaded.everything
+    mesh = _affordable_mesh(loaded, dims, budget, held)
     width, shells = 2 * np.pi / space.size.max(), (dims + 1) // 2
     highest = min((shells - 0.5) * width, 0.999 * np.pi / mesh.steps.max())
-    integrals: list[float] = []
-    slabs = sample(
-        tessellation,
-        mesh,
-        method,
-        VELOCITY,
-        lambda patch: integrals.append(_spacing_integral(patch)),
-    ).slabs
-    spacing = math.sqrt(math.fsum(comm.allgather(math.fsum(integrals))) / space.volume)
+    estimator = cast(SamplingEstimator, loaded.estimator(method))
+    slabs, _, _, spacing = estimator.sample(mesh, VELOCITY, with_spacing=True)
+    assert spacing is not None
     fields = []
     while slabs:
         fields.append(_low_modes(fourier.transform(mesh, slabs.pop(0), comm), highest)[1])

@@ -5,7 +5,7 @@ from typing import Any
 
 from yt.funcs import get_pbar
 
-from .._estimators.request import Reporter
+from .._estimators.reporter import Reporter
 from .frame import Frame
 from .reading import messages
 

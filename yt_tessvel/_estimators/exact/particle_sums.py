@@ -1,4 +1,4 @@
-"""What follows from the particles in a ball alone: their number, mass, momentum and energy."""
+"""What follows from the particles in a window alone: their number, mass, momentum and energy."""
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
@@ -6,37 +6,12 @@ from functools import partial
 import numpy as np
 
 from ..._runtime.communicator import Communicator
-from ..centres import Centres
-from ..particles.store import VELOCITY, Particles
-from ..request import Reporter
-from .accumulator import SLACK, Elements, Sums, point_elements
-from .averages import ball_volume
+from ..job import Job
+from ..particles.store import VELOCITY, Particles, Weigher, column_means
+from .ball_sums import SLACK
+from .elements import PointMasses, pad_rows
 
 _PIECE = 8192
-
-#: Gives (n, k) weights for a slice of the particles.
-Weigher = Callable[[slice], np.ndarray]
-
-
-def column_means(particles: Particles, names: Sequence[str], comm: Communicator) -> np.ndarray:
-    """The means of some columns, rounded enough to be the same for any order of summation."""
-    total, low, high = (
-        np.zeros(len(names)),
-        np.full(len(names), np.inf),
-        np.full(len(names), -np.inf),
-    )
-    for piece in particles.pieces(1 << 18):
-        for k, name in enumerate(names):
-            x = particles.column(name, piece)
-            total[k], low[k], high[k] = (
-                total[k] + x.sum(),
-                min(low[k], x.min()),
-                max(high[k], x.max()),
-            )
-    shares = np.array(comm.allgather((total, low, high)))
-    low, step = shares[:, 1].min(0), (shares[:, 2].max(0) - shares[:, 1].min(0)) / 1021
-    steps = (shares[:, 0].sum(0) / particles.total - low) / np.where(step > 0, step, 1)
-    return low + step * np.floor(steps + 0.382)
 
 
 def counts(piece: slice) -> np.ndarray:
@@ -86,41 +61,36 @@ class Moments:
 
 
 def sum_points(
-    sums: Sums, makers: Iterable[Callable[[], Elements]], comm: Communicator, reporter: Reporter
+    job: Job, makers: Iterable[Callable[[], tuple[np.ndarray, np.ndarray]]], width: int
 ) -> list[np.ndarray]:
-    """Add up groups of points on all threads. Collective."""
-    done = []
+    """Return, for each radius, the sums of weights in each window. Collective.
 
-    def add(make: Callable[[], Elements]) -> None:
-        sums.add(make())
+    Each maker returns a compact group of points and their (n, width) weights.
+    """
+    sums, done = job.exact_window.accumulator(job.radii, width), []
+
+    def add(make: Callable[[], tuple[np.ndarray, np.ndarray]]) -> None:
+        points, weights = make()
+        sums.add(PointMasses(points, pad_rows(weights)))
         done.append(make)
 
-    jobs = [partial(add, make) for make in makers]
-    comm.run(jobs, lambda: reporter.progress("Counting in balls", len(done), len(jobs) + 1))
-    reporter.progress("Counting in balls", len(jobs) + 1, len(jobs) + 1)
-    return sums.finish(comm)
+    tasks, title = [partial(add, make) for make in makers], "Counting particles"
+    job.comm.run(tasks, lambda: job.reporter.progress(title, len(done), len(tasks) + 1))
+    job.reporter.progress(title, len(tasks) + 1, len(tasks) + 1)
+    return sums.finish(job.comm)
 
 
-def densities(
-    particles: Particles,
-    weigh: Weigher,
-    width: int,
-    balls: tuple[Centres, Sequence[float]],
-    comm: Communicator,
-    reporter: Reporter,
-) -> list[np.ndarray]:
-    """For each radius, the weights in each closed ball over its volume. Collective."""
-    centres, radii = balls
-    tree, reach = particles.tree, max(radii) + 2 * SLACK
+def densities(job: Job, particles: Particles, weigh: Weigher, width: int) -> list[np.ndarray]:
+    """Return, for each radius, the weights in each window over its volume. Collective."""
+    tree, reach = particles.tree, job.window.reach(max(job.radii)) + 2 * SLACK
 
-    def elements(piece: slice) -> Elements:
-        return point_elements(tree.points[piece], weigh(piece))
+    def weighed(piece: slice) -> tuple[np.ndarray, np.ndarray]:
+        return tree.points[piece], weigh(piece)
 
     nodes = np.array(tree.cut(_PIECE), dtype=int)
-    nodes = nodes[centres.space.meeting(tree.boxes[nodes], centres.region(reach))]
-    makers = [partial(elements, slice(*ends)) for ends in tree.nodes[nodes, :2].tolist()]
-    sums = Sums(centres, [radius + SLACK for radius in radii], width)
-    results = sum_points(sums, makers, comm, reporter)
-    for radius, rows in zip(radii, results, strict=True):
-        rows /= ball_volume(radius) or 1
-    return [rows.reshape(width, *centres.shape) for rows in results]
+    nodes = nodes[job.space.meeting(tree.boxes[nodes], job.centres.region(reach))]
+    makers = [partial(weighed, slice(*ends)) for ends in tree.nodes[nodes, :2].tolist()]
+    results = sum_points(job, makers, width)
+    for radius, rows in zip(job.radii, results, strict=True):
+        rows /= job.exact_window.volume(radius) if radius else 1
+    return [rows.reshape(width, *job.centres.shape) for rows in results]

@@ -1,40 +1,29 @@
-"""The mesh path: sample the tessellation's field, filter it by FFT, check it, and refine."""
+"""The FFT path: sample a method's field, filter it by FFT, check it, and refine."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import cast
 
 import numpy as np
 from scipy.fft import next_fast_len
 
-from ..._geometry.hull import Hull
 from ..._geometry.space import Space
 from .. import costs
 from ..centres import GridCentres
-from ..exact.particle_sums import Weigher
-from ..particles.store import Particles
-from ..request import Request
-from ..rows import RowLayout
-from ..tessellation.blocks import BlockTessellation, Patch
-from . import error_check as accuracy
+from ..job import Job
+from ..methods.protocol import SamplingEstimator
+from ..particles.store import Particles, Weigher
+from ..request import Measurement
 from . import fourier
+from .error_check import Check
 from .mesh import Mesh
-from .rasterize import OFFSETS, sample
+from .rasterize import OFFSETS
 
-#: For each method: R/step for an error of 1% in θ, and the power of the error that it goes with.
-_RESOLUTION = {"delaunay": (8.0, -0.55), "voronoi": (12.0, -0.67)}
-_GAUSSIAN_WIDTH = 2.2  # the top-hat radius that smooths about as much, in deviations
 _ATTEMPTS = 5
 
 
 def mesh_bytes(nodes: int, columns: int) -> int:
     """Float32 samples of each column, and the modes of one."""
     return nodes * (4 * columns + 12)
-
-
-def first_step(request: Request, radius: float, tolerance: float) -> float:
-    cells, power = _RESOLUTION[request.method]
-    cells = max(cells * (tolerance / 0.01) ** power, 3)
-    return radius / (max(cells / _GAUSSIAN_WIDTH, 2.5) if request.window == "gaussian" else cells)
 
 
 def mesh_for(space: Space, region: np.ndarray, step: float) -> Mesh:
@@ -50,88 +39,74 @@ def mesh_for(space: Space, region: np.ndarray, step: float) -> Mesh:
     return Mesh(space, low + OFFSETS * steps, steps, (nx, ny, nz), wraps)
 
 
-class MeshResult(NamedTuple):
+class FFTPath:
+    """Averages on a grid by filtering a mesh, which is refined until the tolerance is met."""
+
+    #: The mesh that met the tolerance.
     mesh: Mesh
-    #: For each radius.
-    rows: list[np.ndarray]
-    errors: list[dict[str, float]]
 
-
-class MeshPath:
-    """`admit` says whether a lattice is worth using, and makes room for it if so."""
-
-    def __init__(
-        self,
-        tessellation: BlockTessellation,
-        centres: GridCentres,
-        radii: Sequence[float],
-        layout: RowLayout,
-    ) -> None:
-        self._tessellation, self._centres, self._radii, self._layout = (
-            tessellation,
-            centres,
-            radii,
-            layout,
-        )
-        self._request, self._comm = layout.request, tessellation.comm
-        window = fourier.gaussian if self._request.window == "gaussian" else fourier.tophat
-        self._filters = [fourier.Filter(centres, window, radius) for radius in radii]
+    def __init__(self, job: Job) -> None:
+        self._job, self._comm, self._window = job, job.comm, job.fourier_window
+        self._centres = cast(GridCentres, job.centres)
+        self._estimator = cast(SamplingEstimator, job.estimator)
+        transform = self._window.transform
+        self._filters = [fourier.Filter(self._centres, transform, radius) for radius in job.radii]
 
     def cost(self, mesh: Mesh) -> float:
+        """Return the rough seconds on one core that a mesh takes."""
         share = min(mesh.size * mesh.steps.prod() / mesh.space.volume, 1)
-        particles = int(share * self._tessellation.particles.total)
-        return costs.mesh(mesh.size, particles, self._centres.count, len(self._radii))
+        particles = int(share * self._estimator.sites.total)
+        return costs.mesh(mesh.size, particles, self._centres.count, len(self._filters))
 
     def nbytes(self, mesh: Mesh) -> float:
-        """For each rank. Summing by matrices takes two more copies of the modes."""
+        """Return a rank's memory for a mesh. Summing by matrices takes two more sets of modes."""
         copies = 0 if self._filters[0].folds(mesh).all() else 16 * mesh.size
-        return (mesh_bytes(mesh.size, len(self._layout.columns)) + copies) / self._comm.size
+        return (mesh_bytes(mesh.size, len(self._job.layout.columns)) + copies) / self._comm.size
 
     def first_mesh(self, tolerance: float) -> Mesh:
-        return self._mesh(first_step(self._request, min(self._radii), tolerance))
+        """Return the mesh that meets a tolerance on a typical snapshot."""
+        steps, power = self._estimator.resolution
+        steps = self._window.steps_per_radius(max(steps * (tolerance / 0.01) ** power, 3))
+        return self._mesh(min(self._job.radii) / steps)
 
-    def run(
-        self, tolerance: float, hull: Hull | None, admit: Callable[[Mesh], bool]
-    ) -> MeshResult | None:
-        """None if no lattice that is admitted meets the tolerance. Collective."""
-        request, mesh = self._request, self.first_mesh(tolerance)
-        checks: list[accuracy.Check] = []
-
-        def add_to_checks(patch: Patch) -> None:
-            for check in checks:
-                check.add(patch)
-
+    def run(self, admits: Callable[[Mesh], bool]) -> list[Measurement] | None:
+        """Return the results, or None if no admitted mesh meets the tolerance. Collective."""
+        job, tolerance = self._job, self._job.request.tolerance
+        assert tolerance is not None
+        mesh = self.first_mesh(tolerance)
+        checks: list[Check] = []
         for _ in range(_ATTEMPTS):
-            if not admit(mesh):
+            if not admits(mesh):
                 break
-            if not checks or request.window == "gaussian":  # whose reference sharpens too
-                steps = [mesh.steps.max() * radius / min(self._radii) for radius in self._radii]
-                checks = [
-                    accuracy.Check(self._centres, hull, request, radius, step)
-                    for radius, step in zip(self._radii, steps, strict=True)
-                ]
-            rows = self._filtered(mesh, add_to_checks)
-            errors = [
-                check.errors(self._tessellation, one)
-                for check, one in zip(checks, rows, strict=True)
-            ]
+            self._make_room(mesh)
+            if not checks or not job.window_kind.is_exact:  # a mixture of top-hats sharpens too
+                step = mesh.steps.max() / min(job.radii)
+                checks = [Check(job, radius, step * radius) for radius in job.radii]
+            rows = self._filtered(mesh, checks)
+            errors = [check.errors(one) for check, one in zip(checks, rows, strict=True)]
             worst = max(error.bound for error in errors)
             if worst < tolerance:
-                return MeshResult(mesh, rows, [error.measured for error in errors])
+                self.mesh, cells = mesh, round(job.space.size.max() / mesh.steps.max())
+                for radius, error in zip(job.radii, errors, strict=True):
+                    found = ", ".join(f"{name} {e:.2g}" for name, e in error.measured.items())
+                    text = f"Measured errors over the rms at {job.length(radius)}: {found}."
+                    job.reporter.info(text)
+                pairs = zip(rows, errors, strict=True)
+                return [Measurement(job.named(one), error.measured, cells) for one, error in pairs]
             del rows
-            self._tessellation.reporter.info(
+            job.reporter.info(
                 f"A mesh of {max(mesh.shape)} cells leaves an error in theta of up to "
                 f"{worst:.2g}, over the tolerance of {tolerance:g}."
             )
-            finer = np.clip((1.2 * worst / tolerance) ** _RESOLUTION[request.method][1], 0.25, 0.8)
+            finer = np.clip((1.2 * worst / tolerance) ** self._estimator.resolution[1], 0.25, 0.8)
             mesh = self._mesh(mesh.steps.max() * finer)
         return None
 
-    def densities(
-        self, mesh: Mesh, particles: Particles, weigh: Weigher, width: int, spline: int
-    ) -> list[np.ndarray]:
-        """For each radius, the filtered density of some weights of the particles. Collective."""
-        comm, results = self._comm, [np.empty((width, *self._centres.shape)) for _ in self._radii]
+    def densities(self, particles: Particles, weigh: Weigher, width: int) -> list[np.ndarray]:
+        """Return, for each radius, the filtered density of the particles' weights. Collective."""
+        comm, mesh = self._comm, self.mesh
+        spline = 2 if self._job.window_kind.is_exact else 4  # where only `sampling` comes this way
+        results = [np.empty((width, *self._centres.shape)) for _ in self._filters]
         for column in range(width):
             slab = mesh.deposit(particles, weigh, column, spline, comm)
             series = fourier.transform(mesh, slab, comm, spline)
@@ -142,17 +117,28 @@ class MeshPath:
         return results
 
     def _mesh(self, step: float) -> Mesh:
-        region = self._centres.region(accuracy.reach(self._request, max(self._radii)))
-        return mesh_for(self._tessellation.space, region, step)
+        region = self._centres.region(self._window.reach(max(self._job.radii)))
+        return mesh_for(self._job.space, region, step)
 
-    def _filtered(self, mesh: Mesh, also: Callable[[Patch], None]) -> list[np.ndarray]:
-        layout, comm = self._layout, self._comm
-        slabs, offsets = sample(
-            self._tessellation, mesh, self._request.method, layout.columns, also
+    def _make_room(self, mesh: Mesh) -> None:
+        """Tell the tessellation what it may hold while the mesh is sampled, and after."""
+        job = self._job
+        during = job.loaded.nbytes + 4 * mesh.size * len(job.layout.columns) / self._comm.size
+        later = job.held_bytes + self.nbytes(mesh) - during
+        job.loaded.tessellation.allow(job.budget.left(during), later)
+
+    def _filtered(self, mesh: Mesh, checks: Sequence[Check]) -> list[np.ndarray]:
+        """Return the layout's rows for each radius, and give the checks their references."""
+        layout, comm, reporter = self._job.layout, self._comm, self._job.reporter
+        probes = {check: check.probe for check in checks if check.probe}
+        slabs, offsets, references, _ = self._estimator.sample(
+            mesh, layout.columns, list(probes.values())
         )
-        results = [np.empty((layout.width, *self._centres.shape)) for _ in self._radii]
+        for check, reference in zip(probes, references, strict=True):
+            check.take(reference)
+        results = [np.empty((layout.width, *self._centres.shape)) for _ in self._filters]
         for column, offset in enumerate(offsets):
-            self._tessellation.reporter.progress("Filtering", column, len(offsets))
+            reporter.progress("Filtering", column, len(offsets))
             series = fourier.transform(mesh, slabs.pop(0), comm)
             for rows, smooth in zip(results, self._filters, strict=True):
                 for axis in range(3):
@@ -160,7 +146,7 @@ class MeshPath:
                 if layout.means:
                     rows[3 * len(offsets) + column] = smooth(series, comm) + offset / comm.size
             del series
-        self._tessellation.reporter.progress("Filtering", len(offsets), len(offsets))
+        reporter.progress("Filtering", len(offsets), len(offsets))
         for rows in results:
             comm.allreduce(rows)
         return [rows.reshape(layout.width, -1) for rows in results]

@@ -4,31 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._geometry.hull import Hull
-from ..centres import Centres, GridCentres, ScatteredCentres
-from ..exact.averages import Averages
-from ..request import Request
-from ..rows import RowLayout
-from ..tessellation.blocks import BlockTessellation, Patch
+from ..centres import ScatteredCentres
+from ..job import Job
+from ..methods.protocol import Probe
+from ..windows.protocol import inside_hull
 
 CELLS = 400
-#: A Gaussian ends here, in its deviations, as far as open edges and parts of the box go.
-GAUSSIAN_REACH = 5.0
 _STANDARD_ERRORS = 3
-_PIECE = 1 << 18
-
-
-def reach(request: Request, radius: float) -> float:
-    """How far the window extends."""
-    if request.window == "tophat":
-        return radius
-    return radius * (GAUSSIAN_REACH if (request.tolerance or 0) >= 1e-3 else 6.5)
-
-
-def inside_hull(hull: Hull, centres: Centres, radius: float) -> np.ndarray:
-    """Which centres have their whole ball within the hull."""
-    pieces = (np.arange(i, min(i + _PIECE, centres.count)) for i in range(0, centres.count, _PIECE))
-    return np.concatenate([hull.holds(centres.positions(piece), radius) for piece in pieces])
 
 
 def _invariants(g: np.ndarray) -> np.ndarray:
@@ -48,39 +30,29 @@ class Errors(NamedTuple):
 
 
 class Check:
-    """The exact gradients at random cells for one radius, collected during a sweep.
+    """Random cells at which one radius's result is compared with the method's own path."""
 
-    A Gaussian is a mixture of top-hats, with the weight r⁴·exp(−r²/2R²).
-    """
-
-    def __init__(
-        self, centres: GridCentres, hull: Hull | None, request: Request, radius: float, step: float
-    ) -> None:
-        self._valid = inside_hull(hull, centres, reach(request, radius)) if hull else None
+    def __init__(self, job: Job, radius: float, step: float) -> None:
+        centres, self._comm = job.centres, job.comm
+        self._valid = inside_hull(job.window, job.hull, radius) if job.hull else None
         count = centres.count if self._valid is None else int(self._valid.sum())
         self._cells = np.random.default_rng(0).choice(count, min(CELLS, count), replace=False)
         if self._valid is not None:
             self._cells = np.flatnonzero(self._valid)[self._cells]
-        radii, self._weights = np.array([radius]), np.ones(1)
-        if request.window == "gaussian":
-            radii = np.arange(0.35 * step, reach(request, radius), 0.7 * step)
-            self._weights = radii**4 * np.exp(-0.5 * (radii / radius) ** 2)
-            self._weights /= self._weights.sum()
+        radii, self._weights = job.fourier_window.tophats(radius, step)
         self._exact: np.ndarray | None = None
-        self._sums = None
+        #: The balls whose gradients the check still needs, if any.
+        self.probe: Probe | None = None
         if count:
             chosen = ScatteredCentres(centres.space, centres.positions(self._cells))
-            self._sums = Averages(chosen, radii.tolist(), RowLayout(Request((), request.method)))
+            self.probe = Probe(chosen, radii.tolist())
 
-    def add(self, patch: Patch) -> None:
-        if self._sums:
-            self._sums.add(patch._replace(values=np.ascontiguousarray(patch.values[:, :3])))
+    def take(self, reference: np.ndarray) -> None:
+        """Take the gradients in the probe's balls."""
+        self._exact, self.probe = np.tensordot(self._weights, reference, 1), None
 
-    def errors(self, tessellation: BlockTessellation, rows: np.ndarray) -> Errors:
-        """Compare with the mesh path's rows. The first call ends the collection. Collective."""
-        if self._sums:
-            self._exact = np.tensordot(self._weights, self._sums.finish(tessellation), 1)
-            self._sums = None
+    def errors(self, rows: np.ndarray) -> Errors:
+        """Return the errors of the FFT path's rows. Collective."""
         if self._exact is None:
             return Errors({}, 0.0)
         squares = (_invariants(rows[:9, self._cells]) - _invariants(self._exact)) ** 2
@@ -88,7 +60,7 @@ class Check:
         errors = np.append(squares.mean(axis=1), squares[0].mean() + _STANDARD_ERRORS * scatter)
         with np.errstate(divide="ignore", invalid="ignore"):
             ratios = np.where(errors > 0, errors / self._mean_squares(rows)[[0, 1, 2, 0]], 0) ** 0.5
-        theta, sigma, omega, bound = tessellation.comm.allgather(ratios.tolist())[0]
+        theta, sigma, omega, bound = self._comm.allgather(ratios.tolist())[0]
         return Errors({"theta": theta, "sigma": sigma, "omega": omega}, bound)
 
     def _mean_squares(self, rows: np.ndarray) -> np.ndarray:

@@ -18,16 +18,6 @@ _TABLE_STEP = 2e-3  # of a window's table, in kR
 _PIECE = 1 << 20
 
 
-def tophat(x: np.ndarray) -> np.ndarray:
-    """The Fourier transform of a ball, at x = kR."""
-    safe = np.maximum(x, 1e-3)
-    return np.where(x < 1e-3, 1 - x * x / 10, 3 * (np.sin(safe) - safe * np.cos(safe)) / safe**3)
-
-
-def gaussian(x: np.ndarray) -> np.ndarray:
-    return np.exp(-(x[x < 9] ** 2) / 2)
-
-
 class Series(NamedTuple):
     """This rank's modes: all along x, a slab along y, and those with k ≥ 0 along z."""
 

@@ -9,8 +9,7 @@ import numpy as np
 from ..._geometry.mesh.mesh_kernels import spread
 from ..._geometry.space import Space
 from ..._runtime.communicator import Communicator
-from ..exact.particle_sums import Weigher
-from ..particles.store import Particles
+from ..particles.store import Particles, Weigher
 
 _PIECE = 1 << 18
 

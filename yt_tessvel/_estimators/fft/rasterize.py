@@ -1,4 +1,4 @@
-"""Sample a tessellation's field on a lattice."""
+"""Collect a field's values at the nodes of a mesh, from pieces on any thread and rank."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -8,21 +8,12 @@ import numpy as np
 
 from ..._geometry.mesh.raster import Samples, View, place_samples
 from ..._runtime.thread_pool import checkpoint
-from ..exact.averages import METHODS
-from ..exact.particle_sums import column_means
-from ..tessellation.blocks import BlockTessellation, Patch, Sweep
+from ..._runtime.communicator import Communicator, Services
 from .mesh import Mesh
 
-#: Nodes so many steps from the corner lie on no plane through a lattice of particles.
+#: Offset of the mesh nodes, in steps, that keeps them off the planes of a particle lattice.
 OFFSETS = np.sqrt([2.0, 3.0, 7.0]) % 1
 _MOST = 1 << 21  # nodes in the box that one call of a kernel covers
-
-
-class Sampled(NamedTuple):
-    """For each column, this rank's slab of its values less `offsets`; 0 outside the hull."""
-
-    slabs: list[np.ndarray]
-    offsets: np.ndarray
 
 
 def _views(mesh: Mesh, box: np.ndarray) -> Iterator[tuple[View, int]]:
@@ -46,46 +37,39 @@ def _views(mesh: Mesh, box: np.ndarray) -> Iterator[tuple[View, int]]:
             yield view, plane * int(end - x + 1)
 
 
-def sample(
-    tessellation: BlockTessellation,
-    mesh: Mesh,
-    method: str,
-    columns: Sequence[str],
-    also: Callable[[Patch], None] | None = None,
-) -> Sampled:
-    """`also` gets each patch of the same sweep. Collective."""
-    comm, module = tessellation.comm, METHODS[method]
-    offsets = column_means(tessellation.particles, columns, comm)
-    slabs = [mesh.empty_slab(comm, np.float32) for _ in columns]
-    firsts = mesh.slabs(comm) * mesh.shape[1] * mesh.shape[2]
+class Rasterizer:
+    """Fills this rank's slab of each column. The run that calls `add` must offer its `services`."""
 
-    def place(samples: Samples) -> None:
-        for column, slab in enumerate(slabs):
-            place_samples(slab.reshape(-1), firsts[comm.rank], samples, column)
+    def __init__(self, mesh: Mesh, columns: int, comm: Communicator) -> None:
+        self.slabs = [mesh.empty_slab(comm, np.float32) for _ in range(columns)]
+        self._mesh, self._comm = mesh, comm
+        self._firsts = mesh.slabs(comm) * mesh.shape[1] * mesh.shape[2]
 
-    def deliver(samples: Samples) -> None:
-        if comm.size == 1:
-            return place(samples)
-        holders = np.searchsorted(firsts, samples.nodes, side="right") - 1
-        shares = {rank: holders == rank for rank in np.flatnonzero(np.bincount(holders)).tolist()}
-        calls = {r: (Samples(samples.nodes[at], samples.values[at]),) for r, at in shares.items()}
-        comm.call_remote(calls, "place")
+    @property
+    def services(self) -> Services:
+        return {"place": self._place}
 
-    def work(patch: Patch) -> None:
-        if also:
-            also(patch)
-        box = module.extent(patch)
-        for view, room in _views(mesh, box) if box is not None else ():
+    def add(self, box: np.ndarray, sample: Callable[[View, Samples], int]) -> None:
+        """Set the nodes in a box that `sample` finds. It returns their number, fit they or not."""
+        for view, room in _views(self._mesh, box):
             checkpoint()
             found = room + 1
             while found > room:  # a node on a face may be found twice
                 room = found
-                out = Samples(np.empty(room, np.int64), np.empty((room, len(columns)), np.float32))
-                found = module.sample(patch, offsets, view, out)
-            deliver(Samples(out.nodes[:found], out.values[:found]))
+                values = np.empty((room, len(self.slabs)), np.float32)
+                out = Samples(np.empty(room, np.int64), values)
+                found = sample(view, out)
+            self._deliver(Samples(out.nodes[:found], out.values[:found]))
 
-    sweep = Sweep("Sampling the tessellation", work, columns, voronoi=module.IS_VORONOI)
-    sweep.services = {"place": place}
-    sweep.region = None if mesh.wraps.all() else mesh.bounds
-    tessellation.sweep(sweep)
-    return Sampled(slabs, offsets)
+    def _place(self, samples: Samples) -> None:
+        for column, slab in enumerate(self.slabs):
+            place_samples(slab.reshape(-1), self._firsts[self._comm.rank], samples, column)
+
+    def _deliver(self, samples: Samples) -> None:
+        """Send each sample to the rank that holds its node."""
+        if self._comm.size == 1:
+            return self._place(samples)
+        holders = np.searchsorted(self._firsts, samples.nodes, side="right") - 1
+        shares = {rank: holders == rank for rank in np.flatnonzero(np.bincount(holders)).tolist()}
+        calls = {r: (Samples(samples.nodes[at], samples.values[at]),) for r, at in shares.items()}
+        self._comm.call_remote(calls, "place")

@@ -11,13 +11,14 @@ from functools import partial
 import numpy as np
 
 from ..._runtime.communicator import Communicator
-from ..centres import Centres
-from ..exact.accumulator import SLACK, Elements, Sums, point_elements
 from ..exact.particle_sums import sum_points
 from ..fft.mesh import Mesh
+from ..job import Job
+from ..loaded import LoadedParticles
 from ..particles.store import Particles
-from ..request import Reporter
-from ..rows import RowLayout
+from ..reporter import Reporter
+from ..request import Measurement
+from .protocol import Estimator
 
 _HARMLESS_EMPTY = 0.01  # the share of nodes; at 3%, T3 is already 10% off
 _TILE = 16
@@ -26,18 +27,43 @@ _BITS = (np.arange(_TILE**3)[:, None] >> np.arange(12) & 1).reshape(-1, 4, 3)
 _TILE_NODES = (_BITS << np.arange(4)[:, None]).sum(axis=1)
 
 
-def default_mesh(particles: int, size: np.ndarray) -> int:
-    """Cells along the longest side, for eight particles a cell."""
+class TwoStep(Estimator):
+    """Uses every particle, and no tessellation."""
+
+    def __init__(self, loaded: LoadedParticles) -> None:
+        self.sites = loaded.everything
+
+    def averages(self, job: Job) -> list[Measurement]:
+        size, layout, comm = job.space.size, job.layout, job.comm
+        cells = job.request.mesh or _default_cells(self.sites.total, size)
+        shape = np.maximum(np.rint(cells * size / size.max()), 2).astype(int)
+        held = job.held_bytes + 8 * shape.prod(dtype=float) * (len(layout.columns) + 3)
+        job.budget.require(held, f"a two-step mesh of {cells} cells a side", "give a smaller mesh=")
+        mesh = Mesh.over_box(job.space, shape, 0.5)
+        fields = _node_values(mesh, self.sites, layout.columns, comm, job.reporter)
+        corners = _TILE * np.array(list(np.ndindex(*(-(-n // _TILE) for n in mesh.shape))))
+        makers = [partial(_tile, mesh, fields, layout.means, corner) for corner in corners]
+        results = sum_points(job, makers[comm.rank :: comm.size], layout.width + 1)
+        for rows in results:
+            if empty := np.count_nonzero(rows[-1] == 0):
+                job.reporter.warn(
+                    f"{empty} balls hold no node of the two-step mesh, and are NaN; give a larger "
+                    f"radius or a mesh= above {cells}."
+                )
+            rows[:-1] /= np.where(rows[-1] > 0, rows[-1], np.nan)
+        return [Measurement(job.named(rows), mesh=cells) for rows in results]
+
+
+def _default_cells(particles: int, size: np.ndarray) -> int:
+    """Return the cells along the longest side that give eight particles a cell."""
     return max(round(size.max() * (particles / size.prod()) ** (1 / 3) / 2), 2)
-
-
-def mesh_shape(size: np.ndarray, cells: int) -> np.ndarray:
-    return np.maximum(np.rint(cells * size / size.max()), 2).astype(int)
 
 
 def _node_values(
     mesh: Mesh, particles: Particles, columns: Sequence[str], comm: Communicator, reporter: Reporter
 ) -> list[np.ndarray]:
+    """Return the whole mesh of each column's mass-weighted values, on every rank."""
+
     def deposit(*names: str) -> np.ndarray:
         def weigh(piece: slice) -> np.ndarray:
             return particles.rows(names, piece).prod(axis=1, keepdims=True)
@@ -61,8 +87,8 @@ def _node_values(
     ]
 
 
-def _tile(mesh: Mesh, fields: list[np.ndarray], means: bool, corner: np.ndarray) -> Elements:
-    """The nodes of one tile, with the rows of a `Layout` and a 1 as their weights."""
+def _tile(mesh: Mesh, fields: list[np.ndarray], means: bool, corner: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the nodes of one tile, with the rows of a `RowLayout` and a 1 as their weights."""
     nodes = corner + _TILE_NODES
     nodes = nodes[(nodes < mesh.shape).all(axis=1)]
     weights = np.ones((len(nodes), (3 + means) * len(fields) + 1))
@@ -79,30 +105,6 @@ def _tile(mesh: Mesh, fields: list[np.ndarray], means: bool, corner: np.ndarray)
             weights[:, 3 * k + axis] = (field[ends[0]] - field[ends[1]]) / span
     for k, field in enumerate(fields if means else (), 3 * len(fields)):
         weights[:, k] = field[tuple(nodes.T)]
-    return point_elements(mesh.origin + nodes * mesh.steps, weights)
+    return mesh.origin + nodes * mesh.steps, weights
 
 
-def averages(
-    particles: Particles,
-    balls: tuple[Centres, Sequence[float]],
-    layout: RowLayout,
-    cells: int,
-    comm: Communicator,
-    reporter: Reporter,
-) -> list[np.ndarray]:
-    """The rows of the layout for each radius. Collective."""
-    centres, radii = balls
-    mesh = Mesh.over_box(centres.space, mesh_shape(centres.space.size, cells), 0.5)
-    fields = _node_values(mesh, particles, layout.columns, comm, reporter)
-    corners = _TILE * np.array(list(np.ndindex(*(-(-n // _TILE) for n in mesh.shape))))
-    makers = [partial(_tile, mesh, fields, layout.means, corner) for corner in corners]
-    sums = Sums(centres, [radius + SLACK for radius in radii], layout.width + 1)
-    results = sum_points(sums, makers[comm.rank :: comm.size], comm, reporter)
-    for rows in results:
-        if empty := np.count_nonzero(rows[-1] == 0):
-            reporter.warn(
-                f"{empty} balls hold no node of the two-step mesh, and are NaN; give a larger "
-                f"radius or a mesh= above {cells}."
-            )
-        rows[:-1] /= np.where(rows[-1] > 0, rows[-1], np.nan)
-    return results

@@ -1,4 +1,4 @@
-"""Deal the particles out among MPI ranks, in boxes of about equal cost."""
+"""Domain decomposition: share the particles among MPI ranks, in boxes of about equal cost."""
 
 import numpy as np
 import scipy
@@ -11,14 +11,17 @@ _PIECE = 1 << 19
 
 
 def _costs(sample: np.ndarray) -> np.ndarray:
-    """Tessellating costs the same for each particle, but its tetrahedra are cut by spheres in
-    proportion to their size. The two parts count equally."""
+    """Return the cost of each particle of a sample.
+
+    Tessellating costs the same for each, but its tetrahedra are cut by spheres in proportion to
+    their size. The two parts count equally.
+    """
     spacing = scipy.spatial.KDTree(sample).query(sample, [min(9, len(sample))])[0][:, 0]
     return 1 + np.minimum(spacing / max(spacing.mean(), 1e-300), 10)
 
 
 def _bisect(sample: np.ndarray, costs: np.ndarray, ranks: range) -> tuple | int:
-    """A rank, or (axis, value, what lies below the value, what lies from it on)."""
+    """Return a tree of cuts: a rank, or (axis, value, the tree below it, the tree above it)."""
     if len(ranks) == 1 or not len(sample):
         return ranks[0]
     axis, half = int(np.ptp(sample, axis=0).argmax()), len(ranks) // 2
@@ -31,6 +34,7 @@ def _bisect(sample: np.ndarray, costs: np.ndarray, ranks: range) -> tuple | int:
 
 
 def _assign(plan: tuple | int, points: np.ndarray, which: np.ndarray, shares: list[list]) -> None:
+    """Append the indices `which` to the shares of the ranks that a tree of cuts gives them to."""
     if isinstance(plan, int):
         shares[plan].append(which)
         return
@@ -64,7 +68,7 @@ def decompose(points: np.ndarray, columns: Columns, comm: Communicator) -> np.nd
             columns[name] = np.broadcast_to(next(filter(len, firsts)), count)
         else:
             columns[name] = moved(column)
-    dealt = np.empty((count, 3))
+    received = np.empty((count, 3))
     for axis in range(3):
-        dealt[:, axis] = moved(points[:, axis])
-    return dealt
+        received[:, axis] = moved(points[:, axis])
+    return received

@@ -1,4 +1,4 @@
-"""From a stream of chunks to particles on the coordinate lattice, dealt out among the ranks."""
+"""Read the particles, snap them to the coordinate lattice, and share them among the ranks."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -7,32 +7,23 @@ import numpy as np
 
 from ..._geometry.space import Space
 from ..._runtime.communicator import Communicator
-from ..request import Source
+from .source import Domain, Source
 from .decomposition import decompose
-from .store import VELOCITY, Columns, Particles
+from .store import VELOCITY, Columns, Particles, column_name
 from .thinning import thin_out
 
 _PIECE = 1 << 15
 
 
-class Box(NamedTuple):
-    left: np.ndarray
-    right: np.ndarray
-    periodic: np.ndarray
-
-
 class Loaded(NamedTuple):
+    """What `load` returns."""
+
     space: Space
     everything: Particles
     #: Those that are tessellated: all of them, unless they were thinned.
     sites: Particles
     #: How many were read, and how many were left before coincident sites were merged.
     counts: tuple[int, int]
-
-
-def column_name(field: str) -> str:
-    """The column of a particle field, which no name of ours can clash with."""
-    return f"field:{field}"
 
 
 class _GrowingColumn:
@@ -66,9 +57,13 @@ class _GrowingColumn:
         return self._array if full else np.broadcast_to(self._array, self._count)
 
 
-def _read(source: Source, extras: Sequence[str], comm: Communicator) -> tuple[np.ndarray, Columns]:
+def read_columns(source: Source, extras: Sequence[str], comm: Communicator) -> tuple[np.ndarray, Columns]:
+    """Return this rank's share of the positions and columns, as read, once all are found fit.
+
+    The columns are the velocity's, "mass", and the extras, of which "id" may be one. Collective.
+    """
     names = {name: name if name == "id" else column_name(name) for name in extras}
-    piles = {name: _GrowingColumn() for name in (*VELOCITY, "mass", *names.values())}
+    growing = {name: _GrowingColumn() for name in (*VELOCITY, "mass", *names.values())}
     points, tallies, bad = np.empty((0, 3)), [], dict.fromkeys(extras, 0)
     for chunk in source.chunks(["position", "velocity", "mass", *extras], (comm.rank, comm.size)):
         tallies.append(source.tally(chunk))
@@ -76,10 +71,10 @@ def _read(source: Source, extras: Sequence[str], comm: Communicator) -> tuple[np
         points.resize((start + len(chunk["position"]), 3), refcheck=False)
         points[start:] = chunk["position"]
         for axis, name in enumerate(VELOCITY):
-            piles[name].append(chunk["velocity"][:, axis])
-        piles["mass"].append(chunk["mass"])
+            growing[name].append(chunk["velocity"][:, axis])
+        growing["mass"].append(chunk["mass"])
         for extra, name in names.items():
-            piles[name].append(chunk[extra])
+            growing[name].append(chunk[extra])
             bad[extra] += int(np.count_nonzero(~np.isfinite(chunk[extra])))
     shares = comm.allgather((tallies, bad))
     source.check([tally for share, _ in shares for tally in share])
@@ -89,11 +84,15 @@ def _read(source: Source, extras: Sequence[str], comm: Communicator) -> tuple[np
                 f'{count} particles have a non-finite "{extra}"; leave them out with a particle '
                 "filter, or derive a field that replaces those values"
             )
-    return points, {name: pile.finish() for name, pile in piles.items()}
+    columns = {name: column.finish() for name, column in growing.items()}
+    if "id" in columns:  # a rank that read nothing must agree with the others on their type
+        unsigned = any(comm.allgather(columns["id"].dtype == np.uint64))
+        columns["id"] = columns["id"].astype(np.uint64 if unsigned else np.int64, copy=False)
+    return points, columns
 
 
-def _space_around(points: np.ndarray, box: Box, comm: Communicator) -> Space:
-    """The box, widened along open axes to hold every particle."""
+def _space_around(points: np.ndarray, box: Domain, comm: Communicator) -> Space:
+    """Return the box, widened along open axes to hold every particle."""
     left, right = box.left.copy(), box.right.copy()
     for axis in np.flatnonzero(~box.periodic):
         along = points[:, axis]
@@ -103,11 +102,11 @@ def _space_around(points: np.ndarray, box: Box, comm: Communicator) -> Space:
 
 
 def load(
-    source: Source, box: Box, extras: Sequence[str], thin: float | None, comm: Communicator
+    source: Source, box: Domain, extras: Sequence[str], thin: float | None, comm: Communicator
 ) -> Loaded:
     """Read the particles with some extra columns, of which "id" may be one. Collective."""
     needs_ids = thin is not None and "id" not in extras
-    points, columns = _read(source, [*extras, "id"] if needs_ids else extras, comm)
+    points, columns = read_columns(source, [*extras, "id"] if needs_ids else extras, comm)
     space, count = _space_around(points, box, comm), sum(comm.allgather(len(points)))
 
     def snap(start: int) -> None:

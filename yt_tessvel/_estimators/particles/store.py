@@ -1,6 +1,6 @@
 """One rank's particles, sorted into a tree, with coincident ones merged."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,13 +13,22 @@ VELOCITY = ("vx", "vy", "vz")
 #: Scalar columns. One whose values are all equal may be a broadcast view, which takes no memory.
 Columns = dict[str, np.ndarray]
 
+#: Gives (n, k) weights for a slice of the particles.
+Weigher = Callable[[slice], np.ndarray]
+
+
+def column_name(field: str) -> str:
+    """Return the column of a user's particle field, which no name of ours can clash with."""
+    return f"field:{field}"
+
 
 def is_uniform(column: np.ndarray) -> bool:
+    """Return whether a column is one value, broadcast."""
     return column.strides == (0,)
 
 
 class Particles:
-    """Takes over the points and columns, and sorts them. Making one is collective.
+    """One rank's particles. It takes over the arrays, and sorts them. Making one is collective.
 
     Particles are numbered through all ranks: those of rank r start at ``firsts[r]``, and lie in
     ``boxes[r]``. Read values through `column` or `rows`, which know of the merging.
@@ -27,6 +36,8 @@ class Particles:
 
     def __init__(self, points: np.ndarray, columns: Columns, comm: Communicator) -> None:
         self.columns = columns
+        #: The names of the columns that were read. Methods add others of their own.
+        self.given = tuple(columns)
         self.tree, order = build_tree(points, comm.map)
         for name, column in columns.items():
             if not is_uniform(column):
@@ -51,22 +62,22 @@ class Particles:
         return sum(array.nbytes for array in (*self.tree, *full))
 
     def rows(self, names: Sequence[str], which: Any) -> np.ndarray:
-        """Some columns of some particles, side by side."""
+        """Return some columns of some particles, side by side."""
         result = np.empty((len(self.columns["mass"][which]), len(names)))
         for k, name in enumerate(names):
             result[:, k] = self.column(name, which)
         return result
 
     def column(self, name: str, which: Any) -> np.ndarray:
-        """A new array of one column, for a slice or an array of indices."""
-        values = self.columns[name][which].astype(np.int64 if name == "id" else float)
+        """Return a new array of one column, for a slice or an array of indices."""
+        values = self.columns[name][which].astype(self.columns[name].dtype if name == "id" else float)
         if name in self._merged_values:
             places, merged = self.merged_among(which)
             values[places] = self._merged_values[name][merged]
         return values
 
     def merged_among(self, which: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The places of the merged particles in a selection, and in `merged`."""
+        """Return the places of the merged particles in a selection, and in `merged`."""
         if isinstance(which, slice):
             start, stop, _ = which.indices(len(self))
             found = np.arange(*np.searchsorted(self.merged, [start, stop]))
@@ -75,7 +86,7 @@ class Particles:
         return places, np.searchsorted(self.merged, which[places])
 
     def pieces(self, most: int) -> list[slice]:
-        """Compact groups of consecutive particles."""
+        """Return compact groups of at most so many consecutive particles."""
         return [slice(*self.tree.nodes[node, :2].tolist()) for node in self.tree.cut(most)]
 
     def _merge(self, dropped: np.ndarray) -> None:
@@ -106,7 +117,29 @@ class Particles:
         self.tree = Tree(points[: -len(dropped)], nodes, boxes)
 
 
+def column_means(particles: Particles, names: Sequence[str], comm: Communicator) -> np.ndarray:
+    """Return the columns' means, rounded so that the order of summation is lost. Collective."""
+    total, low, high = (
+        np.zeros(len(names)),
+        np.full(len(names), np.inf),
+        np.full(len(names), -np.inf),
+    )
+    for piece in particles.pieces(1 << 18):
+        for k, name in enumerate(names):
+            x = particles.column(name, piece)
+            total[k], low[k], high[k] = (
+                total[k] + x.sum(),
+                min(low[k], x.min()),
+                max(high[k], x.max()),
+            )
+    shares = np.array(comm.allgather((total, low, high)))
+    low, step = shares[:, 1].min(0), (shares[:, 2].max(0) - shares[:, 1].min(0)) / 1021
+    steps = (shares[:, 0].sum(0) / particles.total - low) / np.where(step > 0, step, 1)
+    return low + step * np.floor(steps + 0.382)
+
+
 def _taken(column: np.ndarray, order: np.ndarray, comm: Communicator) -> np.ndarray:
+    """Return a column in a new order, which all threads help to make."""
     result, step = np.empty_like(column), 1 << 19
 
     def take(start: int) -> None:

@@ -15,17 +15,17 @@ _PIECE = 1 << 20
 
 
 def cells_across(space: Space, cell: float) -> np.ndarray:
-    """The number of cells along each axis, which is whole so that the grids wrap with the box."""
+    """Return the number of cells along each axis: a whole one, so that the grids wrap."""
     return np.maximum(np.rint(space.size / cell), 1).astype(np.int64)
 
 
 def _firsts(cells: np.ndarray, shape: np.ndarray) -> np.ndarray:
-    """The first row with each cell."""
+    """Return the first row in which each cell appears."""
     return np.unique(np.ravel_multi_index(tuple(cells.T), tuple(shape)), return_index=True)[1]
 
 
 def _winners(halves: np.ndarray, ids: np.ndarray, space: Space, cells: np.ndarray) -> np.ndarray:
-    """Which particles are kept, given the half-cell that each is in."""
+    """Return which particles are kept, given the half-cell that each is in."""
     order = np.argsort(ids, kind="stable")
     order = order[np.sort(_firsts(halves[order], 2 * cells))]
     kept = np.zeros(len(ids), bool)
@@ -39,7 +39,7 @@ def _winners(halves: np.ndarray, ids: np.ndarray, space: Space, cells: np.ndarra
 def thin_out(
     points: np.ndarray, ids: np.ndarray, space: Space, cell: float, comm: Communicator
 ) -> np.ndarray:
-    """The indices of this rank's particles that are kept. Collective."""
+    """Return the indices of this rank's particles that are kept. Collective."""
     cells = cells_across(space, cell)
 
     def halves(which: slice | np.ndarray) -> np.ndarray:
@@ -52,7 +52,7 @@ def thin_out(
 
     # Whatever is kept among all particles is also kept among any of them.
     local = np.concatenate([np.empty(0, int), *comm.map(survivors, range(0, len(ids), _PIECE))])
-    shares = comm.allgather((halves(local), ids[local].astype(np.int64)))
+    shares = comm.allgather((halves(local), ids[local]))
     cells_of_all, ids_of_all = map(np.concatenate, zip(*shares, strict=True))
     kept = _winners(cells_of_all, ids_of_all, space, cells)
     kept -= sum(len(share) for _, share in shares[: comm.rank])

@@ -1,13 +1,16 @@
 """The whole tessellation as arrays, for users."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from ..._geometry.delaunay.adjacency import neighbours
-from ..._geometry.overlap.integrals import tet_volumes
-from ..exact.averages import site_volumes
-from .blocks import BlockTessellation, Patch, Sweep
+from .._geometry.delaunay.adjacency import neighbours
+from .._geometry.overlap.integrals import tet_volumes
+from .loaded import LoadedParticles
+from .methods.delaunay import Delaunay
+from .methods.voronoi import Voronoi
+from .tessellation.blocks import Patch, Sweep
 
 _NO_AREA = 1e-12  # of the square of a wall's distance from its sites
 _Parts = dict[int, tuple[np.ndarray, ...]]  # by the first site of their patch
@@ -36,7 +39,8 @@ class Tessellation:
         The three sides.
     """
 
-    def __init__(self, tessellation: BlockTessellation) -> None:
+    def __init__(self, loaded: LoadedParticles) -> None:
+        self._loaded, tessellation = loaded, loaded.tessellation
         self._tessellation, self._unit = tessellation, tessellation.space.unit
         particles = tessellation.particles
         ids = particles.column("id", slice(None))
@@ -52,6 +56,16 @@ class Tessellation:
 
     def __repr__(self) -> str:
         return f"<Tessellation of {len(self.points):,} points>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Work out every array, since the particles and threads behind them cannot be pickled."""
+        lazy = [name for name, of in vars(Tessellation).items() if isinstance(of, cached_property)]
+        return {name: getattr(self, name) for name in ("ids", "points", "masses", "box", *lazy)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for name, held in state.items():
+            frozen = list(map(_frozen, held)) if isinstance(held, list) else _frozen(held)
+            vars(self)[name] = frozen
 
     @property
     def simplices(self) -> np.ndarray:
@@ -91,12 +105,12 @@ class Tessellation:
     @cached_property
     def cell_volumes(self) -> np.ndarray:
         """(n,) volumes of the Voronoi cells; infinite for those that are unbounded."""
-        return _frozen(site_volumes(self._tessellation, "voronoi")[self._order] * self._unit**3)
+        return _frozen(Voronoi(self._loaded).site_volumes()[self._order] * self._unit**3)
 
     @cached_property
     def delaunay_density(self) -> np.ndarray:
         """(n,) four times each mass over the volume of the tetrahedra around it."""
-        volumes = site_volumes(self._tessellation, "delaunay")[self._order] * self._unit**3
+        volumes = Delaunay(self._loaded).site_volumes()[self._order] * self._unit**3
         return _frozen(self.masses / volumes)
 
     @cached_property

@@ -1,0 +1,122 @@
+"""What the methods that interpolate over the Delaunay or Voronoi tessellation have in common."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ..._geometry.mesh.raster import Samples, View
+from ..._geometry.overlap.integrals import tet_volumes
+from ..exact.averages import Averages
+from ..exact.elements import Elements
+from ..fft.mesh import Mesh
+from ..fft.rasterize import Rasterizer
+from ..job import Job
+from ..loaded import LoadedParticles
+from ..particles.store import column_means
+from ..request import Measurement, Request
+from ..rows import RowLayout
+from ..tessellation.blocks import Patch, Sweep
+from ..windows.tophat import TopHat
+from .protocol import Probe, Sampled, SamplingEstimator
+
+
+class Tessellated(SamplingEstimator):
+    """Sweeps the tessellation. A subclass says what the field is in one patch of it."""
+
+    #: Whether the patches need closed Voronoi cells. Methods that agree in this share a density.
+    is_voronoi: bool
+
+    def __init__(self, loaded: LoadedParticles) -> None:
+        self.tessellation = loaded.tessellation
+        self.sites = loaded.tessellation.particles
+
+    @abstractmethod
+    def elements(self, patch: Patch, means: bool) -> Iterator[Elements]:
+        """Yield the patch's elements, with the rows of a `RowLayout` as their weights."""
+
+    @abstractmethod
+    def sample_patch(self, patch: Patch, offsets: np.ndarray, view: View, out: Samples) -> int:
+        """Write the values, less `offsets`, at the view's nodes, and return how many there are."""
+
+    @abstractmethod
+    def extent(self, patch: Patch) -> np.ndarray | None:
+        """Return a box around all that the patch samples, or None if that is nothing."""
+
+    @abstractmethod
+    def patch_volumes(self, patch: Patch) -> np.ndarray:
+        """Return the volume that each site of the patch stands for."""
+
+    def site_volumes(self) -> np.ndarray:
+        """Return the volume that each of this rank's sites stands for."""
+        volumes = np.empty(len(self.sites))
+
+        def work(patch: Patch) -> None:
+            volumes[patch.first + patch.start : patch.first + patch.stop] = self.patch_volumes(patch)
+
+        self.tessellation.sweep(Sweep("Finding volumes", work, stars=True, voronoi=self.is_voronoi))
+        return volumes
+
+    def stored_columns(self, columns: Sequence[str]) -> list[str]:
+        """Return the sites' columns that hold the values to interpolate, and make any missing.
+
+        The density is each mass over its site's volume (Schaap & van de Weygaert 2000).
+        """
+        density = "density:cells" if self.is_voronoi else "density:tetrahedra"
+        if "density" in columns and density not in self.sites.columns:
+            volumes = self.site_volumes()
+            self.sites.columns[density] = self.sites.column("mass", slice(None)) / volumes
+        return [density if name == "density" else name for name in columns]
+
+    def averages(self, job: Job) -> list[Measurement]:
+        columns = self.stored_columns(job.layout.columns)
+        sums = Averages(job.exact_window, job.radii, job.layout, self.elements)
+        region = job.centres.region(job.window.reach(max(job.radii)))
+        title = "Averaging over the tessellation"
+        self.tessellation.sweep(
+            Sweep(title, sums.add, columns, voronoi=self.is_voronoi, region=region)
+        )
+        return [Measurement(job.named(rows)) for rows in sums.finish(job.comm)]
+
+    def sample(
+        self,
+        mesh: Mesh,
+        columns: Sequence[str],
+        probes: Sequence[Probe] = (),
+        with_spacing: bool = False,
+    ) -> Sampled:
+        comm, columns = self.tessellation.comm, self.stored_columns(columns)
+        offsets = column_means(self.sites, columns, comm)
+        rasterizer, gradients = Rasterizer(mesh, len(columns), comm), RowLayout(Request(()))
+        checks = [Averages(TopHat(at), radii, gradients, self.elements) for at, radii in probes]
+        integrals: list[float] = []
+
+        def work(patch: Patch) -> None:
+            for check in checks:
+                check.add(patch._replace(values=np.ascontiguousarray(patch.values[:, :3])))
+            if with_spacing:
+                integrals.append(_spacing_integral(patch))
+            if (box := self.extent(patch)) is not None:
+                rasterizer.add(box, lambda view, out: self.sample_patch(patch, offsets, view, out))
+
+        sweep = Sweep("Sampling the tessellation", work, columns, voronoi=self.is_voronoi)
+        sweep.services = rasterizer.services
+        sweep.region = None if mesh.wraps.all() else mesh.bounds
+        self.tessellation.sweep(sweep)
+        references = [np.array(check.finish(comm)) for check in checks]
+        square = math.fsum(comm.allgather(math.fsum(integrals))) / mesh.space.volume
+        return Sampled(rasterizer.slabs, offsets, references, math.sqrt(square) or None)
+
+
+def _spacing_integral(patch: Patch) -> float:
+    """Return the integral of s² over the patch, with s² a tenth of a tetrahedron's squared edges.
+
+    Linear interpolation takes a share (ks)²/6 from the power of a long wave. The effective
+    spacing s is the step of a cubic lattice, and grows with the voids of a clustered sample.
+    """
+    corners = patch.points.take(patch.tets.T, axis=0)
+    corners -= corners.mean(axis=0)
+    # The six squared edges add up to four times the corners' squared distances from their mean.
+    squares = 4 * np.einsum("ctk,ctk->tk", corners, corners)
+    return float(np.einsum("tk,t->", squares, tet_volumes(patch.points, patch.tets))) / 10

@@ -1,0 +1,18 @@
+"""How the engine tells its caller what it is doing."""
+
+
+class Reporter:
+    """Receives the engine's messages. This one ignores them, and the yt layer's logs them."""
+
+    def info(self, text: str) -> None:
+        """Say something that needs no action."""
+
+    def warn(self, text: str) -> None:
+        """Say something that may make the result misleading."""
+
+    def progress(self, title: str, done: int, total: int) -> None:
+        """Report on long work. It is called from the main thread, and last with done == total."""
+
+    def length(self, value: float) -> str:
+        """Return a length, given in the caller's unit, in words."""
+        return f"{value:.4g}"

@@ -1,0 +1,63 @@
+"""The table of windows. A window is the weight, about each centre, that a field is averaged with.
+
+To add one, write a module with a class that follows `protocol.ExactWindow`, `FourierWindow` or
+both, and give it a row here. Argument checks, the command line, plots and docs read this table,
+which imports without numba.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from .protocol import WindowFunction
+
+
+@dataclass(frozen=True)
+class Window:
+    """What a window can do, and where its code is."""
+
+    name: str
+    #: Its name in a plot's label, and one sentence for help texts and the docs.
+    label: str
+    summary: str
+    #: "module.Class" in this folder.
+    function: str
+    #: Whether it is an `ExactWindow`, and whether it is a `FourierWindow`.
+    is_exact: bool
+    has_transform: bool
+    #: Whether a radius sets its size. If none does, the grid's cells do.
+    has_radius: bool = True
+    #: Whether it is the uniform ball, for which the perturbation theory holds.
+    is_ball: bool = False
+
+    def load(self) -> type[WindowFunction]:
+        """Import and return the window's class."""
+        module, _, name = self.function.rpartition(".")
+        return getattr(import_module(f".{module}", __name__), name)
+
+
+WINDOWS = {
+    window.name: window
+    for window in (
+        Window(
+            "tophat",
+            "top-hat",
+            "A ball of the given radius, with equal weight everywhere in it.",
+            "tophat.TopHat",
+            is_exact=True,
+            has_transform=True,
+            is_ball=True,
+        ),
+        Window(
+            "gaussian",
+            "Gaussian",
+            "A Gaussian whose standard deviation is the radius. It needs a tolerance.",
+            "gaussian.Gaussian",
+            is_exact=False,
+            has_transform=True,
+        ),
+    )
+}

@@ -1,0 +1,72 @@
+"""What the engine asks of a window. All lengths here are in the geometry layer's unit."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+
+from ..._geometry.hull import Hull
+from ..._runtime.communicator import Communicator
+from ..centres import Centres
+from ..exact.elements import Elements
+
+_PIECE = 1 << 18
+
+
+class Accumulator(Protocol):
+    """Running sums of the weights of elements, each times the fraction of it in a window."""
+
+    def add(self, elements: Elements) -> None:
+        """Add some elements to every window that they or their images meet, on any thread."""
+
+    def finish(self, comm: Communicator) -> list[np.ndarray]:
+        """Return, for each radius, the (width, centres) totals over all ranks. Collective."""
+
+
+class WindowFunction(Protocol):
+    """A window about each of some centres."""
+
+    centres: Centres
+    #: The error that the request allows, which says how far a window without an edge must reach.
+    tolerance: float | None
+
+    def __init__(self, centres: Centres, tolerance: float | None = None) -> None:
+        self.centres, self.tolerance = centres, tolerance
+
+    def reach(self, radius: float) -> float:
+        """Return how far from its centre, along any axis, a window extends."""
+
+    def fits(self, hull: Hull, numbers: np.ndarray, radius: float) -> np.ndarray:
+        """Return which of the windows about some centres are wholly inside a hull."""
+        reach = self.centres.scaled(self.reach(radius), numbers)
+        return hull.holds(self.centres.positions(numbers), reach)
+
+
+class ExactWindow(WindowFunction, Protocol):
+    """A region of uniform weight, whose overlap with any element is known exactly."""
+
+    def volume(self, radius: float) -> float | np.ndarray:
+        """Return the region's volume: one number, or one for each centre."""
+
+    def accumulator(self, radii: Sequence[float], width: int) -> Accumulator:
+        """Return empty sums of `width` weights for each centre and radius."""
+
+
+class FourierWindow(WindowFunction, Protocol):
+    """A spherically symmetric window, which can be applied on a mesh."""
+
+    def transform(self, x: np.ndarray) -> np.ndarray:
+        """Return the Fourier transform at rising x = kR. It may stop where it is negligible."""
+
+    def steps_per_radius(self, for_tophat: float) -> float:
+        """Return the mesh steps per radius that are as accurate as so many are for a top-hat."""
+
+    def tophats(self, radius: float, step: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return the radii and weights of top-hats that mix to it, finely enough for a mesh."""
+
+
+def inside_hull(window: WindowFunction, hull: Hull, radius: float) -> np.ndarray:
+    """Return, for every centre, whether its window is wholly inside a hull."""
+    count = window.centres.count
+    pieces = (np.arange(i, min(i + _PIECE, count)) for i in range(0, count, _PIECE))
+    return np.concatenate([window.fits(hull, piece, radius) for piece in pieces])
