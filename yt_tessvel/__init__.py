@@ -1,8 +1,8 @@
 """Exact volume-weighted velocity gradients from particles, as yt fields.
 
->>> flow = tv.VelocityField(yt.load("snapshot.hdf5"))
->>> grid = flow.covering_grid(radius=(15, "Mpccm/h"), dims=50)
->>> tv.plot_slice(grid, "theta").save()
+>>> flow = tv.VelocityField("snapshot.hdf5")
+>>> grid = flow.covering_grid(radius=(15, "Mpccm/h"), dims=16)
+>>> plot = tv.plot_slice(grid, "theta")
 
 Each name is imported when it is first used, so importing the package loads neither yt nor numba.
 """
@@ -19,11 +19,13 @@ if TYPE_CHECKING:
     from ._simulation import linear_spectrum, make_snapshot
     from ._yt.files import load, save
     from ._yt.operator import VelocityField
+    from ._yt.reading import load_snapshot
     from ._yt.statistics import conditional, growth_rate, moments, pdf, slopes
     from ._yt.web import classify_web
 
 __all__ = [
     "VelocityField",
+    "load_snapshot",
     "save",
     "load",
     "moments",
@@ -50,6 +52,7 @@ _MODULES = {
     "._simulation": ("linear_spectrum", "make_snapshot"),
     "._yt.files": ("load", "save"),
     "._yt.operator": ("VelocityField",),
+    "._yt.reading": ("load_snapshot",),
     "._yt.statistics": ("conditional", "growth_rate", "moments", "pdf", "slopes"),
     "._yt.web": ("classify_web",),
 }

@@ -56,7 +56,9 @@ def tessellation(path=None, side=64, on_lattice=False, workers=None):
     def build(points):
         counts, machine = [], engine(points, workers=workers)
         start = perf_counter()
-        machine._particles((), 0).tessellation.sweep(Sweep("", lambda patch: counts.append(len(patch.tets))))
+        machine._particles((), 0).tessellation.sweep(
+            Sweep("", lambda patch: counts.append(len(patch.tets)))
+        )
         return {"time": perf_counter() - start, "tets": sum(counts)}
 
     random = np.random.default_rng(0).random((side**3, 3))

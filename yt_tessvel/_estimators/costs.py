@@ -20,7 +20,9 @@ def exact(centres: int, radii: Sequence[float], spacing: float) -> float:
 
 def direct(path: Path, centres: int, radii: Sequence[float], spacing: float) -> float:
     """Return the time of a method's own path, for which the FFT path may stand in."""
-    return centres * len(radii) * 5e-3 if path is Path.QUADRATURE else exact(centres, radii, spacing)
+    return (
+        centres * len(radii) * 5e-3 if path is Path.QUADRATURE else exact(centres, radii, spacing)
+    )
 
 
 def mesh(nodes: int, particles: int, centres: int, radii: int) -> float:

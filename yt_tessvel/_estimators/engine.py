@@ -20,8 +20,8 @@ from .particles.thinning import cells_across
 from .reporter import Reporter
 from .request import Grid, Measurement, Points, Request
 from .rows import output_bytes, shapes
-from .tessellation_arrays import Tessellation
 from .tessellation.blocks import BlockTessellation
+from .tessellation_arrays import Tessellation
 
 
 class Engine:
@@ -61,10 +61,13 @@ class Engine:
         with self._comm.together():
             positions, scales = where if isinstance(where, Points) else (where, None)
             count = math.prod(positions.dims) if isinstance(positions, Grid) else len(positions)
-            for radius in request.radii:
+            radii = list(request.radii)
+            if scales is not None and count:
+                radii.append(max(radii) * scales.min())
+            if self._source.count_hint() is None and not self._box.periodic.all():
+                self._particles(request.columns, 0)  # a tiny region is more likely empty
+            for radius in radii:
                 lengths.check_radius(radius, self._box, self._reporter)
-                if scales is not None and count:
-                    lengths.check_radius(radius * scales.min(), self._box, self._reporter)
             size, what = output_bytes(count, request), f"the results at {count:,} centres"
             self._budget.require(size, what, "give smaller dims, or fewer points or radii")
             if not count:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+import scipy
 
 from . import planner
 from .exact import particle_sums
@@ -76,10 +77,36 @@ def _add_moments(job: Job, results: list[Measurement], densities: Densities) -> 
     everything = job.loaded.everything
     moments = particle_sums.Moments(everything, job.request.quantities, job.comm)
     if moments.width:
-        least = 0 if job.window_kind.is_exact else 1e-6  # a mesh leaves noise where there is no mass
+        least = 0 if job.window_kind.is_exact else 1e-6  # a mesh leaves noise in voids
         found = densities(everything, moments, moments.width)
         for result, rows in zip(results, found, strict=True):
             result.values.update(moments.named(rows, job.loaded.volume(everything), least))
+        if "delta" in job.request.quantities and job.window_kind.is_exact:
+            _warn_of_aliasing(job, [result.values["delta"] for result in results])
+
+
+def _warn_of_aliasing(job: Job, deltas: list[np.ndarray]) -> None:
+    """Warn where δ is not well above the error of counting the points of a lattice. Collective.
+
+    That error is about (spacing / R)² / 3, and does not average away on a grid that is in step
+    with the lattice. Random points are 0.55 spacings from their nearest neighbours, clustered ones
+    less, and those of a lattice or a glass more than 0.7.
+    """
+    particles = job.loaded.everything
+    spacing = (job.loaded.volume(particles) / particles.total) ** (1 / 3)
+    pieces, gaps = particles.pieces(512), [np.empty(0)]
+    for piece in pieces[:: max(len(pieces) // 16, 1)]:
+        points = particles.tree.points[piece]
+        gaps.append(scipy.spatial.KDTree(points).query(points, [2])[0][:, 0])
+    if np.median(np.concatenate(job.comm.allgather(np.concatenate(gaps)))) < 0.7 * spacing:
+        return
+    for radius, delta in zip(job.radii, deltas, strict=True):
+        if (error := (spacing / radius) ** 2 / 3) > 0.1 * np.sqrt(np.mean(delta**2)):
+            job.reporter.warn(
+                f'The particles are close to a lattice, so at {job.length(radius)} "delta", which '
+                f"counts them, aliases with it by about {error:.1g}, and even its mean may be off. "
+                'Use the field "density", which has no such error.'
+            )
 
 
 def _keep_wanted(job: Job, values: dict[str, np.ndarray]) -> None:

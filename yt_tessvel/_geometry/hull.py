@@ -56,7 +56,7 @@ class Hull:
         """
         planes = self._planes.copy()
         planes[:, 3] += abs(planes[:, :3]) @ np.asarray(half_sides, float)
-        radii = np.zeros(len(centres)) + radius - 1e-14
+        radii = np.zeros(len(centres)) + np.asarray(radius, float) - 1e-14
         return _holds(planes[np.argsort(-planes[:, 3])], self._middle, centres, radii)
 
 

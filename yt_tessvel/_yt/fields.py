@@ -1,17 +1,20 @@
 """The table of fields. Grids, points, derived fields, files and the docs' list come from it."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 from itertools import combinations_with_replacement
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from unyt import Unit
 
 from .._stats.web import WEB_THRESHOLD, count_above, eigenvalues
+from .reading.messages import closest
 
 FIELD_TYPE = "tessvel"
 AXES = "xyz"
+#: Names that stand for all the components of a vector.
+VECTORS = ("velocity", "mass_weighted_velocity")
 
 #: Gives the values of another field, by name.
 Reader = Callable[[str], np.ndarray]
@@ -79,6 +82,10 @@ def _web_eigenvalue(rank: int, read: Reader) -> np.ndarray:
     return _web_eigenvalues(read)[rank]
 
 
+def _web_class(threshold: float, read: Reader) -> np.ndarray:
+    return count_above(_web_eigenvalues(read), threshold)
+
+
 def web_class(threshold: float) -> Field:
     """The field of web classes for a threshold. The table has the one for the usual threshold."""
     return Field(
@@ -86,7 +93,7 @@ def web_class(threshold: float) -> Field:
         "",
         "Web class",
         f"the number of eigenvalues above {threshold:g}: 0 void, 1 sheet, 2 filament, 3 knot",
-        formula=lambda read: count_above(_web_eigenvalues(read), threshold),
+        formula=partial(_web_class, threshold),
         needs_hubble=True,
     )
 
@@ -163,6 +170,12 @@ def _on_request() -> Iterator[Field]:
     yield from _vector(name, "cm/s", "Mass-weighted v_#", text, name)
     text = "√(Σ m (v − u)² / Σ m) in 3-D, with u the mass-weighted velocity"
     yield Field("velocity_dispersion", "cm/s", r"\sigma_v", text, "velocity_dispersion")
+    text = "the volume average of the number of streams in the phase-space sheet"
+    yield Field("streams", "", "Streams", text, "streams", log=True)
+    text = "the volume average of the 3-D dispersion of the streams' velocities at each point"
+    yield Field("stream_dispersion", "cm/s", r"\sigma_{streams}", text, "stream_dispersion")
+    text = "the standard deviation of `theta` that the velocities' errors cause"
+    yield Field("theta_noise", "", r"\Delta\theta", text, "theta_noise", needs_hubble=True)
 
 
 _SAMPLING = Field("sampling", "", "R/spacing", "R over the local particle spacing", "sampling")
@@ -191,21 +204,44 @@ def of_particle_field(column: str, unit: str) -> list[Field]:
 
 
 def available(quantities: Iterable[str], hubble: float | None) -> dict[str, Field]:
-    """The table's fields that these quantities give, beside the default ones."""
+    """Return the table's fields that follow from some of the engine's quantities."""
     have = set(quantities)
     return {
         name: field
         for name, field in TABLE.items()
-        if (field.is_default or field.quantity in have) and (hubble or not field.needs_hubble)
+        if field.quantity in have and (hubble or not field.needs_hubble)
     }
 
 
-def why_missing(name: str) -> str:
-    """Why a field of the table is not there, and what to do about it."""
-    if TABLE[name].needs_hubble:
+def chosen(fields: Mapping[str, Field], only: Any) -> list[str]:
+    """Return the names that ``only=`` picks from some fields. A vector's name picks its parts."""
+    is_one = isinstance(only, str) or (isinstance(only, tuple) and only[:1] == (FIELD_TYPE,))
+    names: list[str] = []
+    for entry in [only] if is_one or not isinstance(only, Iterable) else only:
+        name = entry[-1] if isinstance(entry, tuple) and len(entry) == 2 else entry
+        parts = [f"{name}_{axis}" for axis in AXES] if name in VECTORS else [name]
+        if not isinstance(name, str) or parts[0] not in fields:
+            why = f"the closest are {closest(str(name), fields)}"
+            raise ValueError(f"only= names {name!r}, which is not among the fields; {why}")
+        names += parts
+    if not names:
+        raise ValueError('only= is empty; name at least one field, such as only=["theta"]')
+    return list(dict.fromkeys(names))
+
+
+def why_missing(name: str, has_hubble: bool = False) -> str:
+    """Return why a field of the table is not there, and what to do about it."""
+    if name == "theta_noise":
+        return (
+            '"theta_noise" needs velocity_errors= for the flow, a Hubble rate, and a method and a '
+            "window that can carry the errors through"
+        )
+    if TABLE[name].needs_hubble and not has_hubble:
         return (
             f'"{name}" is in units of the Hubble rate H(z), and the data have no cosmology. Give '
             'VelocityField a hubble=(value, "km/s/Mpc"), or use a field in 1/s such as '
             '"velocity_divergence"'
         )
+    if TABLE[name].is_default:
+        return f'"{name}" was left out by only=, or this method and window do not give it'
     return f'"{name}" was not asked for, so it was not computed; add fields=["{name}"] to the call'

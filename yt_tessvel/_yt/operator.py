@@ -1,33 +1,30 @@
-"""The analysis operator: from particles to averages over balls, as yt grids and fields."""
+"""The analysis operator: from particles to averages over windows, as yt grids and fields."""
 
 from __future__ import annotations
 
 import gc
 import math
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
-from functools import cached_property
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
-from unyt import UnitRegistry, unyt_array
 from yt.data_objects.construction_data_containers import YTCoveringGrid
 
-from .._estimators.request import Grid, Measurement, Request, Source
-from .._version import __version__
-from . import arguments, derived, parallel, reading
-from .companion import TessvelDataset, make_grid
+from .._estimators.methods import METHODS
+from .._estimators.request import Grid
+from .._estimators.windows import WINDOWS
+from . import arguments, derived, parallel, reading, support
+from .companion import make_grid
 from .fields import why_missing
-from .frame import HUBBLE_100
-from .plan import Plan, make_plan
-from .reporter import YTReporter
+from .measurer import Measurer
+from .particle_source import ParticleSource
+from .plan import Plan
+from .sampler import Sampler, digest
 from .spectra import PowerSpectra, with_units
-from .values import PointValues, Values
+from .values import PointValues
 
 if TYPE_CHECKING:
-    from .._estimators.engine import Engine
-    from .._estimators.tessellation.arrays import Tessellation
+    from .._estimators.tessellation_arrays import Tessellation
 
 FieldNames = Iterable[str | tuple[str, str]]
 
@@ -35,29 +32,41 @@ FieldNames = Iterable[str | tuple[str, str]]
 class VelocityField:
     """The velocity field of a set of particles, defined everywhere by their tessellation.
 
-    >>> flow = tv.VelocityField(yt.load("snapshot.hdf5"))
-    >>> grid = flow.covering_grid((8, "Mpccm/h"), 64)
-    >>> yt.SlicePlot(grid.ds, "z", ("tessvel", "theta")).save()
-
     The particles are read and tessellated at first use, and kept for later calls. A length is
     a ``(value, "unit")`` pair or a quantity; ``code_length`` means the file's coordinates.
 
     Parameters
     ----------
-    source
-        A yt dataset, or a region or sphere of one.
-    particle_type
+    source : path, yt dataset or yt data object
+        A snapshot's path, which `load_snapshot` opens; a dataset; or a region or sphere of one.
+    particle_type : str, optional
         A type, filter or union. By default the dark matter if it is marked, else all particles.
-    hubble
+    hubble : quantity, optional
         H(z), such as ``(70, "km/s/Mpc")``. By default that of the snapshot's cosmology.
-    workers
+    workers : int, optional
         The number of threads. By default the cores that this process may use.
-    periodic
-        One flag or three. By default what the file says.
-    thin
-        A cell size, to keep only the first particle of each cell of eight shifted grids.
-    memory_limit
+    periodic : bool or three of them, optional
+        Which axes wrap. By default what the file says.
+    thin : length, optional
+        Thin the particles as Bernardeau & van de Weygaert (1996) did. That leaves a few in each
+        cell of this size, so that clusters are sampled no more finely than voids.
+    memory_limit : str or int, optional
         Such as ``"4GiB"``, or bytes. By default what this process may use.
+    redshift_space : str or position, optional
+        Move each particle along the line of sight by its velocity over H(z). Give an axis such
+        as ``"z"``, or for open data the observer's position.
+    velocity_errors : str or three of them, optional
+        The particle field that holds the standard error of each velocity component, or one for
+        each component. Results then have the field ``theta_noise``.
+    initial : path or yt dataset, optional
+        The run's initial conditions, for the sheet method where the IDs do not give the lattice.
+
+    Examples
+    --------
+    >>> flow = tv.VelocityField("snapshot.hdf5")
+    >>> grid = flow.covering_grid((12, "Mpccm/h"), 16)
+    >>> grid["tessvel", "theta"].shape
+    (16, 16, 16)
     """
 
     def __init__(
@@ -70,52 +79,90 @@ class VelocityField:
         periodic: bool | Iterable[bool] | None = None,
         thin: Any = None,
         memory_limit: str | int | None = None,
+        redshift_space: Any = None,
+        velocity_errors: Any = None,
+        initial: Any = None,
     ) -> None:
-        self._set_resources(workers, memory_limit)
         snapshot = reading.open_snapshot(source, particle_type, hubble=hubble, periodic=periodic)
-        self._set_particles(snapshot, thin)
+        if initial is not None:
+            initial = reading.open_snapshot(initial, particle_type, hubble=None, periodic=periodic)
+        particles = ParticleSource(snapshot, redshift_space, velocity_errors, initial)
+        self._measurer = Measurer(particles, thin, workers, memory_limit)
 
     @classmethod
     def from_arrays(
         cls,
         positions: Any,
         velocities: Any,
-        box: Any,
+        box: Any = None,
         *,
         workers: int | None = None,
         thin: Any = None,
         memory_limit: str | int | None = None,
+        redshift_space: Any = None,
+        initial: Any = None,
         **description: Any,
     ) -> VelocityField:
-        """The field of (n, 3) positions and peculiar velocities, plain or with units.
-
-        >>> flow = tv.VelocityField.from_arrays((x, "Mpc"), (v, "km/s"), 100)
+        """Return the field of some positions and peculiar velocities.
 
         Parameters
         ----------
-        box
+        positions, velocities : (n, 3) arrays
+            Plain arrays, ``(array, "unit")`` pairs or quantities.
+        box : number or array, optional
             One side, three sides or ``[[x0, x1], [y0, y1], [z0, z1]]``, in the positions' unit
-            unless it has its own.
-        workers, thin, memory_limit
+            unless it has its own. Without one, the data are an open catalogue.
+        workers, thin, memory_limit, redshift_space
             As for the class.
+        initial : (n, 3) array, optional
+            The same particles' initial positions, in the same order, for the sheet method.
         **description
-            ``masses``, ``ids``, and ``fields``, a mapping of further scalars; ``hubble``;
-            ``periodic`` (True); ``length_unit``, ``velocity_unit`` and ``mass_unit`` for plain
-            arrays; and a cosmology: ``hubble_constant`` (h) and ``omega_matter``, with
-            ``redshift`` (0), ``omega_lambda`` (flat), ``omega_radiation``, ``w_0`` and ``w_a``.
+            ``masses``, ``ids``, and ``fields``, a mapping of further scalars.
+            ``velocity_errors``: one value, one for each object, or one for each component.
+            ``hubble``, and ``periodic``, which is True if there is a box.
+            ``length_unit``, ``velocity_unit`` and ``mass_unit`` for plain arrays.
+            A cosmology: ``hubble_constant`` (h) and ``omega_matter``, with ``redshift`` (0),
+            ``omega_lambda`` (flat), ``omega_radiation``, ``w_0`` and ``w_a``.
+
+        Returns
+        -------
+        VelocityField
+
+        Examples
+        --------
+        A flow that adds a tenth to the Hubble expansion has θ = 0.3.
+
+        >>> x = np.random.default_rng(0).uniform(-50, 50, (500, 3))
+        >>> local = tv.VelocityField.from_arrays(
+        ...     (x, "Mpc"), (7 * x, "km/s"), hubble=(70, "km/s/Mpc")
+        ... )
+        >>> round(float(local.at([0, 0, 0], (10, "Mpc"))["theta"]), 9)
+        0.3
         """
+        if initial is not None and description.get("ids") is None:
+            description["ids"] = np.arange(
+                len(positions[0] if type(positions) is tuple else positions)
+            )
+        snapshot = reading.from_arrays(positions, velocities, box, **description)
+        if initial is not None:
+            start, frame = arguments.coordinates(snapshot.frame, initial, "initial"), snapshot.frame
+            edges, ids = np.transpose([frame.left, frame.right]), description["ids"]
+            if start.shape != (len(ids), 3):
+                raise ValueError(f"initial must have the positions' shape, got {start.shape}")
+            initial = reading.from_arrays(start, 0 * start, edges, ids=ids, periodic=frame.periodic)
         flow = cls.__new__(cls)
-        flow._set_resources(workers, memory_limit)
-        flow._set_particles(reading.from_arrays(positions, velocities, box, **description), thin)
+        particles = ParticleSource(snapshot, redshift_space, initial=initial)
+        flow._measurer = Measurer(particles, thin, workers, memory_limit)
         return flow
 
     def __repr__(self) -> str:
-        return f"<VelocityField of {self._snapshot.name} ({self._snapshot.selection})>"
+        snapshot = self._measurer.snapshot
+        return f"<VelocityField of {snapshot.name} ({snapshot.selection})>"
 
     def covering_grid(
         self,
-        radius: Any,
-        dims: int | Iterable[int],
+        radius: Any = None,
+        dims: int | Iterable[int] | None = None,
         *,
         method: str = "delaunay",
         fields: FieldNames = (),
@@ -125,32 +172,44 @@ class VelocityField:
         window: str = "tophat",
         mesh: int | None = None,
     ) -> YTCoveringGrid:
-        """A yt covering grid of the averages over a ball about each cell's centre.
+        """Return a yt covering grid of the averages over a window about each cell's centre.
 
-        Its fields have the type ``"tessvel"``, and ``grid.ds`` is a dataset for yt's plots.
         All the work is done in this call, which is collective under MPI.
 
         Parameters
         ----------
-        radius
-            The ball's. 0 gives the unsmoothed Delaunay field.
-        dims
-            The number of cells: one number or three.
-        method
-            ``"delaunay"``, ``"voronoi"``, or the older baseline ``"two-step"``.
-        fields
-            Those that cost extra, such as ``"delta"``, and any scalar particle fields.
-        left_edge, right_edge
+        radius : length
+            The window's radius. 0 gives the unsmoothed field. ``window="cell"`` takes none.
+        dims : int or three of them
+            The number of cells along each axis.
+        method : str, optional
+            How the particles define the field; see :doc:`choosing`.
+        fields : list, optional
+            Fields that cost extra, such as ``"delta"``, and any scalar particle fields.
+        left_edge, right_edge : position, optional
             The corners of a part of the box, which may cross a periodic edge.
-        tolerance
-            Allow this rms error of θ over its rms, for speed. By default the result is exact.
-        window
-            ``"tophat"``, or with a tolerance ``"gaussian"``, whose deviation is the radius.
-        mesh
+        tolerance : float, optional
+            Allow this rms error of θ over its rms, for speed. By default the result is exact,
+            but for the sheet method, which then takes 1e-2.
+        window : str, optional
+            The weight that the field is averaged with; see :doc:`choosing`.
+        mesh : int, optional
             The cells along the longest side of the two-step method's mesh.
+
+        Returns
+        -------
+        yt covering grid
+            Its fields have the type ``"tessvel"``. ``grid.ds`` is a dataset for yt's plots, and
+            ``grid.ds.parameters["tessvel"]`` says how it was made.
+
+        Examples
+        --------
+        >>> part = flow.covering_grid((8, "Mpccm/h"), (8, 8, 1), right_edge=(20, "Mpccm/h"))
+        >>> part["tessvel", "vorticity_z"].units
+        1/s
         """
         return self.covering_grids(
-            [radius],
+            None if radius is None else [radius],
             dims,
             method=method,
             fields=fields,
@@ -164,7 +223,7 @@ class VelocityField:
     def covering_grids(
         self,
         radii: Any,
-        dims: int | Iterable[int],
+        dims: int | Iterable[int] | None,
         *,
         method: str = "delaunay",
         fields: FieldNames = (),
@@ -174,25 +233,32 @@ class VelocityField:
         window: str = "tophat",
         mesh: int | None = None,
     ) -> list[YTCoveringGrid]:
-        """One `covering_grid` for each radius, from one pass over the tessellation.
+        """Return one `covering_grid` for each radius, from one pass over the tessellation.
 
-        >>> grids = flow.covering_grids(([8, 12, 16], "Mpccm/h"), 64)
+        Parameters
+        ----------
+        radii : lengths
+            A list of lengths, or a list of numbers with one unit.
+        dims, method, fields, left_edge, right_edge, tolerance, window, mesh
+            As for `covering_grid`.
+
+        Returns
+        -------
+        list of yt covering grids
+
+        Examples
+        --------
+        >>> small, large = flow.covering_grids(([8, 16], "Mpccm/h"), 8)
+        >>> bool(small["tessvel", "theta"].std() > large["tessvel", "theta"].std())
+        True
         """
-        frame = self._snapshot.frame
-        with parallel.together():
-            cells = arguments.grid(frame, dims, left_edge, right_edge)
-            sizes = arguments.radii(frame, radii)
-            plan = self._plan(sizes, method, fields, mesh, tolerance=tolerance, window=window)
-        parallel.require_same((cells, plan.request), "grids or options")
+        options = {"method": method, "fields": fields, "tolerance": tolerance, "mesh": mesh}
+        cells, plan = self._plan_grid(radii, dims, left_edge, right_edge, window, **options)
         if math.prod(cells.dims) > 2**22:
             gc.collect()  # yt's datasets are cyclic, so discarded grids may still hold memory
-        with self._engine(parallel.current()) as engine:
-            measured = engine.measure(cells, plan.request)
+        results = self._measurer.measure(cells, plan, parallel.current())
         with parallel.together():
-            return [
-                make_grid(frame, cells, plan.values(one), self._record(plan.request, size, one))
-                for size, one in zip(sizes, measured, strict=True)
-            ]
+            return [make_grid(self._measurer.frame, cells, *result) for result in results]
 
     def at(
         self,
@@ -201,24 +267,50 @@ class VelocityField:
         *,
         method: str = "delaunay",
         fields: FieldNames = (),
+        tolerance: float | None = None,
         mesh: int | None = None,
-    ) -> Mapping[str, unyt_array]:
-        """The same fields as a grid's, by name, at points of shape (..., 3).
+    ) -> PointValues:
+        """Return the same fields as a grid's, averaged over a ball about each of some points.
 
-        >>> flow.at(([[10, 20, 30]], "Mpccm/h"), (8, "Mpccm/h"))["theta"]
+        Under MPI the call is collective, with the same points on all ranks.
 
-        Points without a unit are in ``code_length``. The other arguments are as for
-        `covering_grid`. Under MPI the call is collective, with the same points on all ranks.
+        Parameters
+        ----------
+        points : positions of shape (..., 3)
+            Without a unit, they are in ``code_length``.
+        radius : length or lengths
+            One radius, or one for each point.
+        method, fields, tolerance, mesh
+            As for `covering_grid`. At points, only the sheet method gains from a tolerance.
+
+        Returns
+        -------
+        mapping
+            Arrays with units, by the names of the fields. ``pandas.DataFrame``,
+            ``astropy.table.Table``, `moments` and `save` take it as it is.
+
+        Examples
+        --------
+        >>> haloes = ([[10, 20, 30], [40, 50, 60]], "Mpccm/h")
+        >>> flow.at(haloes, ([6, 9], "Mpccm/h"))["theta"].shape
+        (2,)
         """
-        frame = self._snapshot.frame
+        measurer, frame, ranks = self._measurer, self._measurer.frame, parallel.current()
         with parallel.together():
-            given = arguments.points(frame, points)
-            centres = np.ascontiguousarray(given.reshape(-1, 3))
-            plan = self._plan((arguments.radius(frame, radius),), method, fields, mesh)
-        if parallel.current() is not None:
-            parallel.require_same((derived.digest(centres), plan.request), "points or options")
-        values = self._measure(centres, plan, parallel.current())
-        return PointValues(values, given.shape[:-1], self._registry)
+            given = arguments.points(frame, points).copy()
+            centres = given.reshape(-1, 3)
+            radii = arguments.radius(frame, radius)
+            ends = {float(np.min(radii)), float(np.max(radii))} if np.size(radii) else {0.0}
+            options = {"method": method, "fields": fields, "tolerance": tolerance, "mesh": mesh}
+            plan = measurer.plan(tuple(sorted(ends)), **options)
+        if ranks is not None:
+            asked = digest(centres), digest(np.ravel(radii)), plan.request
+            parallel.require_same(asked, "points or options")
+        if len(ends) > 1:
+            values, provenance = measurer.measure_each(centres, np.ravel(radii), plan, ranks)
+        else:
+            ((values, provenance),) = measurer.measure(centres, plan, ranks)
+        return PointValues(values, frame, given, radii, provenance)
 
     def add_fields(
         self,
@@ -227,39 +319,72 @@ class VelocityField:
         method: str = "delaunay",
         suffix: str = "",
         fields: FieldNames = (),
+        tolerance: float | None = None,
         mesh: int | None = None,
     ) -> None:
         """Register the fields on the snapshot itself, to be evaluated on demand.
 
-        Cells get ``("tessvel", "theta")`` and the like, and the chosen particles
-        ``(particle_type, "tessvel_theta")``. `suffix` is added to the names; a second call with
-        the same one replaces the first. The other arguments are as for `covering_grid`. Under
-        MPI each rank that reads such a field reads and tessellates the particles by itself.
+        Cells and yt's slices and projections get ``("tessvel", "theta")`` and the like, and the
+        chosen particles ``(particle_type, "tessvel_theta")``. Under MPI each rank that reads such
+        a field reads and tessellates the particles by itself.
+
+        Parameters
+        ----------
+        radius : length
+            The ball's radius.
+        suffix : str, optional
+            Added to the fields' names. A second call with the same one replaces the first.
+        method, fields, tolerance, mesh
+            As for `at`.
+
+        Examples
+        --------
+        >>> ds = tv.load_snapshot("snapshot.hdf5")
+        >>> tv.VelocityField(ds).add_fields((12, "Mpccm/h"))
+        >>> ("tessvel", "theta") in ds.derived_field_list
+        True
         """
-        snapshot = self._snapshot
+        snapshot = self._measurer.snapshot
         if snapshot.ds is None:
             raise ValueError("arrays have no yt dataset to add fields to; use covering_grid or at")
+        if self._measurer.particles.redshift_space is not None:
+            raise ValueError(
+                "the dataset's own cells and particles are in real space, so fields in redshift "
+                "space cannot be added to it; use covering_grid or at"
+            )
         if not isinstance(suffix, str):
             raise TypeError(f'suffix must be a string such as "_8", got {suffix!r}')
-        plan = self._plan((arguments.radius(snapshot.frame, radius),), method, fields, mesh)
-        derived.add_fields(
-            snapshot.ds,
-            snapshot.particle_type,
-            plan.fields,
-            suffix,
-            lambda centres: self._measure(centres, plan, None),
-        )
+        options = {"method": method, "fields": fields, "tolerance": tolerance, "mesh": mesh}
+        sampler = self._measurer.sampler(radius, **options)
+        derived.register(snapshot.ds, snapshot.particle_type, sampler, suffix)
 
     def power_spectra(self, dims: int = 128, *, method: str = "delaunay") -> PowerSpectra:
-        """The volume-weighted spectra of θ, δ and ω in a periodic box. Collective under MPI.
+        """Return the volume-weighted spectra of θ, δ and ω in a periodic box.
 
-        `dims` is the number of cells along the longest side of the mesh, and `method` is
-        ``"delaunay"`` or ``"voronoi"``.
+        The call is collective under MPI.
+
+        Parameters
+        ----------
+        dims : int, optional
+            The shells of k end at the Nyquist wave number of so many cells a side.
+        method : str, optional
+            As for `covering_grid`, but for the two-step method.
+
+        Returns
+        -------
+        PowerSpectra
+
+        Examples
+        --------
+        >>> spectra = flow.power_spectra(16)
+        >>> bool((spectra.delta_theta[spectra.trusted] < 0).all())
+        True
         """
-        frame = self._snapshot.frame
+        measurer, frame = self._measurer, self._measurer.frame
         with parallel.together():
             dims = arguments.whole(dims, "dims", 4)
-            arguments.choice(method, "method", ("delaunay", "voronoi"))
+            arguments.choice(method, "method", [m.name for m in METHODS.values() if m.can_sample])
+            support.check_particles(METHODS[method], measurer.snapshot, measurer.thin is not None)
             if frame.hubble is None:
                 raise ValueError(why_missing("theta").partition(", or use")[0])
             if not all(frame.periodic):
@@ -268,94 +393,60 @@ class VelocityField:
                     "if the data do wrap, give periodic=True"
                 )
         parallel.require_same((dims, method), "options")
-        with self._engine(parallel.current()) as engine:
-            return with_units(engine.spectra(dims, method), frame, frame.hubble, self._registry)
+        with measurer.engine(parallel.current()) as engine:
+            return with_units(engine.spectra(dims, method), frame, frame.hubble, frame.registry)
 
     def tessellation(self) -> Tessellation:
-        """The Delaunay tetrahedra and Voronoi cells, as read-only arrays in the file's units.
+        """Return the Delaunay tetrahedra and Voronoi cells, as arrays in the file's units.
 
         Under MPI, the rank that calls this builds all of it by itself.
+
+        Returns
+        -------
+        Tessellation
+
+        Examples
+        --------
+        >>> cells = flow.tessellation()
+        >>> round(float(cells.volumes.sum() / cells.box.prod()), 9)
+        1.0
         """
-        with self._engine(None) as engine:
+        with self._measurer.engine(None) as engine:
             return engine.tessellation()
 
-    def _set_resources(self, workers: Any, memory_limit: Any) -> None:
-        self._workers = None if workers is None else arguments.whole(workers, "workers")
-        self._memory_limit = (
-            None if memory_limit is None else arguments.byte_count(memory_limit, "memory_limit")
-        )
-
-    def _set_particles(self, snapshot: reading.Snapshot, thin: Any) -> None:
-        self._snapshot = snapshot
-        self._thin = None if thin is None else snapshot.frame.radius(thin, "thin")
-        if self._thin == 0:
-            raise ValueError("thin must be above 0; leave it out to keep every particle")
-        self._reporter = YTReporter(snapshot.frame)
-        # By yt's communicator, which frees its MPI one when dropped; alone, by the snapshot.
-        self._engines: WeakKeyDictionary[Any, Engine] = WeakKeyDictionary()
-
-    @contextmanager
-    def _engine(self, ranks: Any) -> Iterator[Engine]:
-        """The engine for yt's communicator `ranks`, or with None for this process alone."""
-        from .._estimators.engine import Engine  # not at import: numba is slow to load
-
-        key, snapshot = ranks or self._snapshot, self._snapshot
-        if key not in self._engines:
-            self._engines[key] = Engine(
-                snapshot.frame.left,
-                snapshot.frame.right,
-                snapshot.frame.periodic,
-                Source(
-                    snapshot.chunks,
-                    snapshot.count_hint,
-                    reading.Tally.of,
-                    lambda tallies: snapshot.check(reading.Tally.total(tallies)),
-                ),
-                thin=self._thin,
-                workers=self._workers,
-                memory_limit=self._memory_limit,
-                mpi_comm=ranks and ranks.comm,
-                reporter=self._reporter,
-            )
-        try:
-            yield self._engines[key]
-        finally:
-            self._reporter.end_progress()
-
-    def _plan(
-        self, radii: tuple[float, ...], method: Any, fields: Any, mesh: Any, **more: Any
-    ) -> Plan:
-        options = {"method": method, "fields": fields, "mesh": mesh, **more}
-        return make_plan(self._snapshot, radii, thinned=self._thin is not None, **options)
-
-    def _measure(self, centres: Grid | np.ndarray, plan: Plan, ranks: Any) -> Values:
-        with self._engine(ranks) as engine:
-            return plan.values(engine.measure(centres, plan.request)[0])
-
-    @cached_property
-    def _registry(self) -> UnitRegistry:
-        """yt's units, with the corrected code_length, h and scale factor."""
-        return TessvelDataset(self._snapshot.frame, (1, 1, 1), "units").unit_registry
-
-    def _record(self, request: Request, radius: float, result: Measurement) -> dict[str, Any]:
-        """How a grid was made."""
-        snapshot, frame = self._snapshot, self._snapshot.frame
-        return {
-            "version": __version__,
-            "source": snapshot.name,
-            "particle_type": snapshot.selection,
-            "hubble": frame.hubble and 100 * frame.hubble / HUBBLE_100,
-            "thin": self._thin,
-            "radius": radius,
-            "radius_label": frame.describe(radius),
-            "method": request.method,
-            "window": request.window,
-            "tolerance": request.tolerance,
-            "mesh": result.mesh and int(result.mesh),
-            "errors": result.errors and {key: float(e) for key, e in result.errors.items()},
-        }
+    def _plan_grid(
+        self, radii: Any, dims: Any, left_edge: Any, right_edge: Any, window: Any, **options: Any
+    ) -> tuple[Grid, Plan]:
+        """Check the arguments of a grid, and that all ranks have the same. Collective."""
+        frame = self._measurer.frame
+        with parallel.together():
+            kind = WINDOWS[arguments.choice(window, "window", WINDOWS)]
+            if kind.has_radius and radii is None:
+                raise ValueError(
+                    'give a radius, such as (8, "Mpccm/h"), or window="cell" for the averages '
+                    "over the grid's own cells"
+                )
+            if not kind.has_radius and radii is not None:
+                raise ValueError(
+                    f'window="{window}" takes its size from the grid, and no radius; write '
+                    f'covering_grid(dims=128, window="{window}")'
+                )
+            cells = arguments.grid(frame, dims, left_edge, right_edge)
+            if kind.has_radius:
+                sizes = arguments.radii(frame, radii)
+            else:
+                volume = np.prod(np.subtract(cells.right, cells.left) / cells.dims)
+                sizes = (float(np.cbrt(3 * volume / (4 * np.pi))),)
+            plan = self._measurer.plan(sizes, window=window, **options)
+        parallel.require_same((cells, plan.request), "grids or options")
+        return cells, plan
 
 
 def snapshot_of(flow: VelocityField) -> reading.Snapshot:
-    """The particles behind a flow, for the layer above."""
-    return flow._snapshot
+    """Return the particles behind a flow, for the layers above."""
+    return flow._measurer.snapshot
+
+
+def sampler_of(flow: VelocityField, radius: Any, **options: Any) -> Sampler:
+    """Return what evaluates a flow's fields at any points, with the options of `at`."""
+    return flow._measurer.sampler(radius, **options)

@@ -1,6 +1,6 @@
 """What follows from the particles in a window alone: their number, mass, momentum and energy."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from functools import partial
 
 import numpy as np

@@ -1,14 +1,13 @@
 """Collect a field's values at the nodes of a mesh, from pieces on any thread and rank."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from ..._geometry.mesh.raster import Samples, View, place_samples
-from ..._runtime.thread_pool import checkpoint
 from ..._runtime.communicator import Communicator, Services
+from ..._runtime.thread_pool import checkpoint
 from .mesh import Mesh
 
 #: Offset of the mesh nodes, in steps, that keeps them off the planes of a particle lattice.

@@ -53,7 +53,9 @@ class Tessellated(SamplingEstimator):
         volumes = np.empty(len(self.sites))
 
         def work(patch: Patch) -> None:
-            volumes[patch.first + patch.start : patch.first + patch.stop] = self.patch_volumes(patch)
+            volumes[patch.first + patch.start : patch.first + patch.stop] = self.patch_volumes(
+                patch
+            )
 
         self.tessellation.sweep(Sweep("Finding volumes", work, stars=True, voronoi=self.is_voronoi))
         return volumes

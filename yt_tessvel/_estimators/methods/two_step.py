@@ -87,7 +87,9 @@ def _node_values(
     ]
 
 
-def _tile(mesh: Mesh, fields: list[np.ndarray], means: bool, corner: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _tile(
+    mesh: Mesh, fields: list[np.ndarray], means: bool, corner: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the nodes of one tile, with the rows of a `RowLayout` and a 1 as their weights."""
     nodes = corner + _TILE_NODES
     nodes = nodes[(nodes < mesh.shape).all(axis=1)]
@@ -106,5 +108,3 @@ def _tile(mesh: Mesh, fields: list[np.ndarray], means: bool, corner: np.ndarray)
     for k, field in enumerate(fields if means else (), 3 * len(fields)):
         weights[:, k] = field[tuple(nodes.T)]
     return mesh.origin + nodes * mesh.steps, weights
-
-

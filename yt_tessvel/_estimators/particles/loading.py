@@ -7,8 +7,8 @@ import numpy as np
 
 from ..._geometry.space import Space
 from ..._runtime.communicator import Communicator
-from .source import Domain, Source
 from .decomposition import decompose
+from .source import Domain, Source
 from .store import VELOCITY, Columns, Particles, column_name
 from .thinning import thin_out
 
@@ -57,7 +57,9 @@ class _GrowingColumn:
         return self._array if full else np.broadcast_to(self._array, self._count)
 
 
-def read_columns(source: Source, extras: Sequence[str], comm: Communicator) -> tuple[np.ndarray, Columns]:
+def read_columns(
+    source: Source, extras: Sequence[str], comm: Communicator
+) -> tuple[np.ndarray, Columns]:
     """Return this rank's share of the positions and columns, as read, once all are found fit.
 
     The columns are the velocity's, "mass", and the extras, of which "id" may be one. Collective.

@@ -5,6 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+#: The columns that hold the standard errors of the velocity's components, if there are any.
+VELOCITY_ERRORS = ("velocity_error_x", "velocity_error_y", "velocity_error_z")
+
 
 class Domain(NamedTuple):
     """The corners of the simulation's box in the caller's unit, and which axes are periodic."""

@@ -70,7 +70,9 @@ class Particles:
 
     def column(self, name: str, which: Any) -> np.ndarray:
         """Return a new array of one column, for a slice or an array of indices."""
-        values = self.columns[name][which].astype(self.columns[name].dtype if name == "id" else float)
+        values = self.columns[name][which].astype(
+            self.columns[name].dtype if name == "id" else float
+        )
         if name in self._merged_values:
             places, merged = self.merged_among(which)
             values[places] = self._merged_values[name][merged]

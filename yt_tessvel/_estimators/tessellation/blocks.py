@@ -16,7 +16,7 @@ from ..._geometry.space import NOWHERE, Space
 from ..._runtime.communicator import Communicator, Services
 from ..._runtime.thread_pool import Task
 from ..particles.store import Particles
-from ..request import Reporter
+from ..reporter import Reporter
 from .ghost_lookup import GhostLookup
 
 LARGEST_BLOCK = 160_000

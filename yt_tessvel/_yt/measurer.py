@@ -1,0 +1,145 @@
+"""What stands behind a `VelocityField`: its particles, its engines, and how each result is made."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from .._estimators.request import Grid, Measurement, Points, Request
+from .._estimators.windows import WINDOWS
+from .._version import __version__
+from . import arguments
+from .cosmology import HUBBLE_100
+from .particle_source import ParticleSource
+from .plan import Plan, make_plan
+from .reporter import YTReporter
+from .sampler import Sampler
+from .values import Values
+
+if TYPE_CHECKING:
+    from .._estimators.engine import Engine
+
+#: Values in physical units, and the record of how they were made.
+Result = tuple[Values, dict[str, Any]]
+
+
+class Measurer:
+    """Turns checked options into results. Calls from several threads take turns.
+
+    `ranks` is yt's communicator, over which a call is collective, or None for this process alone.
+    """
+
+    def __init__(
+        self, particles: ParticleSource, thin: Any, workers: Any, memory_limit: Any
+    ) -> None:
+        self.particles, self.snapshot = particles, particles.snapshot
+        self.frame = self.snapshot.frame
+        self.workers = None if workers is None else arguments.whole(workers, "workers")
+        self.memory_limit = (
+            None if memory_limit is None else arguments.byte_count(memory_limit, "memory_limit")
+        )
+        self.thin = None if thin is None else self.frame.radius(thin, "thin")
+        if self.thin == 0:
+            raise ValueError("thin must be above 0; leave it out to keep every particle")
+        self._reporter = YTReporter(self.frame)
+        # By yt's communicator, which frees its MPI one when dropped; alone, by the snapshot.
+        self._engines: WeakKeyDictionary[Any, Engine] = WeakKeyDictionary()
+        self._lock = threading.RLock()
+
+    def plan(self, radii: tuple[float, ...], **options: Any) -> Plan:
+        """Check the options of one call, which are those of `make_plan`."""
+        return make_plan(
+            self.snapshot,
+            radii,
+            thinned=self.thin is not None,
+            noisy=self.particles.has_velocity_errors,
+            **options,
+        )
+
+    @contextmanager
+    def engine(self, ranks: Any) -> Iterator[Engine]:
+        """Lend the engine for some ranks to the calling thread alone."""
+        from .._estimators.engine import Engine  # not at import: numba is slow to load
+
+        with self._lock:
+            key = ranks or self.snapshot
+            if key not in self._engines:
+                self._engines[key] = Engine(
+                    self.frame.left,
+                    self.frame.right,
+                    self.frame.periodic,
+                    self.particles.for_engine(),
+                    thin=self.thin,
+                    workers=self.workers,
+                    memory_limit=self.memory_limit,
+                    mpi_comm=ranks and ranks.comm,
+                    reporter=self._reporter,
+                )
+            try:
+                yield self._engines[key]
+            finally:
+                self._reporter.end_progress()
+
+    def measure(self, where: Grid | Points | np.ndarray, plan: Plan, ranks: Any) -> list[Result]:
+        """Return the result for each radius of a plan, on a grid or at (n, 3) points."""
+        with self.engine(ranks) as engine:
+            measured = engine.measure(where, plan.request)
+        return [
+            (plan.values(one), self.provenance(plan.request, radius, one))
+            for radius, one in zip(plan.request.radii, measured, strict=True)
+        ]
+
+    def measure_each(self, points: np.ndarray, radii: np.ndarray, plan: Plan, ranks: Any) -> Result:
+        """Return the result at points with a radius each. The plan has the least and greatest."""
+        largest, is_ball = max(plan.request.radii), radii > 0
+        balls = Points(points[is_ball], radii[is_ball] / largest)
+        ((values, provenance),) = self.measure(balls, plan.changed(radii=(largest,)), ranks)
+        if not is_ball.all():
+            ((at_points, _),) = self.measure(points[~is_ball], plan.changed(radii=(0.0,)), ranks)
+            for name, part in values.stored.items():
+                values.stored[name] = whole = np.empty(len(points))
+                whole[is_ball], whole[~is_ball] = part, at_points.stored[name]
+        return values, provenance | {"radius": None, "radius_label": "one for each point"}
+
+    def sampler(self, radius: Any, **options: Any) -> Sampler:
+        """Return what evaluates the fields at any points, in this process alone."""
+        size = arguments.radius(self.frame, radius)
+        plan = self.plan((size,), **options)
+        provenance = self.provenance(plan.request, size, Measurement({}))
+        return Sampler(
+            self.frame, plan.fields, provenance, lambda at: self.measure(at, plan, None)[0][0]
+        )
+
+    def origin(self) -> dict[str, Any]:
+        """Return the part of a result's provenance that says which particles it came from."""
+        hubble, initial = self.frame.hubble, self.particles.initial
+        return {
+            "version": __version__,
+            "source": self.snapshot.name,
+            "particle_type": self.snapshot.selection,
+            "hubble": hubble and 100 * hubble / HUBBLE_100,
+            "thin": self.thin,
+            "redshift_space": self.particles.redshift_space,
+            "velocity_errors": self.particles.has_velocity_errors,
+            "initial": initial and initial.name,
+        }
+
+    def provenance(self, request: Request, radius: float, result: Measurement) -> dict[str, Any]:
+        """Return the record of how a result was made."""
+        has_radius = WINDOWS[request.window].has_radius
+        return self.origin() | {
+            "radius": radius if has_radius else None,
+            "radius_label": self.frame.describe(radius) if has_radius else None,
+            "method": request.method,
+            "window": request.window,
+            "tolerance": request.tolerance,
+            "path": result.path and result.path.value,
+            "mesh": result.mesh and int(result.mesh),
+            "errors": result.errors and {key: float(e) for key, e in result.errors.items()},
+            **(result.details or {}),
+        }

@@ -1,0 +1,125 @@
+"""Refuse a combination of method, window and options, from what their tables declare."""
+
+from collections.abc import Callable
+
+from .._estimators.methods import METHODS, Method
+from .._estimators.request import PARTICLE_SUMS, Path, Request
+from .._estimators.windows import WINDOWS, Window
+from .reading import Snapshot
+from .reading.messages import listing
+
+
+def methods_that(test: Callable[[Method], bool]) -> str:
+    """Return the methods that pass a test, as a message would list them."""
+    return " or ".join(f'method="{name}"' for name, method in METHODS.items() if test(method))
+
+
+def has_gradient(method: Method, window: Window) -> bool:
+    """Return whether a method can average the velocity and its gradient with a window."""
+    if not window.is_exact:
+        return method.can_sample
+    return method.path is Path.EXACT or window.is_ball
+
+
+def check_request(request: Request, snapshot: Snapshot, thinned: bool) -> None:
+    """Raise a ValueError that gives the reason if a request cannot be answered."""
+    method, window = METHODS[request.method], WINDOWS[request.window]
+    check_particles(method, snapshot, thinned)
+    _check_window(request, method, window)
+    _check_quantities(request, method)
+    if 0 in request.radii:
+        _check_unsmoothed(request, method)
+    if "density" in request.quantities:
+        _check_density(snapshot, thinned)
+
+
+def check_particles(method: Method, snapshot: Snapshot, thinned: bool) -> None:
+    """Refuse particles that a method cannot follow from their initial positions."""
+    if not method.is_lagrangian:
+        return
+    name = f'method="{method.name}"'
+    if thinned:
+        raise ValueError(f"{name} joins each particle to its initial neighbours; leave out thin=")
+    if snapshot.is_gas:
+        raise ValueError(
+            f"{name} holds for collisionless dark matter, and the particles of {snapshot.name} "
+            f"({snapshot.selection}) include other kinds; choose it with particle_type="
+        )
+    if not snapshot.has_ids:
+        raise ValueError(
+            f"{name} finds each particle's initial neighbours by its ID, and the particles of "
+            f"{snapshot.name} have none; give from_arrays ids="
+        )
+
+
+def _check_window(request: Request, method: Method, window: Window) -> None:
+    chosen = f'window="{window.name}"'
+    if request.mesh is not None and method.path is not Path.TWO_STEP:
+        raise ValueError(
+            f"mesh= belongs to {methods_that(lambda m: m.path is Path.TWO_STEP)}, not "
+            f'"{method.name}"; for a faster, approximate grid, give tolerance='
+        )
+    if not method.can_sample and (request.tolerance is not None or not window.is_ball):
+        raise ValueError(
+            f'method="{method.name}" has no exact answer to approach, so it takes neither '
+            "tolerance= nor any window but the ball; set its resolution with mesh="
+        )
+    if not window.is_exact and request.tolerance is None:
+        raise ValueError(f"{chosen} is computed on a mesh; give tolerance=, such as 1e-2")
+    if not window.has_transform and request.tolerance is not None:
+        raise ValueError(f"{chosen} is always exact; leave out tolerance=")
+    if not has_gradient(method, window):
+        exact = PARTICLE_SUMS.union(method.separate)
+        if not request.quantities or request.quantities - exact or request.columns:
+            raise ValueError(
+                f'with {chosen}, method="{method.name}" gives only {listing(method.separate)} and '
+                "sums over the particles, so ask for those in fields=; for the velocity and its "
+                "gradient, give a radius and leave out window="
+            )
+
+
+def _check_quantities(request: Request, method: Method) -> None:
+    def offers(name: str, one: Method) -> bool:
+        return name in (*PARTICLE_SUMS, "velocity", *one.interpolated, *one.separate)
+
+    for name in sorted(request.quantities):
+        if not offers(name, method):
+            others = methods_that(lambda one, name=name: offers(name, one))  # type: ignore[misc]
+            raise ValueError(
+                f'method="{method.name}" does not give "{name}", which needs a tessellation of '
+                f"all the particles by {others}"
+            )
+    if request.columns and not method.takes_columns:
+        raise ValueError(
+            f'method="{method.name}" cannot average the particle fields '
+            f"{listing(request.columns)}; use {methods_that(lambda one: one.takes_columns)}"
+        )
+
+
+def _check_unsmoothed(request: Request, method: Method) -> None:
+    if not method.has_point_values:
+        raise ValueError(
+            f"radius=0 needs {methods_that(lambda one: one.has_point_values)}: the "
+            f'"{method.name}" method has a gradient only as an average over a ball'
+        )
+    if request.tolerance is not None and method.default_tolerance is None:
+        raise ValueError("radius=0 is always exact; leave out tolerance=, or give a radius above 0")
+    if not WINDOWS[request.window].is_exact:
+        raise ValueError(f'window="{request.window}" needs a radius above 0')
+    if sums := request.quantities & PARTICLE_SUMS:
+        raise ValueError(
+            f"{listing(sorted(sums))}: a sum over the particles in a ball needs a radius above 0"
+        )
+
+
+def _check_density(snapshot: Snapshot, thinned: bool) -> None:
+    if thinned:
+        raise ValueError(
+            '"density" needs a tessellation of all the particles, so it does not go with thin=; '
+            '"delta" does'
+        )
+    if snapshot.frame.units_known and not snapshot.has_masses:
+        raise ValueError(
+            f'"density" needs masses, and the particles of {snapshot.name} have none; ask for '
+            '"delta", or give from_arrays masses='
+        )
