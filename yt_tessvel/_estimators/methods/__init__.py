@@ -78,5 +78,27 @@ METHODS = {
             can_sample=False,
             is_thinned=False,
         ),
+        Method(
+            "sharp",
+            "sharp",
+            "The Delaunay method on corrected values, which keep the jumps at walls and haloes.",
+            "sharp.Sharp",
+            has_point_values=True,
+            interpolated=("density",),
+        ),
+        Method(
+            "sheet",
+            "phase-space sheet",
+            "The mass-weighted mean velocity of the dark matter's streams.",
+            "sheet.Sheet",
+            path=Path.QUADRATURE,
+            default_tolerance=1e-2,
+            has_point_values=True,
+            is_thinned=False,
+            is_lagrangian=True,
+            takes_columns=False,
+            interpolated=("stream_dispersion",),
+            separate=("density", "streams"),
+        ),
     )
 }
