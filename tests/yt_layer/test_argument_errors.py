@@ -14,7 +14,7 @@ R = (5, "Mpccm/h")
     ("options", "message"),
     [
         ({"radius": 5}, "needs a length unit"),
-        ({"radius": "5 Mpc"}, "needs a length unit"),
+        ({"radius": "5"}, "needs a length unit"),
         ({"radius": (-8, "Mpccm/h")}, "at least 0, got -8 Mpccm/h"),
         ({"radius": (np.nan, "Mpc")}, "must be finite"),
         ({"radius": (5, "km/s")}, "must be a length"),

@@ -9,19 +9,23 @@ from typing import Any
 import numpy as np
 
 from .._estimators.request import Grid
-from .frame import Frame, as_floats, has_unit, split_quantity
-from .reading.messages import listing
+from . import spelling
+from .frame import Frame
+from .quantities import as_floats, as_quantity, first_quantity
+from .reading.messages import listing, warn
 
 _SIZE = re.compile(r"\s*(\d+\.?\d*(?:e\d+)?|\.\d+)\s*(?:([kmgt])(i?)b?|b)?\s*", re.IGNORECASE)
 
 
 def whole(value: Any, name: str, least: int = 1) -> int:
+    """A whole number that is at least `least`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number, at least {least}; got {value!r}")
     return int(value)
 
 
 def choice(value: Any, name: str, choices: Iterable[str]) -> str:
+    """One of a few names."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {listing(choices)}; got {value!r}")
     return value
@@ -49,11 +53,26 @@ def radius(frame: Frame, value: Any) -> float:
     return 0.0 if isinstance(value, Real) and value == 0 else frame.radius(value)
 
 
+def radius_per_point(frame: Frame, value: Any, shape: tuple[int, ...]) -> float | np.ndarray:
+    """One radius for all points as a float, or one for each as an array of the points' `shape`."""
+    if isinstance(value, Real):
+        return radius(frame, value)
+    found = frame.radii(value)
+    if found.shape not in ((), shape):
+        raise ValueError(
+            f"radius must be one length, or one for each point, with shape {shape}; got shape "
+            f"{found.shape}"
+        )
+    return found if found.ndim else float(found)
+
+
 def radii(frame: Frame, values: Any) -> tuple[float, ...]:
     """A sequence of radii, which may share one unit."""
-    if (pair := split_quantity(values)) is not None:
-        values = [(number, pair[1]) for number in as_floats(pair[0], "radii").ravel()]
-    if isinstance(values, str) or not isinstance(values, Iterable):
+    if isinstance(values, str):
+        values = spelling.lengths(values)
+    if (shared := as_quantity(values, "radii")) is not None:
+        values = [shared._replace(numbers=one) for one in as_floats(shared.numbers, "radii").flat]
+    if not isinstance(values, Iterable):
         values = [values]
     found = tuple(radius(frame, value) for value in values)
     if not found:
@@ -63,13 +82,17 @@ def radii(frame: Frame, values: Any) -> tuple[float, ...]:
 
 def coordinates(frame: Frame, value: Any, name: str) -> np.ndarray:
     """Finite coordinates. As in yt, those without a unit are in code_length."""
-    found = frame.code_length(value, name) if has_unit(value) else as_floats(value, name)
+    first = first_quantity(value, name)
+    found = as_floats(value, name) if first is None else frame.code_length(value, name)
+    if first is not None and (doubt := frame.doubt_about(first)):
+        warn(f"The coordinates of {name} {doubt}")
     if bad := found.size - np.count_nonzero(np.isfinite(found)):
         raise ValueError(f"{name} must be finite, but {bad} of its {found.size} numbers are not")
     return found
 
 
 def points(frame: Frame, value: Any) -> np.ndarray:
+    """Finite points of shape (..., 3)."""
     found = coordinates(frame, value, "points")
     if found.shape == (0,):
         return found.reshape(0, 3)
@@ -98,6 +121,7 @@ def _corner(frame: Frame, value: Any, name: str, default: tuple[float, ...]) -> 
 
 
 def grid(frame: Frame, dims: Any, left_edge: Any, right_edge: Any) -> Grid:
+    """The cells that `dims` makes of a part of the box."""
     counts = list(dims) if np.iterable(dims) and not isinstance(dims, str) else [dims] * 3
     if len(counts) != 3:
         raise ValueError(f"dims must be one whole number or three, got {dims!r}")
@@ -106,6 +130,7 @@ def grid(frame: Frame, dims: Any, left_edge: Any, right_edge: Any) -> Grid:
 
 
 def as_grid(left: Any, right: Any, dims: Any) -> Grid:
+    """A grid from any three sequences of three numbers."""
     x0, y0, z0, x1, y1, z1 = map(float, (*left, *right))
     nx, ny, nz = map(int, dims)
     return Grid((x0, y0, z0), (x1, y1, z1), (nx, ny, nz))

@@ -44,7 +44,7 @@ def with_unit(numbers: Any, unit: str | Unit, registry: UnitRegistry) -> unyt_ar
 
 def _view(numbers: np.ndarray, unit: Unit, *, ours: bool = True) -> Any:
     kinds = (ResultArray, ResultQuantity) if ours else (unyt_array, unyt_quantity)
-    viewed = np.asarray(numbers).view(kinds[np.ndim(numbers) == 0])
+    viewed: Any = np.asarray(numbers).view(kinds[np.ndim(numbers) == 0])
     viewed.units = unit
     return viewed
 

@@ -1,13 +1,16 @@
 """The names of units, and their sizes in a cosmology."""
 
 import math
+import re
 from functools import lru_cache
+from tokenize import TokenError
 from typing import NamedTuple
 
 from unyt import Unit, UnitRegistry, dimensions, unyt_array
 from unyt.exceptions import UnytError
 
 from .cosmology import Cosmology
+from .spelling import unit_name
 
 _COMOVING_BASES = ("m", "pc", "AU", "au")
 BOX_UNITS = {"code_length", "unitary"}
@@ -47,6 +50,13 @@ def make_registry(scale_factor: float | None, h: float = 1.0) -> UnitRegistry:
     return registry
 
 
+def registry_for(cosmology: Cosmology | None) -> UnitRegistry:
+    """A new registry with the h and the scale factor of a cosmology."""
+    if cosmology is None:
+        return make_registry(None)
+    return make_registry(cosmology.scale_factor, cosmology.hubble_constant)
+
+
 def scale_factor_of(registry: UnitRegistry) -> float | None:
     """The scale factor of a registry that has comoving lengths, else None."""
     return registry["mcm"][0] if "pccm" in registry.lut else None
@@ -55,18 +65,37 @@ def scale_factor_of(registry: UnitRegistry) -> float | None:
 @lru_cache(maxsize=16)
 def _registry(cosmology: Cosmology | None) -> UnitRegistry:
     """yt's unit names, with h and a from `cosmology` (1 without), and box units worth 1 m."""
-    a, h = (cosmology.scale_factor, cosmology.hubble_constant) if cosmology else (1.0, 1.0)
-    registry = make_registry(a, h)
+    registry = registry_for(cosmology) if cosmology else make_registry(1.0)
     for symbol in BOX_UNITS:
         registry.add(symbol, 1.0, dimensions.length)
     return registry
 
 
-def parse_unit(text: str, cosmology: Cosmology | None, name: str) -> Unit:
-    """The unit of this name, with h and the scale factor taken from `cosmology`."""
+def parse_unit(
+    text: str, cosmology: Cosmology | None, name: str, source: UnitRegistry | None = None
+) -> Unit:
+    """The unit of this name, with h and the scale factor taken from `cosmology`.
+
+    `source` is the registry of the snapshot that the numbers came from. It gives the size of the
+    code units, and its h and scale factor serve for all but lengths in a cosmology. Those keep
+    their size in comoving Mpc/h, so that a comoving position is the same place at every time.
+    """
+    registry = _registry(cosmology)
+    if source is not None:
+        theirs, is_cosmological = Unit(text, registry=source), scale_factor_of(source) is not None
+        has_name = all(key in registry and key not in BOX_UNITS for key in symbols(theirs))
+        if theirs.dimensions != dimensions.length:
+            if is_cosmological or not has_name:
+                return theirs
+        elif is_cosmological and cosmology is not None:
+            if not has_name:
+                count = theirs.base_value / Unit("Mpccm/h", registry=source).base_value
+                text = f"{count!r}*Mpccm/h"
+        elif not has_name or (is_cosmological and needs_cosmology(theirs)):
+            text = f"{in_cgs(theirs)!r}*cm"
     try:
-        unit = Unit(text, registry=_registry(cosmology))
-    except (UnytError, SyntaxError, TypeError) as error:
+        unit = Unit(unit_name(text), registry=registry)
+    except (UnytError, SyntaxError, TypeError, TokenError) as error:
         raise ValueError(
             f'{name} has the unknown unit "{text}"; names are as in yt, such as "Mpccm/h" '
             '(comoving), "kpc", "km/s" or "code_length"'
@@ -80,16 +109,30 @@ def parse_unit(text: str, cosmology: Cosmology | None, name: str) -> Unit:
     return unit
 
 
+def hint_about_hours(text: str) -> str:
+    """A sentence for an error about a unit with hours in it, else nothing."""
+    hint = '. To astropy "h" is an hour: use its littleh, or give (values, "Mpccm/h") or the like'
+    return hint if re.search(r"\bhr\b", text) else ""
+
+
 def symbols(unit: Unit) -> set[str]:
+    """The names that make up a unit."""
     return {str(symbol) for symbol in unit.expr.free_symbols}
 
 
+def has_code_units(unit: Unit) -> bool:
+    """Whether a unit has a part whose size only a dataset can give."""
+    return any(symbol.startswith("code_") or symbol in BOX_UNITS for symbol in symbols(unit))
+
+
 def is_comoving(unit: Unit) -> bool:
+    """Whether a unit's size depends on the scale factor."""
     endings = tuple(f"{base}cm" for base in _COMOVING_BASES)
     return any(symbol == "a" or symbol.endswith(endings) for symbol in symbols(unit))
 
 
 def needs_cosmology(unit: Unit) -> bool:
+    """Whether a unit's size depends on h or the scale factor."""
     return is_comoving(unit) or "h" in symbols(unit)
 
 

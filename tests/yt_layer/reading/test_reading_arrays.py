@@ -5,7 +5,7 @@ import pytest
 from reading_tools import KM_S_MPC, KPC, MPC, assert_units, cloud, hubble, in_memory, read
 from unyt import unyt_array
 
-from yt_tessvel._yt.reading import from_arrays
+from yt_tessvel._yt.reading import array_snapshot, from_arrays
 
 X, V = cloud()
 UNITS = {"length_unit": "Mpccm/h", "velocity_unit": "km/s"}
@@ -46,8 +46,60 @@ def test_arrays_from_a_dataset_keep_its_units():
     snapshot = from_arrays(positions.to("code_length"), velocities, ds.domain_width)
     assert snapshot.frame.length_cm == pytest.approx(KPC) and snapshot.frame.right == (1, 1, 1)
     np.testing.assert_allclose(read(snapshot)["velocity"] * snapshot.frame.velocity_cm_s, 1e5 * V)
-    with pytest.raises(ValueError, match=r'give box.to\("pc"\)'):
-        from_arrays(positions.to("pc"), velocities, ds.domain_width)
+    frame = from_arrays(positions.to("pc"), velocities, ds.domain_width).frame
+    assert frame.right == pytest.approx((1000,) * 3)
+
+
+def test_without_a_box_the_boundaries_are_open_around_the_points():
+    x = X * [1, 10, 100] - 50
+    frame = from_arrays(x, V).frame
+    assert not any(frame.periodic) and ((frame.left < x) & (x < frame.right)).all()
+    np.testing.assert_allclose(np.subtract(frame.right, frame.left), 1.02 * np.ptp(x, axis=0))
+
+
+@pytest.mark.parametrize("convert", [list, lambda ids: np.array(ids, dtype=np.uint64)])
+def test_ids_past_the_signed_range_keep_their_value_and_order(convert):
+    ids = [3, *range(2**63 - 2, 2**63 + 60), 2**64 - 1]
+    found = read(from_arrays(X, V, 1, ids=convert(ids)), "id")["id"]
+    assert found.dtype == np.uint64 and found.tolist() == ids
+    assert read(from_arrays(X, V, 1, ids=convert(range(64))), "id")["id"].dtype == np.int64
+
+
+@pytest.mark.parametrize(
+    ("errors", "expected"),
+    [
+        (50, 50),
+        ("2 m/s", 0.002),
+        ([1, 2, 3], [1, 2, 3]),
+        ((X[:, 0], "cm/s"), 1e-5 * X[:, :1]),
+        (unyt_array(X, "m/s"), 1e-3 * X),
+    ],
+)
+def test_velocity_errors_come_as_three_columns_in_the_velocities_unit(errors, expected):
+    snapshot = from_arrays((X, "Mpc"), (V, "km/s"), velocity_errors=errors)
+    names = [f"velocity_error_{axis}" for axis in "xyz"]
+    got = read(snapshot, *names)
+    found = np.stack([got[name] for name in names], axis=1)
+    np.testing.assert_allclose(found, np.broadcast_to(expected, (64, 3)), rtol=1e-14)
+    assert snapshot.has_velocity_errors and not from_arrays(X, V).has_velocity_errors
+
+
+@pytest.mark.parametrize("changed", ["position", "velocity", "mass", "id", "T", "velocity_error_y"])
+def test_a_later_change_to_the_callers_array_is_never_followed(monkeypatch, changed):
+    def change_after_giving():
+        given = {"position": X.copy(), "velocity": V.copy(), "id": np.arange(64)}
+        given |= {name: np.ones(64) for name in ("mass", "T", "velocity_error_y")}
+        x, v, ids, masses, field, errors = given.values()
+        options = {"ids": ids, "masses": masses, "fields": {"T": field}, "velocity_errors": errors}
+        snapshot, before = from_arrays(x, v, 1, **options), given[changed].copy()
+        np.testing.assert_array_equal(next(snapshot.chunks([changed]))[changed], before)
+        given[changed][-1] += 1
+        return next(snapshot.chunks([changed]))[changed], before
+
+    np.testing.assert_array_equal(*change_after_giving())
+    monkeypatch.setattr(array_snapshot, "COPY_BYTES", 0)
+    with pytest.raises(ValueError, match="has changed since it was given"):
+        change_after_giving()
 
 
 def test_an_open_box_grows_to_hold_its_particles():
@@ -88,6 +140,16 @@ def spoiled(values, count, value):
         ({"positions": np.ma.masked_less(X, 0.5)}, "masked"),
         ({"positions": X + 0j}, "real numbers"),
         ({"ids": X[:, 0]}, "whole numbers"),
+        ({"box": None, "periodic": True}, "periodic boundaries need a box"),
+        ({"box": None, "periodic": (0, 0, 1)}, "periodic boundaries need a box"),
+        ({"box": None, "positions": X[:0], "velocities": V[:0]}, "no particles"),
+        ({"ids": [-1, *range(2**63, 2**63 + 63)]}, "whole numbers"),
+        ({"velocity_errors": -1}, "at least 0, but 1 of the 1"),
+        ({"velocity_errors": spoiled(X, 1, np.nan)}, "3 of the 192"),
+        ({"velocity_errors": [1, 2]}, r"one value, or have shape \(64,\)"),
+        ({"velocity_errors": (5, "km/s")}, "velocities need a unit too"),
+        ({**UNITS, **MODEL, "velocity_errors": (5, "kpc")}, 'like "km/s"'),
+        ({"positions": X[:3], "velocities": V[:3], "velocity_errors": X[0]}, "or for the axes"),
         ({"box": 0}, "finite and positive"),
         ({"box": [1, 1]}, "one side, three sides"),
         ({"periodic": "yes"}, "periodic must be"),

@@ -8,7 +8,9 @@ import yt
 from reading_tools import KM_S_MPC, KPC, MPC
 from unyt import unyt_array, unyt_quantity
 
-from yt_tessvel._yt.frame import Cosmology, Frame
+from yt_tessvel._yt.arguments import radii, radius_per_point
+from yt_tessvel._yt.cosmology import Cosmology
+from yt_tessvel._yt.frame import Frame
 from yt_tessvel._yt.reading import open_snapshot
 
 
@@ -33,6 +35,13 @@ PLAIN = frame_with(None, KPC)
         ((0.08, "unitary"), 8),
         (unyt_quantity(8, "Mpc"), 11.2),
         ((0, "Mpccm/h"), 0),
+        ((8, "cMpc/h"), 8),
+        ((8000, "h^-1 ckpc"), 8),
+        ((8, "mpc"), 11.2),
+        ((8, "mpccm/h"), 8),
+        ((8, "pMpc/h"), 16),
+        ("8 cMpc/h", 8),
+        ("8e3kpc", 11.2),
     ],
 )
 def test_a_radius_in_any_unit(given, expected):
@@ -58,6 +67,10 @@ def test_only_a_proper_radius_logs_its_comoving_size(log):
         (AT_Z1, ([4, 8], "Mpc"), "must be one length"),
         (AT_Z1, ("eight", "Mpc"), "must hold numbers"),
         (AT_Z1, (unyt_quantity(8, "kpc"), "Mpc"), "two units"),
+        (AT_Z1, unyt_quantity(8, "mpc"), "milliparsec"),
+        (AT_Z1, (8, "km/(s"), "unknown unit"),
+        (AT_Z1, (8, ""), "must be a length"),
+        (AT_Z1, (8, "pMpccm"), "both comoving and proper"),
         (PLAIN, (8, "Mpccm"), "no cosmology"),
         (PLAIN, (8, "kpc/h"), "no cosmology"),
     ],
@@ -65,6 +78,27 @@ def test_only_a_proper_radius_logs_its_comoving_size(log):
 def test_a_bad_radius_is_refused(frame, given, message):
     with pytest.raises(ValueError, match=message):
         frame.radius(given)
+
+
+def test_several_radii_may_be_typed_or_share_a_unit():
+    for given in ("4, 8 cMpc/h", ("4 cMpc/h", "8000 ckpc/h"), ([4, 8], "Mpccm/h")):
+        assert radii(AT_Z1, given) == pytest.approx((4, 8))
+
+
+def test_each_point_may_have_its_own_radius():
+    assert radius_per_point(AT_Z1, (8, "Mpccm/h"), (2,)) == pytest.approx(8)
+    assert radius_per_point(AT_Z1, 0, (2,)) == 0
+    for given in (([4000, 0], "kpccm/h"), [(4, "cMpc/h"), (0, "pc")]):
+        np.testing.assert_allclose(radius_per_point(AT_Z1, given, (2,)), [4, 0])
+    assert radius_per_point(AT_Z1, ([], "Mpc"), (0,)).shape == (0,)
+    for given, message in (
+        (([1, 2, 3], "Mpc"), r"one for each point, with shape \(2,\); got shape \(3,\)"),
+        (([1, -2], "Mpc"), "at least 0, got -2 Mpc"),
+        (([1, np.nan], "Mpc"), "must be finite"),
+        (np.ones(2), "needs a length unit"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            radius_per_point(AT_Z1, given, (2,))
 
 
 def test_each_part_of_a_sequence_may_have_its_own_unit():

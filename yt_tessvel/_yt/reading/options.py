@@ -6,21 +6,26 @@ from typing import Any
 import numpy as np
 from unyt import Unit
 
-from ..frame import HUBBLE_100, Cosmology, as_floats, in_cgs, parse_unit, split_quantity
+from ..cosmology import HUBBLE_100, Cosmology
+from ..quantities import as_floats, as_quantity
+from ..units import has_code_units, hint_about_hours, in_cgs
 from .messages import warn
 
 
 def cgs_value(value: Any, like: str, cosmology: Cosmology | None, name: str) -> float:
-    """In cgs, one positive quantity or (value, unit) pair with the dimensions of `like`."""
-    pair = split_quantity(value)
-    if pair is None:
+    """One positive quantity with the dimensions of `like`, in cgs."""
+    found = as_quantity(value, name)
+    if found is None:
         number = value if isinstance(value, int | float) else 1
         raise ValueError(f'{name} needs a unit, got {value!r}; write ({number}, "{like}")')
-    numbers, unit = as_floats(pair[0], name), parse_unit(pair[1], cosmology, name)
-    if unit.dimensions != Unit(like).dimensions or "code_" in pair[1] or "unitary" in pair[1]:
-        raise ValueError(f'{name} must have a physical unit like "{like}", got "{pair[1]}"')
+    numbers, unit = as_floats(found.numbers, name), found.unit(cosmology, name)
+    if unit.dimensions != Unit(like).dimensions or (has_code_units(unit) and not found.registry):
+        raise ValueError(
+            f'{name} must have a physical unit like "{like}", got "{found.text}"'
+            + hint_about_hours(found.text)
+        )
     if numbers.size != 1 or not 0 < numbers.item() < math.inf:
-        raise ValueError(f"{name} must be one positive number, got {numbers} {pair[1]}")
+        raise ValueError(f"{name} must be one positive number, got {numbers} {found.text}")
     return numbers.item() * in_cgs(unit)
 
 
