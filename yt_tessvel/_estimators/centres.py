@@ -57,6 +57,8 @@ class GridCentres(Centres):
         given = [grid.left[k] + (np.arange(grid.dims[k]) + 0.5) * steps[k] for k in range(3)]
         self.axes = [space.snap_axis(x, axis) for axis, x in enumerate(given)]
         self.steps = steps / space.unit
+        #: The grid's lower corner, neither wrapped nor snapped.
+        self.corner = (np.array(grid.left) - space.left) / space.unit
         low = np.array([x[0] for x in self.axes])
         high = np.where(
             space.periodic, low + self.steps * (np.array(grid.dims) - 1), [x[-1] for x in self.axes]
