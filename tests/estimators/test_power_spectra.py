@@ -1,6 +1,7 @@
 """Power spectra against analytic flows, direct sums and linear theory."""
 
 import itertools
+import pickle
 
 import numpy as np
 import pytest
@@ -103,3 +104,14 @@ def test_initial_conditions_follow_linear_theory(snapshots, method):
     assert ratio[0] == pytest.approx(1, abs=0.015) and ratio[spectra.trusted].min() > 0.9
     assert spectra.delta_theta.to_value("(Mpccm/h)**3")[0] / delta[0] == pytest.approx(-1, abs=0.01)
     assert (spectra.omega_omega.d < 1e-4 * spectra.theta_theta.d)[spectra.trusted].all()
+
+
+def test_spectra_record_their_making_and_survive_pickling_and_arithmetic(snapshots):
+    flow = tv.VelocityField(yt.load(snapshots / "gadget4" / "lcdm32_z0.hdf5"))
+    made = flow.power_spectra(16, method="voronoi")
+    spectra = pickle.loads(pickle.dumps(made))
+    assert (spectra.method, spectra.mesh, spectra.frame) == ("voronoi", 128, made.frame)
+    k, power = made.k.to_value("h/Mpccm"), made.theta_theta.to_value("(Mpccm/h)**3")
+    assert_allclose((spectra.k * spectra.theta_theta).to_value("(Mpccm/h)**2"), k * power)
+    assert_allclose(spectra.theta_theta.mean().to_value("(Mpccm/h)**3"), power.mean())
+    assert_array_equal(spectra.trusted, made.trusted)

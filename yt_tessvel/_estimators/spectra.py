@@ -5,7 +5,7 @@ given k does not depend on how far in k it is asked for.
 """
 
 import math
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from scipy.fft import next_fast_len
@@ -39,6 +39,8 @@ class Spectra(NamedTuple):
     modes: np.ndarray
     k_min: float
     k_max: float
+    #: The method, `dims`, and the nodes along the longest side of the mesh.
+    details: dict[str, Any]
 
 
 def fine_mesh(space: Space, sites: int, most_nodes: int, dims: int) -> Mesh:
@@ -124,4 +126,5 @@ def measure(
         modes.astype(int),
         width / unit * (1 - 1e-12),
         k_max / unit,
+        {"method": method.name, "dims": dims, "mesh": max(mesh.shape)},
     )
