@@ -59,5 +59,14 @@ WINDOWS = {
             is_exact=False,
             has_transform=True,
         ),
+        Window(
+            "cell",
+            "cell",
+            "Each cell of the grid itself. It takes no radius.",
+            "cell.Cell",
+            is_exact=True,
+            has_transform=False,
+            has_radius=False,
+        ),
     )
 }
