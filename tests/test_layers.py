@@ -8,6 +8,7 @@ import yt_tessvel
 
 PACKAGE = Path(yt_tessvel.__file__).parent
 LAYERS = [
+    "__main__",
     "_cli",
     "_plots",
     "_yt",

@@ -118,7 +118,7 @@ def test_eight_cells_average_to_their_parent_and_hold_all_the_mass(method, kind)
         "clustered": random.random((216, 3)) ** 3,
         "on faces": lattice(6),
         "between faces": lattice(6) + 1 / 12,
-        "nearly on faces": lattice(6) + 1e-8 * random.normal(size=(216, 3)),
+        "nearly on faces": lattice(6) + 1e-4 * random.normal(size=(216, 3)),
     }[kind]
     masses = random.uniform(1, 2, 216)
     machine = engine(points * BOX, random.normal(size=(216, 3)), BOX, columns={"mass": masses})

@@ -299,7 +299,7 @@ class VelocityField:
         with parallel.together():
             given = arguments.points(frame, points).copy()
             centres = given.reshape(-1, 3)
-            radii = arguments.radius(frame, radius)
+            radii = arguments.radius_per_point(frame, radius, given.shape[:-1])
             ends = {float(np.min(radii)), float(np.max(radii))} if np.size(radii) else {0.0}
             options = {"method": method, "fields": fields, "tolerance": tolerance, "mesh": mesh}
             plan = measurer.plan(tuple(sorted(ends)), **options)

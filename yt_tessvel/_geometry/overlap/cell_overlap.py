@@ -184,7 +184,7 @@ def add_to_cells(
     slopes: np.ndarray | None,
     brick: Brick,
 ) -> None:
-    """Add tetrahedra to a brick. Tetrahedron t has `shares[t]` of the weights in row `owners[t]`."""
+    """Add tetrahedra to a brick. Number t has `shares[t]` of the weights in row `owners[t]`."""
     bx, by, bz, _ = brick.sums.shape
     width = 1 if slopes is None else 4
     table, stack = np.empty((bx + 1) * (by + 1) * bz * width), np.zeros((5 * 16, 3))
