@@ -12,7 +12,7 @@ import yt
 from particle_code_files import GADGET_UNITS, ISOLATED, LCDM
 from reading_tools import KM_S_MPC, KPC, MPC, assert_units, cloud, hubble, read
 
-from yt_tessvel._yt.reading import open_snapshot
+from yt_tessvel._yt.reading import load_snapshot, open_snapshot
 
 X, V = cloud()
 AT_Z1 = (0.5 * MPC / 0.7, 1e5 * math.sqrt(0.5), hubble(0.7, 0.3, 0.7, 1))
@@ -50,7 +50,8 @@ def test_gadget4_units_come_from_the_file_with_one_warning_and_a_cure(snapshots,
     open_snapshot(ds)
     (warning,) = log.warnings()
     assert "0.001 times" in warning and "regions and plots" in warning
-    cured = yt.load(path, **advised(warning))
+    assert "tv.load_snapshot" in warning
+    cured = load_snapshot(path)
     assert cured.length_unit.to_value("cm") == pytest.approx(truth[0], rel=1e-6)
     assert_units(open_snapshot(cured).frame, *truth)
     assert len(log.warnings()) == 1
@@ -65,9 +66,8 @@ def test_a_universe_without_lambda_keeps_its_cosmology(write, log):
     assert frame.time_s == pytest.approx(2 / (3 * truth[2]))
     assert (ds.cosmological_simulation, ds.current_redshift, ds.hubble_constant) == (0, 0, 1)
 
-    (warning,) = log.warnings("lost the cosmology")
-    assert_units(open_snapshot(yt.load(path, **advised(warning))).frame, *truth)
-    assert "unit_base" not in log.warnings()[-1]
+    assert_units(open_snapshot(path).frame, *truth)
+    assert len(log.warnings()) == len(log.warnings("lost the cosmology")) == 1
 
 
 def test_gadget4_without_h_in_its_units(write):
@@ -122,25 +122,14 @@ def test_a_missing_file_is_refused(snapshots, tmp_path):
 
 
 def test_fewer_particles_than_the_header_promises_are_refused(write):
-    with pytest.raises(ValueError, match="promises 65 PartType1 particles, and yt finds 64"):
+    with pytest.raises(ValueError, match="promises 65 PartType1 particles, and its files hold 64"):
         open_snapshot(yt.load(write({**LCDM, "NumPart_Total": [0, 65, 0, 0, 0, 0]})))
 
 
-def test_binary_files_that_yt_would_misread_are_refused(tmp_path):
-    types = {1: (1000 * X, V)}
-    with pytest.raises(ValueError, match="double precision"):
-        open_snapshot(yt.load(files.gadget_binary(tmp_path / "double", types, real="f8")))
-    path = files.gadget_binary(tmp_path / "long", types, integer="u8")
-    with pytest.raises(ValueError, match="long_ids=True"):
-        open_snapshot(yt.load(path))
-    assert (read(open_snapshot(yt.load(path, long_ids=True)))["mass"] == 2).all()
-    path.write_bytes(path.read_bytes()[:1500])
-    with pytest.raises(ValueError, match="truncated in its velocities"):
-        open_snapshot(yt.load(path))
-
-
 def test_arepo_needs_no_correction(write, log):
-    path = write({**LCDM, **GADGET_UNITS}, Config={"VORONOI": "", "LONG_Z": 2.0})
+    path = write(
+        {**LCDM, **GADGET_UNITS}, {1: (X * [1, 1, 2], V)}, Config={"VORONOI": "", "LONG_Z": 2.0}
+    )
     ds = yt.load(path)
     assert type(ds).__name__ == "ArepoHDF5Dataset"
     frame = open_snapshot(ds).frame

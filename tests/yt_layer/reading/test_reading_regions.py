@@ -122,7 +122,9 @@ def test_a_box_that_yt_guessed_is_open(tmp_path, log):
     path = isolated(tmp_path, X + 5, 0.0)
     ds = yt.load(path)
     snapshot = open_snapshot(ds)
-    assert all(ds.periodicity) and ds.domain_left_edge.d.min() > 5.2  # which loses particles
+    assert (
+        ds.index and all(ds.periodicity) and ds.domain_left_edge.d.min() > 5.2
+    )  # which loses particles
     assert_holds(snapshot, np.full(len(X), True), X + 5)
     frame = snapshot.frame
     assert not any(frame.periodic) and ((frame.left < X + 5) & (frame.right > X + 5)).all()
@@ -155,7 +157,7 @@ def test_the_box_given_to_load_particles_is_trusted():
 
 def test_flat_and_curvilinear_data_are_refused(tmp_path):
     flat = WRAPPED * [1, 1, 0]
-    with pytest.raises(ValueError, match="lie in one plane"):
+    with pytest.raises(ValueError, match="all have the same z"):
         open_snapshot(yt.load(isolated(tmp_path, flat, 0.0)))
     with pytest.raises(ValueError, match="all have the same z"):
         open_snapshot(in_memory(flat, V, periodicity=(True, True, False)))

@@ -4,7 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from .box import Box, extent
+from ..yt_private.reading import has_bounding_box, is_forced_periodic
+from . import coverage
+from .box import Box, axis_names
 from .convention import Convention
 from .messages import info, warn
 from .reader import Reader
@@ -16,11 +18,11 @@ _BOUNDING_BOX = "load it with bounding_box=[[x0, x1], [y0, y1], [z0, z1]]"
 def loaded_region(reader: Reader, found: Convention, flags: np.ndarray | None) -> Region:
     """The simulation's box, and the part of it that was loaded.
 
-    Only a box with open or doubtful axes costs a pass over the positions.
+    Only a box with open or doubtful axes costs a whole pass over the positions.
     """
     ds, box, bounds = reader.ds, found.box, found.bounds
-    forced = bool(ds._force_periodicity)
-    if getattr(ds, "_domain_override", False):
+    forced = is_forced_periodic(ds)
+    if has_bounding_box(ds):
         bounds = Box.of_domain(ds, forced if flags is None else flags)
     if box is not None and found.periodic_in_doubt:
         if bounds is not None and (bounds.sides > box.sides * (1 + 1e-7)).any():
@@ -28,23 +30,16 @@ def loaded_region(reader: Reader, found: Convention, flags: np.ndarray | None) -
         elif flags is not None:
             box = found.box = box._replace(periodic=flags)
     if box is None and bounds is not None:  # the user's box is the only one stated
-        whole = _holding_particles(reader, bounds)
-        return Region(whole, bounds)
+        return Region(_holding_particles(reader, bounds), bounds)
     if box is None:
-        whole = _holding_particles(reader, _guessed_box(ds, flags))
-    elif flags is not None or forced:
-        # An axis that the user opens still has its particles wrapped into the box.
-        periodic = box.periodic | (True if flags is None else flags)
-        whole = _holding_particles(reader, box._replace(periodic=periodic))
-    elif found.periodic_in_doubt:
-        whole = _checked_box(reader, box)
+        whole = part = _holding_particles(reader, _guessed_box(reader, found, flags))
     else:
-        whole = _holding_particles(reader, box)
-    if bounds is None:
-        return Region(whole, whole)
-    part = whole.part(bounds.left, bounds.right)
-    if part.periodic.any():
-        info(f"The bounding box spans the period along {_axes(part.periodic)}: kept periodic.")
+        wrapped = np.full(3, forced) if flags is None else flags
+        whole, part = _stated_box(reader, found, box, wrapped, ask=flags is None and not forced)
+    if bounds is not None:
+        part = part.part(bounds.left, bounds.right)
+        if part.periodic.any():
+            info(f"The bounding box spans the period along {axis_names(part.periodic)}, so wraps.")
     return Region(whole, part)
 
 
@@ -57,53 +52,71 @@ def with_users_flags(region: Region, found: Convention, flags: np.ndarray | None
     return region.box._replace(periodic=own).with_flags(flags, reason)
 
 
-def _axes(flags: np.ndarray) -> str:
-    return ", ".join(letter for letter, flag in zip("xyz", flags, strict=True) if flag)
+def _stated_box(
+    reader: Reader, found: Convention, box: Box, wrapped: np.ndarray, *, ask: bool
+) -> tuple[Box, Box]:
+    """The header's box as far as the particles bear it out, and the box that they occupy.
+
+    `wrapped` flags the axes that the user calls periodic. With `ask`, the user has said nothing.
+    """
+    name, files = reader.ds.basename, reader.files
+    if ask and found.periodic_in_doubt and _lie_far_outside(reader, box):
+        box = box._replace(periodic=wrapped)
+    # An axis that the user opens still has its particles wrapped into the box.
+    box = box._replace(periodic=box.periodic | wrapped)
+    doubtful = box.periodic & ~wrapped
+    if files and doubtful.any() and coverage.overflows(name, coverage.survey(files, box), found):
+        box, doubtful = box._replace(periodic=wrapped), np.zeros(3, dtype=bool)
+    whole = part = _holding_particles(reader, box)
+    if files and doubtful.any():
+        part = coverage.occupied_box(name, files, whole, found, doubtful)
+    if ask and found.periodic_in_doubt and part.periodic.any():
+        info(f"Taking the box in the header of {name} as periodic; if not, give periodic=False.")
+    return whole, part
 
 
-def _extent(reader: Reader) -> tuple[np.ndarray, np.ndarray]:
-    return extent(chunk["position"] for chunk in reader.chunks(["position"]))
+def _lie_far_outside(reader: Reader, box: Box) -> bool:
+    """Whether the particles ignore the header's box, as an isolated run's may. Warns if so."""
+    low, high = reader.extent()
+    slack = 0.1 * np.minimum(box.sides, high - low)
+    if (low >= box.left - slack).all() and (high <= box.right + slack).all():
+        return False
+    warn(
+        f"The particles of {reader.ds} lie far outside the box in its header, so its boundaries "
+        "are taken as open. Give periodic=True to wrap them into that box."
+    )
+    return True
 
 
 def _holding_particles(reader: Reader, box: Box) -> Box:
+    """The box, widened along its open axes to hold every particle."""
     if box.periodic.all():
         return box
-    low, high = _extent(reader)
+    low, high = reader.extent()
     if (flat := ~box.periodic & (low == high)).any():
         raise ValueError(
-            f"the {reader.ptype} particles of {reader.ds} all have the same {_axes(flat)}, and an "
-            "open boundary there; a velocity gradient needs 3-D data"
+            f"the {reader.ptype} particles of {reader.ds} all have the same {axis_names(flat)}, "
+            "and an open boundary there; a velocity gradient needs 3-D data"
         )
     return box.widened(low, high)
 
 
-def _guessed_box(ds: Any, flags: np.ndarray | None) -> Box:
+def _guessed_box(reader: Reader, found: Convention, flags: np.ndarray | None) -> Box:
+    """An open box about the particles of a file that states none."""
+    ds: Any = reader.ds
     if flags is not None and flags.any():
         raise ValueError(
             f"{ds} states no periodic box, and yt only guessed its size from the particles. To "
             f"make it periodic, {_BOUNDING_BOX}"
         )
     if flags is None:
-        (warn if any(ds.periodicity) else info)(
+        (warn if any(ds.periodicity) or found.cosmology else info)(
             f"{ds} states no periodic box, so its boundaries are open. If it is periodic, "
             f"{_BOUNDING_BOX} and give periodic=True."
         )
-    domain = Box.of_domain(ds, False)
+    if ds.domain_left_edge is None and reader.files:  # as yt would guess it for its index
+        left, right = 1.05 * np.array(reader.files.extent(reader.files.columns))
+    else:
+        left, right, _ = Box.of_domain(ds, False)
     # yt's guess scales the extreme coordinates, which can turn a thin box inside out.
-    return Box.of(np.minimum(*domain[:2]), np.maximum(*domain[:2]), False)
-
-
-def _checked_box(reader: Reader, box: Box) -> Box:
-    """An isolated run may have any size in its header. Its particles then do not keep to it."""
-    low, high = _extent(reader)
-    slack = 0.1 * np.minimum(box.sides, high - low)
-    if (low >= box.left - slack).all() and (high <= box.right + slack).all():
-        info(
-            f"Taking the box in the header of {reader.ds} as periodic; if not, give periodic=False."
-        )
-        return box
-    warn(
-        f"The particles of {reader.ds} lie far outside the box in its header, so its boundaries "
-        "are taken as open. Give periodic=True to wrap them into that box."
-    )
-    return box._replace(periodic=np.zeros(3, dtype=bool)).widened(low, high)
+    return Box.of(np.minimum(left, right), np.maximum(left, right), False)

@@ -17,7 +17,7 @@ class Box(NamedTuple):
 
     @classmethod
     def of(cls, left: Any, right: Any, periodic: Any) -> "Box":
-        """From scalars or triples."""
+        """A box from edges and flags that are each one value or three."""
         return cls(
             np.full(3, np.asarray(left), dtype=np.float64),
             np.full(3, np.asarray(right), dtype=np.float64),
@@ -26,6 +26,7 @@ class Box(NamedTuple):
 
     @classmethod
     def of_domain(cls, ds: Any, periodic: Any) -> "Box":
+        """The domain of a yt dataset, with these flags."""
         return cls.of(ds.domain_left_edge.d, ds.domain_right_edge.d, periodic)
 
     @property
@@ -33,6 +34,7 @@ class Box(NamedTuple):
         return self.right - self.left
 
     def frame_fields(self) -> dict[str, Any]:
+        """The box as keyword arguments of `Frame`."""
         return {name: tuple(values.tolist()) for name, values in self._asdict().items()}
 
     def widened(self, low: np.ndarray, high: np.ndarray) -> "Box":
@@ -43,7 +45,7 @@ class Box(NamedTuple):
         return Box(left, right, self.periodic)
 
     def part(self, left: np.ndarray, right: np.ndarray) -> "Box":
-        """What lies between these edges. An axis stays periodic only if it is spanned wholly."""
+        """The part between these edges. An axis stays periodic only if it is spanned wholly."""
         ratio = (right - left) / self.sides
         spanned = self.periodic & (ratio > 1 - 1e-7)
         # One whole period starts where the user says; more than one is this box again.
@@ -62,14 +64,20 @@ class Box(NamedTuple):
         return self._replace(periodic=flags)
 
 
-def extent(positions: Iterable[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """The least and greatest finite coordinates along each axis."""
-    low, high = np.full(3, np.inf), np.full(3, -np.inf)
+def axis_names(flags: np.ndarray) -> str:
+    """The letters of the flagged axes, such as "x, z"."""
+    return ", ".join(letter for letter, flag in zip("xyz", flags, strict=True) if flag)
+
+
+def extent(
+    positions: Iterable[np.ndarray], low: Any = np.inf, high: Any = -np.inf
+) -> tuple[np.ndarray, np.ndarray]:
+    """The least and greatest finite coordinates along each axis, starting from `low` and `high`."""
+    low, high = np.full(3, low), np.full(3, high)
     for block in positions:
         for axis, x in enumerate(block.T):
-            finite = np.isfinite(x)
-            low[axis] = x.min(where=finite, initial=low[axis])
-            high[axis] = x.max(where=finite, initial=high[axis])
+            x = x[np.isfinite(x)]
+            low[axis], high[axis] = x.min(initial=low[axis]), x.max(initial=high[axis])
     return low, high
 
 

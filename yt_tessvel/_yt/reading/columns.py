@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from unyt import Unit
 
-from .messages import closest, listing
+from .messages import closest
 
 _VECTORS = {"position": "particle_position", "velocity": "particle_velocity"}
 _SCALARS = {"mass": ("particle_mass",), "id": ("particle_index", "particle_identifier")}
@@ -18,7 +18,7 @@ class Stored(NamedTuple):
 
 
 def _on_disk(ds: Any, ptype: str, name: str) -> str | None:
-    """The field on disk for which this is another name."""
+    """The field on disk that has this name, or for which this name is an alias."""
     for _ in range(8):
         if (ptype, name) in ds.field_list:
             return name
@@ -30,7 +30,10 @@ def _on_disk(ds: Any, ptype: str, name: str) -> str | None:
 
 
 def find_fields(ds: Any, ptype: str, column: str) -> Stored | None:
-    """Fields on disk if there are any, since derived ones are slow and pass through yt's units."""
+    """The fields behind a column, or None.
+
+    Those on disk come first, since derived ones are slow and pass through yt's units.
+    """
     if column in _VECTORS:
         base = _VECTORS[column]
         candidates = [tuple(f"{base}_{axis}" for axis in "xyz"), (base,)]
@@ -52,15 +55,10 @@ def find_fields(ds: Any, ptype: str, column: str) -> Stored | None:
 
 
 def stored_fields(ds: Any, ptype: str, column: str) -> Stored:
-    """As `find_fields`, but an error says what there is instead."""
+    """The fields behind a column; if there are none, an error names the closest."""
     stored = find_fields(ds, ptype, column)
     if stored is not None:
         return stored
-    if column in _VECTORS:
-        others = [name for name in sorted(ds.particle_types) if find_fields(ds, name, column)]
-        cure = f"give particle_type= one of {listing(others)}" if others else "no type has any"
-        plural = "velocities" if column == "velocity" else "positions"
-        raise ValueError(f'the "{ptype}" particles of {ds} have no {plural}; {cure}')
     choices = (name for kind, name in ds.derived_field_list if kind == ptype)
     raise ValueError(
         f'the "{ptype}" particles have no field {column!r}; the closest are '

@@ -4,8 +4,13 @@ import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from ..frame import KPC_CM, Cosmology
+from unyt import Unit
+
+from ..cosmology import KPC_CM, Cosmology
+from ..units import in_cgs
+from ..yt_private.reading import own_periodicity
 from .box import Box
+from .options import cgs_value
 
 
 class Units(NamedTuple):
@@ -18,10 +23,11 @@ class Units(NamedTuple):
 
 @dataclass
 class Convention:
-    """A frontend's function gets this filled in from yt, and overwrites what the file says better.
+    """The units, cosmology and box of a dataset, and what its file leaves in doubt.
 
-    It sets values from the file, never by scaling yt's, so a mistake that yt mends is not
-    corrected twice.
+    A code's function gets this filled in from yt, and overwrites what the file says better. It
+    sets values from the file, never by scaling yt's, so a mistake that yt or `load_snapshot` has
+    mended is not corrected twice.
     """
 
     stored_type: str  # the type or union on disk that is being read
@@ -29,18 +35,35 @@ class Convention:
     cosmology: Cosmology | None
     box: Box | None  # None if yt only guessed it from the particles
     hubble: float | None = None  # H(z) in 1/s, if the file knows more than `cosmology` holds
-    time_s: float | None = None
+    time_s: float | None = None  # of the snapshot, where there is no cosmology to give it
+    time_unit_s: float | None = None  # code_time, if it does not scale as length over velocity
     specific_energy: float | None = None  # erg/g per code_specific_energy
+    field_units: dict[tuple[str, str], str] = field(default_factory=dict)  # that yt lacks
     units_known: bool = True
+    states_sides: bool = True  # if not, the header has one length for a box of any shape
     periodic_in_doubt: bool = False  # the header gives a box size, but may not mean it
-    doubt_if_periodic: str = ""  # one that open boundaries settle
+    doubt_if_periodic: str = ""  # a doubt that open boundaries settle
     bounds: Box | None = None  # the part that the user loaded
-    reload: str = ""  # the argument of yt.load that gives yt the right units
+    cure: str = "open the file with tv.load_snapshot"  # for units that yt has wrong
     length_cure: str = 'units_override={{"length_unit": (1, "{unit}")}}'
     doubts: list[str] = field(default_factory=list)  # what the file leaves open, and the cures
 
+    @classmethod
+    def from_yt(cls, ds: Any, stored_type: str, units: Units) -> "Convention":
+        """The convention that yt assumes for columns in these units."""
+        box = None if ds.domain_left_edge is None else Box.of_domain(ds, own_periodicity(ds))
+        return cls(stored_type, units, cosmology_from_yt(ds), box)
+
+
+def code_units(ds: Any) -> Units:
+    """The dataset's code_length, code_velocity and code_mass."""
+    return Units(
+        *(in_cgs(Unit(f"code_{name}", registry=ds.unit_registry)) for name in Units._fields)
+    )
+
 
 def cosmology_from_yt(ds: Any) -> Cosmology | None:
+    """The cosmology that the dataset's own attributes describe, if any."""
     if not getattr(ds, "cosmological_simulation", False):
         return None
     return Cosmology(
@@ -54,7 +77,26 @@ def cosmology_from_yt(ds: Any) -> Cosmology | None:
     )
 
 
+def set_stated_units(ds: Any, found: Convention, stated: Units) -> None:
+    """Take the file's units, except for those in the user's `units_override`."""
+    if "time_unit" in ds.units_override and "velocity_unit" not in ds.units_override:
+        found.doubts.append(
+            f'units_override["time_unit"] does not set the velocities of {ds.basename}, whose '
+            'unit comes from the file. Give "velocity_unit" to change them.'
+        )
+    units = []
+    for name, value, like in zip(Units._fields, stated, ("cm", "cm/s", "g"), strict=True):
+        if (given := ds.units_override.get(f"{name}_unit")) is not None:
+            argument = f'units_override["{name}_unit"]'
+            given = cgs_value(given, like, found.cosmology, argument)
+            if differs(given, value):
+                found.doubts.append(contradiction(argument, given, value))
+        units.append(given or value)
+    found.units = Units(*units)
+
+
 def differs(value: float, other: float, tolerance: float = 1e-3) -> bool:
+    """Whether two numbers differ by more than this fraction."""
     return not math.isclose(value, other, rel_tol=tolerance)
 
 
@@ -65,6 +107,7 @@ def exact_parsecs(length_cm: float) -> float:
 
 
 def contradiction(argument: str, given: float, stated: float) -> str:
+    """The warning for an argument of the user's that disagrees with the file."""
     return (
         f"Using {argument} as given, though it is {given / stated:.4g} times what the file says. "
         "Leave it out to use the file's value."

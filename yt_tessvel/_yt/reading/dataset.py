@@ -3,21 +3,24 @@
 import math
 import os
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 from yt.data_objects.data_containers import YTDataContainer
 from yt.data_objects.static_output import Dataset
 from yt.data_objects.time_series import DatasetSeries
 from yt.geometry.particle_geometry_handler import ParticleIndex
 
-from ..frame import KPC_CM, MPC_CM, Frame, in_cgs
+from ..cosmology import KPC_CM, MPC_CM
+from ..frame import Frame
 from ..units import DatasetLengths
 from . import boundaries, particle_types
 from .box import Box, wrap
-from .columns import column_unit, stored_fields
-from .convention import Convention, Units, cosmology_from_yt
+from .convention import Convention
 from .field_units import field_unit
-from .frontends import Frontend, frontend_of
+from .frontends import files_of, frontend_of
+from .index import build_index
 from .loading import load_snapshot
 from .messages import info, listing, warn_once
 from .options import hubble_rate, periodic_flags
@@ -25,25 +28,29 @@ from .reader import Reader
 from .report import report_units
 from .snapshot import STANDARD_COLUMNS, Chunk, Snapshot, Tally
 
+# Neutrinos hold less mass than this fraction of the dark matter's, and a zoom's outskirts more.
+_ZOOM_MASS = 0.25
+
 
 def open_snapshot(
     source: Any, particle_type: str | None = None, *, hubble: Any = None, periodic: Any = None
 ) -> Snapshot:
-    """The particles of a dataset or a 3-D container. Collective under MPI, as `ds.index` is."""
+    """The particles of a file, a dataset or a 3-D container. Collective under MPI."""
+    if isinstance(source, str | os.PathLike):
+        source = load_snapshot(source)
     return DatasetSnapshot(source, particle_type, hubble, periodic)
 
 
 def _dataset_of(source: Any) -> Any:
-    if isinstance(source, str | os.PathLike):
-        source = load_snapshot(source)
+    """The dataset behind a source, which must be 3-D and Cartesian."""
     if isinstance(source, DatasetSeries):
         raise TypeError(
             "the source must be one dataset, not a DatasetSeries: loop with `for ds in series`"
         )
     if not isinstance(source, Dataset | YTDataContainer):
         raise TypeError(
-            f"the source must be a yt dataset or data container, got {type(source).__name__}; "
-            "for arrays, use VelocityField.from_arrays"
+            f"the source must be a path, a yt dataset or a data container, got "
+            f"{type(source).__name__}; for arrays, use VelocityField.from_arrays"
         )
     # A container holds a weak proxy; a bound method leads to the dataset itself.
     proxy: Any = source if isinstance(source, Dataset) else source.ds
@@ -58,39 +65,26 @@ def _dataset_of(source: Any) -> Any:
     return ds
 
 
-def _build_index(ds: Any, frontend: Frontend) -> None:
-    """This is collective, so it is done now and not while reading."""
-    try:
-        if frontend.require_complete:
-            frontend.require_complete(ds)
-        ds.index  # noqa: B018
-    except ZeroDivisionError as error:
-        if (ds.domain_width.d != 0).all():
-            raise
-        raise ValueError(
-            f"the particles of {ds} lie in one plane; a velocity gradient needs 3-D data"
-        ) from error
-
-
 class DatasetSnapshot(Snapshot):
+    """The particles of one type in a yt dataset, or in a region of one."""
+
     def __init__(self, source: Any, particle_type: str | None, hubble: Any, periodic: Any) -> None:
         self.ds = ds = _dataset_of(source)
         self.name = str(ds) if hasattr(ds, "stream_handler") else ds.basename
         flags = None if periodic is None else periodic_flags(periodic)
         self._frontend = frontend = frontend_of(ds)
-        _build_index(ds, frontend)
+        if frontend.require_complete:
+            frontend.require_complete(ds)
+        self._files = files_of(ds, frontend)
+        if self._files is None:
+            build_index(ds)
 
         self._reader = reader = self._choose_particles(particle_type)
         self.particle_type, self.selection = reader.ptype.name, str(reader.ptype)
         self.has_ids, self.has_masses = reader.has("id"), reader.has("mass")
 
-        self._yt_units = self._units_from_yt()
-        self._found = found = Convention(
-            reader.ptype.stored,
-            self._yt_units,
-            cosmology_from_yt(ds),
-            Box.of_domain(ds, ds._periodicity),
-        )
+        self._yt_units = reader.units()
+        self._found = found = Convention.from_yt(ds, reader.ptype.stored, self._yt_units)
         if frontend.convention:
             frontend.convention(ds, found)
         if not math.isfinite(found.units.velocity):
@@ -119,6 +113,18 @@ class DatasetSnapshot(Snapshot):
         if found.doubt_if_periodic and any(self.frame.periodic):
             warn_once(ds, found.doubt_if_periodic)
 
+    @cached_property
+    def is_gas(self) -> bool:
+        """Whether any particles are gas or formed from it. A mixed type is read to tell."""
+        ptype, frontend = self._reader.ptype, self._frontend
+        if set(ptype.members) & set(frontend.gas_types):
+            return True
+        mark = None if ptype.mark else particle_types.stored_mark(self.ds, frontend)
+        if mark is None or (ptype.stored, mark.field) not in self.ds.field_info:
+            return False
+        kinds = (chunk[mark.field] for chunk in self.chunks([mark.field]))
+        return not all(np.isin(values, mark.values).all() for values in kinds)
+
     def count_hint(self) -> int | None:
         if self._reader.ptype.is_partial or not self._region.is_whole:
             return None
@@ -129,14 +135,7 @@ class DatasetSnapshot(Snapshot):
             raise ValueError(
                 f'"{name}" is a column, not a field; use a name such as "particle_mass"'
             )
-        stored_fields(self.ds, self._reader.ptype.stored, name)
-        self._reader.require_in_step(name)
-        first = next(self._reader.chunks([name]), None)
-        if first is not None and first[name].ndim != 1:
-            raise ValueError(
-                f'"{name}" has {first[name][0].size} components, and only scalar fields can be '
-                'averaged; use one component, such as "particle_velocity_x"'
-            )
+        self._reader.require_scalar(name)
         return field_unit(self.ds, self._reader.ptype, name, self._found, self._yt_units)
 
     def chunks(self, columns: Sequence[str], share: tuple[int, int] = (0, 1)) -> Iterator[Chunk]:
@@ -163,35 +162,31 @@ class DatasetSnapshot(Snapshot):
             self._check_mass(tally)
 
     def _choose_particles(self, name: str | None) -> Reader:
-        ds, frontend = self.ds, self._frontend
-        if name is not None:
-            return Reader(ds, particle_types.named(ds, name), frontend)
-        reader = Reader(ds, particle_types.default(ds, frontend), frontend)
-        if (mark := reader.ptype.mark) and next(reader.chunks([mark.field]), None) is None:
-            return Reader(ds, particle_types.named(ds, "all"), frontend)
-        return reader
+        """A reader of the named type, or of the dark matter, or failing that of all."""
+        ds, frontend, files = self.ds, self._frontend, self._files
+        if name is None:
+            reader = Reader(ds, particle_types.default(ds, files, frontend), frontend, files)
+            mark = reader.ptype.mark
+            if mark is None or next(reader.chunks([mark.field]), None) is not None:
+                return reader
+            name = "all"
+        return Reader(ds, particle_types.named(ds, files, name), frontend, files)
 
     def _stored_count(self) -> int | None:
+        """The number of particles of the chosen types on disk, if the headers state it."""
+        members = self._reader.ptype.members
+        if self._files:
+            return self._files.count(members)
         if self._frontend.counts:
             counts = self._frontend.counts(self.ds)
         elif isinstance(self.ds.index, ParticleIndex):
             counts = self.ds.particle_type_counts
         else:
             return None
-        return sum(int(counts[member]) for member in self._reader.ptype.members)
-
-    def _units_from_yt(self) -> Units:
-        """The columns' units as yt has them, and NaN for one that it gives none."""
-        ptype, sizes = self._reader.ptype, []
-        for column in ("position", "velocity", "mass"):
-            if column == "mass" and not self.has_masses:
-                sizes.append(math.nan)
-                continue
-            unit = column_unit(self.ds, ptype.members, ptype.stored, column)
-            sizes.append(math.nan if unit.is_dimensionless else in_cgs(unit))
-        return Units(*sizes)
+        return sum(int(counts[member]) for member in members)
 
     def _time(self) -> float:
+        """The time of the snapshot in seconds: the age of its universe, if it has one."""
         found = self._found
         if found.cosmology and math.isfinite(age := found.cosmology.age):
             return age
@@ -200,10 +195,14 @@ class DatasetSnapshot(Snapshot):
         return float(self.ds.current_time.to_value("s"))
 
     def _left_out(self) -> list[str]:
+        """The types on disk that are not chosen."""
         members = self._reader.ptype.members
-        return [name for name in particle_types.raw_types(self.ds) if name not in members]
+        return [
+            name for name in particle_types.raw_types(self.ds, self._files) if name not in members
+        ]
 
     def _report_choice(self, by_default: bool) -> None:
+        """Log which particles are used, and warn if the default leaves out a zoom's outskirts."""
         ptype, left_out = self._reader.ptype, self._left_out()
         kind = "haloes" if self._frontend.is_catalogue else "dark matter"
         why = "" if not by_default else " (no dark matter is marked)"
@@ -212,7 +211,7 @@ class DatasetSnapshot(Snapshot):
         others = f", not {listing(left_out)}" if left_out else ""
         info(f'Using the particles of type "{ptype}"{why}{others}. Choose with particle_type=.')
         heavy = [name for name in left_out if name in self._frontend.zoom_types]
-        if by_default and heavy and self._found.cosmology:
+        if by_default and heavy and self._found.cosmology and not self._are_light(heavy):
             warn_once(
                 self.ds,
                 f"{self.name} looks like a zoom: {listing(heavy)} may hold its heavier dark "
@@ -220,14 +219,23 @@ class DatasetSnapshot(Snapshot):
                 "ParticleUnion of these types as particle_type=.",
             )
 
+    def _are_light(self, types: list[str]) -> bool:
+        """Whether these types hold only a small part of the mass, as neutrinos do."""
+        if self._files is None:
+            return False
+        theirs, ours = (
+            self._files.mass(t, roughly=True) for t in (types, self._reader.ptype.members)
+        )
+        return theirs is not None and ours is not None and theirs < _ZOOM_MASS * ours
+
     def _check_mass(self, tally: Tally) -> None:
-        """Taking Mpc for kpc, or the reverse, changes the mean density a billion times."""
+        """Warn of a mean density so far off that Mpc and kpc must have been confused."""
         found = self._found
         if found.box is None or not math.isfinite(found.units.mass):
             return
         ratio = self._mass_over_cosmic(tally, found.box.sides)
         ptype = self._reader.ptype
-        holds_most = self._region.is_whole and not ptype.filters
+        holds_most = self._region.is_whole and self._region.box.periodic.all() and not ptype.filters
         holds_most &= not any(
             name in self._frontend.zoom_types + self._frontend.default_types
             for name in self._left_out()

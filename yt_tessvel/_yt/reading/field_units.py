@@ -5,7 +5,7 @@ from typing import Any
 
 from unyt import Unit, dimensions
 
-from ..frame import in_cgs, needs_cosmology, symbols
+from ..units import in_cgs, needs_cosmology, symbols
 from .columns import column_unit, find_fields, stored_fields, unit_of
 from .convention import Convention, Units, differs
 from .particle_types import ParticleType
@@ -51,10 +51,9 @@ def field_unit(
         return text, factor * scaling
     for key in sources:
         if differs(_correction(unit_of(ds, *key), ratios, found), 1):
-            cure = f", or load the file with {found.reload}" if found.reload else ""
             raise ValueError(
                 f'yt derives "{name}" from "{key[1]}" in units that are wrong for this file; use '
-                f"a field on disk{cure}"
+                f"a field on disk, or {found.cure}"
             )
     return text, factor
 

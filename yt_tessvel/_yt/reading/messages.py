@@ -1,7 +1,9 @@
 """Messages through yt's logger, from one rank."""
 
 import difflib
-from collections.abc import Iterable
+import logging
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -12,11 +14,13 @@ _said: WeakKeyDictionary[Any, set[str]] = WeakKeyDictionary()
 
 
 def info(text: str) -> None:
+    """Log a note."""
     if is_root():
         ytLogger.info(text)
 
 
 def warn(text: str) -> None:
+    """Log a warning."""
     if is_root():
         ytLogger.warning(text)
 
@@ -29,7 +33,22 @@ def warn_once(ds: Any, text: str) -> None:
         warn(text)
 
 
+@contextmanager
+def only_from(level: int) -> Iterator[None]:
+    """Drop the messages below this level of the `logging` module, yt's own too."""
+
+    def passes(record: logging.LogRecord) -> bool:
+        return record.levelno >= level
+
+    ytLogger.filters.insert(0, passes)  # before yt's filter of repeats, which would remember them
+    try:
+        yield
+    finally:
+        ytLogger.removeFilter(passes)
+
+
 def listing(names: Iterable[str]) -> str:
+    """The names in quotes, between commas."""
     return ", ".join(f'"{name}"' for name in names)
 
 

@@ -2,11 +2,17 @@
 
 from typing import Any, NamedTuple
 
+from ..yt_private.reading import has_index
+from .files.base import ParticleFiles
 from .frontends import Frontend, Mark
 from .messages import listing
 
+_SPH_TYPES = ("PartType0", "Gas")  # which yt's union "nbody" leaves out
+
 
 class ParticleType(NamedTuple):
+    """A type, union or filter, resolved into the types on disk and the tests to apply to them."""
+
     name: str
     stored: str  # the type or union on disk that its filters start from
     members: tuple[str, ...]  # the types on disk in that
@@ -15,6 +21,7 @@ class ParticleType(NamedTuple):
 
     @property
     def is_partial(self) -> bool:
+        """Whether it is only some of the particles of its members."""
         return bool(self.filters or self.mark)
 
     def __str__(self) -> str:
@@ -23,8 +30,10 @@ class ParticleType(NamedTuple):
         return f"{self.name} with {self.mark.field} {' or '.join(map(str, self.mark.values))}"
 
 
-def raw_types(ds: Any) -> list[str]:
+def raw_types(ds: Any, files: ParticleFiles | None) -> list[str]:
     """The types on disk that have particles with positions."""
+    if files:
+        return sorted(files.columns)
     return sorted(
         name
         for name in ds.particle_types_raw or ()
@@ -32,22 +41,41 @@ def raw_types(ds: Any) -> list[str]:
     )
 
 
-def named(ds: Any, name: str) -> ParticleType:
-    raw = raw_types(ds)
+def _unions(ds: Any, files: ParticleFiles | None) -> dict[str, list[str]]:
+    """The members of each union: yt's own two, even before it has made them, and the user's."""
+    unions = {name: sorted(union) for name, union in ds.particle_unions.items()}
+    if not files:
+        return unions
+    raw = raw_types(ds, files)
+    nbody = [name for name in raw if name not in _SPH_TYPES]
+    return {"all": raw, **({"nbody": nbody} if nbody else {}), **unions}
+
+
+def all_types(ds: Any, files: ParticleFiles | None) -> list[str]:
+    """The names of the types on disk, and of the unions that are made of them."""
+    raw = raw_types(ds, files)
+    unions = _unions(ds, files).items()
+    return sorted(
+        {*raw, *(name for name, members in unions if members and set(members) <= set(raw))}
+    )
+
+
+def named(ds: Any, files: ParticleFiles | None, name: str) -> ParticleType:
+    """The particles that yt knows by this name."""
+    raw, unions = raw_types(ds, files), _unions(ds, files)
     if not raw:
         raise ValueError(f"there are no particles in {ds}; a tessellation needs particles")
-    if not isinstance(name, str) or name not in ds.particle_types:
+    choices = {*all_types(ds, files), *(ds.particle_types if has_index(ds) else ())}
+    if not isinstance(name, str) or name not in choices:
         raise ValueError(
-            f"particle_type must be one of {listing(sorted(ds.particle_types))}, got {name!r}; a "
-            "filter must first be added with ds.add_particle_filter"
+            f"particle_type must be one of {listing(sorted(choices))}, got {name!r}; a filter "
+            "must first be added with ds.add_particle_filter"
         )
     stored, filters = name, []
-    while stored in ds.filtered_particle_types:
+    while stored in getattr(ds, "filtered_particle_types", ()):
         filters.append(ds.known_filters[stored])
         stored = filters[-1].filtered_type
-    members = (
-        tuple(sorted(ds.particle_unions[stored])) if stored in ds.particle_unions else (stored,)
-    )
+    members = tuple(unions.get(stored, [stored]))
     if not set(members) <= set(raw):
         raise ValueError(
             f'"{name}" is not made of particle types on disk; those are {listing(raw)}. A union '
@@ -56,12 +84,16 @@ def named(ds: Any, name: str) -> ParticleType:
     return ParticleType(name, stored, members, tuple(reversed(filters)))
 
 
-def default(ds: Any, frontend: Frontend) -> ParticleType:
+def default(ds: Any, files: ParticleFiles | None, frontend: Frontend) -> ParticleType:
     """The dark matter where the frontend marks it, else all particles."""
     for name in frontend.default_types:
-        if name in ds.particle_types and (name in raw_types(ds) or name in ds.particle_unions):
-            return named(ds, name)
-    for mark in frontend.marks:
-        if ("io", mark.field) in ds.field_list:
-            return named(ds, "io")._replace(mark=mark)
-    return named(ds, "all")
+        if name in all_types(ds, files):
+            return named(ds, files, name)
+    if mark := stored_mark(ds, frontend):
+        return named(ds, files, "io")._replace(mark=mark)
+    return named(ds, files, "all")
+
+
+def stored_mark(ds: Any, frontend: Frontend) -> Mark | None:
+    """How this dataset tells the dark matter from the other particles of its mixed type "io"."""
+    return next((mark for mark in frontend.marks if ("io", mark.field) in ds.field_list), None)

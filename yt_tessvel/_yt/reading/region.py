@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ..yt_private.reading import container_kinds
 from .box import Box, wrap
 from .messages import listing
 
@@ -16,29 +17,32 @@ _CONVEX = ("region", "sphere", "ellipsoid", "disk")
 
 
 def _require_convex(container: Any) -> None:
-    """Values are given inside the particles' hull, which would bridge any hole or dent."""
-    while container is not None:
-        if container._type_name not in _CONVEX:
+    """Refuse a container with a hole or a dent, which the particles' hull would bridge."""
+    for kind in container_kinds(container):
+        if kind not in _CONVEX:
             raise TypeError(
-                f'the source is, or is cut from, a "{container._type_name}", but must be a dataset '
-                f"or one of the convex containers {listing(_CONVEX)}; choose particles by their "
-                "fields with a particle filter"
+                f'the source is, or is cut from, a "{kind}", but must be a dataset or one of the '
+                f"convex containers {listing(_CONVEX)}; choose particles by their fields with a "
+                "particle filter"
             )
-        container = container._data_source
 
 
 @dataclass(frozen=True)
 class Region:
+    """The part of a simulation whose particles are used."""
+
     simulation: Box  # the whole, with its true periods
     box: Box  # the bounds of the part, open where they cut the simulation
     shape: Any = None  # a yt container, if it keeps less than all of `box`
 
     @property
     def is_whole(self) -> bool:
+        """Whether every particle is kept."""
         return self.shape is None and not self._cut.any()
 
     @property
     def _cut(self) -> np.ndarray:
+        """The axes along which the part is shorter than the simulation."""
         return self.box.sides < self.simulation.sides * (1 - 1e-7)
 
     def within(self, container: Any) -> "Region":
@@ -46,7 +50,7 @@ class Region:
         _require_convex(container)
         ds = container.ds
         left, right = (np.array(edge.d, dtype=np.float64) for edge in container.get_bbox())
-        is_box = container._type_name == "region" and container._data_source is None
+        is_box = container_kinds(container) == ["region"]
         if not is_box and (self.box.periodic & (right - left > self.box.sides * (1 - 1e-7))).any():
             raise ValueError(
                 f"the source, from {left} to {right}, is as wide as the periodic box, so it meets "
@@ -74,8 +78,9 @@ class Region:
         return keep | ~np.isfinite(positions).all(axis=1)
 
     def _in_shape(self, positions: np.ndarray) -> np.ndarray:
+        """Which of these positions the container holds, across the true periods."""
         shape, whole = self.shape, self.simulation
-        if shape._type_name == "sphere" and shape._data_source is None:
+        if container_kinds(shape) == ["sphere"]:
             centre = shape.center.to_value("code_length")
             wrap(positions, centre - whole.sides / 2, whole.sides, whole.periodic)
             radius = shape.radius.to_value("code_length")

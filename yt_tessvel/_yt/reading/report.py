@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from ..frame import HUBBLE_100, KPC_CM
+from ..cosmology import HUBBLE_100, KPC_CM
 from .convention import Convention, Units, cosmology_from_yt, differs
 from .messages import info, warn_once
 
@@ -25,19 +25,18 @@ def report_units(ds: Any, name: str, found: Convention, from_yt: Units) -> None:
             )
         faults = _unit_faults(found.units, from_yt, _WORTH_A_WARNING)
         if faults or other:
-            cure = f" To mend its units, load the file with {found.reload}."
             warn_once(
                 ds,
                 f"yt's own units for {name} are wrong: {'; '.join(faults + other)}. The tessvel "
                 "fields use the right ones, but regions and plots that you make from this "
-                'dataset do not, so give their sizes in "code_length".'
-                + (cure if faults and found.reload else ""),
+                f"dataset do not. To mend those, {found.cure}.",
             )
     for doubt in found.doubts:
         warn_once(ds, doubt)
 
 
 def _unit_faults(true: Units, from_yt: Units, tolerances: Units) -> list[str]:
+    """A phrase for each of yt's units that is off by more than its tolerance."""
     return [
         f"its {name} unit is "
         + (f"{theirs / ours:.4g} times the true one" if math.isfinite(theirs) else "missing")
@@ -47,6 +46,7 @@ def _unit_faults(true: Units, from_yt: Units, tolerances: Units) -> list[str]:
 
 
 def _cosmology_faults(ds: Any, found: Convention) -> list[str]:
+    """A phrase for a cosmology that yt has lost or assumed, or for its wrong h."""
     ours, theirs = found.cosmology, cosmology_from_yt(ds)
     if (ours is None) != (theirs is None):
         return ["it has lost the cosmology" if ours else "it assumes a cosmology"]

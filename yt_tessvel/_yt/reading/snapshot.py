@@ -6,12 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..cosmology import Cosmology
 from ..frame import Frame
 
 Chunk = dict[str, np.ndarray]
 
 STANDARD_COLUMNS = ("position", "velocity", "mass", "id")
-CHUNK_ROWS = 2**20
+CHUNK_ROWS = 2**20  # the most that a chunk holds
+PIECE_ROWS = 64**3  # of each type, read from a file at a time, as yt does
 
 
 class Tally(NamedTuple):
@@ -38,6 +40,7 @@ class Tally(NamedTuple):
 
     @classmethod
     def total(cls, tallies: Iterable["Tally"]) -> "Tally":
+        """The sum of the tallies of several chunks or ranks."""
         return cls._make(sum(column) for column in zip(cls(), *tallies, strict=True))
 
 
@@ -57,7 +60,11 @@ class Snapshot(ABC):
     has_ids: bool
     has_masses: bool
     has_velocity_errors: bool = False
-    is_gas: bool = False  # whether any are gas, stars or black holes, which left no lattice
+
+    @property
+    def is_gas(self) -> bool:
+        """Whether any of the particles are gas, or stars or black holes that formed from it."""
+        return False
 
     @abstractmethod
     def count_hint(self) -> int | None:
@@ -65,16 +72,20 @@ class Snapshot(ABC):
 
     @abstractmethod
     def field_unit(self, name: str) -> tuple[str, float]:
-        """A plain unit for a scalar particle field, and the factor from its column to that."""
+        """A plain unit for a scalar particle field, and the factor from its column to that.
+
+        This may build yt's index, which is collective under MPI.
+        """
 
     @abstractmethod
     def chunks(self, columns: Sequence[str], share: tuple[int, int] = (0, 1)) -> Iterator[Chunk]:
         """Yield these columns for chunks number rank, rank + size, ..., with share=(rank, size).
 
         "position" is (n, 3) in code_length and may lie past a periodic edge. "velocity" is
-        (n, 3), "mass" is 1 where the data have none, and "id" is int64: where the data have no
-        IDs, it rises in file order. Any other name is a scalar particle field. The arrays
-        belong to the caller, no chunk is empty, and no call is collective under MPI.
+        (n, 3), "mass" is 1 where the data have none, and "id" is int64 or, in every chunk
+        alike, uint64; where the data have no IDs, it rises in file order. Any other name is a
+        scalar particle field, for which `field_unit` must have been called. The arrays belong to
+        the caller, no chunk is empty, and no call is collective under MPI.
         """
 
     def check(self, tally: Tally) -> None:
@@ -98,8 +109,18 @@ class Snapshot(ABC):
 
     def _mass_over_cosmic(self, tally: Tally, sides_code: np.ndarray) -> float | None:
         """The particles' mass over Ω_m ρ_crit V for a box of these sides, if that has a meaning."""
-        frame, cosmology = self.frame, self.frame.cosmology
-        if not (cosmology and cosmology.omega_matter > 0 and frame.units_known and tally.mass):
+        frame = self.frame
+        if not frame.units_known:
             return None
-        volume = float(np.prod(sides_code * frame.length_cm / cosmology.scale_factor))
-        return tally.mass * frame.mass_g / (cosmology.matter_density * volume)
+        return mass_over_cosmic(
+            tally.mass * frame.mass_g, sides_code * frame.length_cm, frame.cosmology
+        )
+
+
+def mass_over_cosmic(
+    mass_g: float, sides_cm: np.ndarray, cosmology: Cosmology | None
+) -> float | None:
+    """A mass over Ω_m ρ_crit V for a box of these proper sides; None if either is 0 or unknown."""
+    if not (cosmology and cosmology.omega_matter > 0 and mass_g):
+        return None
+    return mass_g / (cosmology.matter_density * float(np.prod(sides_cm / cosmology.scale_factor)))

@@ -10,10 +10,12 @@ from typing import Any
 import numpy as np
 from unyt import G, Msun
 
-from ..frame import HUBBLE_100, KPC_CM, MPC_CM, Cosmology, is_comoving, parse_unit
-from .box import Box
-from .convention import Convention, Units, contradiction, differs
-from .options import cgs_value
+from ...cosmology import HUBBLE_100, KPC_CM, MPC_CM, Cosmology
+from ...units import is_comoving, parse_unit
+from ...yt_private.reading import tipsy_auxiliary_offsets, users_cosmology, users_unit_base
+from ..box import Box
+from ..convention import Convention, Units, contradiction, differs
+from ..options import cgs_value
 
 _G = float(G.in_cgs())
 _MSUN = float(Msun.in_cgs())
@@ -22,6 +24,7 @@ _CURE = "parameter_file= naming a file that sets dKpcUnit and dMsolUnit"
 
 
 def snapshot(ds: Any, found: Convention) -> None:
+    """Set the box, units and cosmology from the run's parameter file."""
     parameters = ds.parameters
     if parameters["ndim"] != 3:
         raise ValueError(f"{ds.basename} is {parameters['ndim']}-D; a gradient needs 3-D data")
@@ -31,8 +34,8 @@ def snapshot(ds: Any, found: Convention) -> None:
     if found.cosmology:
         _set_comoving_units(ds, found, found.cosmology)
         return
-    known = "dKpcUnit" in parameters or "length" in ds._unit_base
-    known &= "dMsolUnit" in parameters or bool({"mass", "time"} & set(ds._unit_base))
+    known = "dKpcUnit" in parameters or "length" in users_unit_base(ds)
+    known &= "dMsolUnit" in parameters or bool({"mass", "time"} & set(users_unit_base(ds)))
     if not any(key[0] in "bd" and key[1:2].isupper() for key in parameters):
         found.doubts.append(
             f"{ds.basename} has no parameter file, so it is read as not cosmological"
@@ -46,7 +49,7 @@ def snapshot(ds: Any, found: Convention) -> None:
 
 
 def _box(parameters: dict[str, Any], comoving: bool) -> Box | None:
-    """Centred on 0, with a period for each axis. A period of 0 or infinity opens its axis."""
+    """The box, centred on 0, if the run has one. A period of 0 or infinity opens its axis."""
     keys = [f"d{axis}Period" for axis in "xyz"]
     has_period = any(key in parameters for key in (*keys, "dPeriod"))
     if not parameters.get("bPeriodic", comoving or has_period):
@@ -60,6 +63,7 @@ def _box(parameters: dict[str, Any], comoving: bool) -> Box | None:
 
 
 def _stated_h(parameters: dict[str, Any]) -> float | None:
+    """The h that follows from the units of length and mass, if both are stated."""
     if not {"dKpcUnit", "dMsolUnit"} <= set(parameters):
         return None
     density = parameters["dMsolUnit"] * _MSUN / (parameters["dKpcUnit"] * KPC_CM) ** 3
@@ -68,7 +72,7 @@ def _stated_h(parameters: dict[str, Any]) -> float | None:
 
 def _cosmology(ds: Any, found: Convention, redshift: float) -> tuple[Cosmology, bool]:
     """The user's `cosmology_parameters` over the file's, and whether h is known."""
-    parameters, user = ds.parameters, ds._cosmology_parameters or {}
+    parameters, user = ds.parameters, users_cosmology(ds)
     values = {
         "hubble_constant": _stated_h(parameters),
         "omega_matter": parameters.get("dOmega0"),
@@ -96,7 +100,8 @@ def _cosmology(ds: Any, found: Convention, redshift: float) -> tuple[Cosmology, 
 
 
 def _set_comoving_units(ds: Any, found: Convention, from_yt: Cosmology) -> None:
-    parameters, user = ds.parameters, ds._unit_base
+    """Set the units of a comoving run: each is the user's, else the file's, else nominal."""
+    parameters, user = ds.parameters, users_unit_base(ds)
     cosmology, h_known = _cosmology(ds, found, from_yt.redshift)
     a, hubble_0 = cosmology.scale_factor, cosmology.hubble_constant * HUBBLE_100
     stated = parameters.get("dKpcUnit", 0) * KPC_CM * a
@@ -120,7 +125,6 @@ def _set_comoving_units(ds: Any, found: Convention, from_yt: Cosmology) -> None:
     found.cosmology = cosmology
     found.units = Units(length, length / time, (length / a) ** 3 / (_G * time**2))
     found.units_known = bool(stated) or "length" in user
-    found.reload = "" if _stated_h(parameters) else _CURE
     if quintessence := parameters.get("dQuintess", 0):  # w = -1/2, taken out of the curvature
         extra = hubble_0**2 * quintessence * (a**-1.5 - a**-2)
         found.hubble = math.sqrt(cosmology.hubble_rate**2 + extra)
@@ -135,13 +139,12 @@ def _set_comoving_units(ds: Any, found: Convention, from_yt: Cosmology) -> None:
 
 def misplaced_fields(ds: Any) -> set[tuple[str, str]]:
     """The auxiliary arrays that yt would read from the wrong rows of their files."""
-    io, counts = ds.index.io, ds.particle_type_counts
+    counts = ds.particle_type_counts
     order = ("Gas", "DarkMatter", "Stars")
     before = {kind: sum(counts[other] for other in order[:i]) for i, kind in enumerate(order)}
     misplaced = set()
     for piece in ds.index.data_files:
-        for name, offsets in io._calculate_particle_offsets_aux(piece).items():
-            dtype = io._aux_pdtypes[name]
+        for name, dtype, offsets in tipsy_auxiliary_offsets(ds, piece):
             first, step = (4, dtype.itemsize) if isinstance(dtype, np.dtype) else (1, 1)  # lines
             for kind, offset in offsets.items():
                 if offset != first + step * (before[kind] + piece.start):

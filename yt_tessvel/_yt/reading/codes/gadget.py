@@ -4,59 +4,63 @@ With comoving integration they store comoving lengths and masses per h, and the 
 velocity over √a. GADGET-4's H0 is `Hubble` × `HubbleParam` in the file's units.
 """
 
-import math
-import os
+from collections.abc import Sequence
 from typing import Any
 
-import h5py
 import numpy as np
 from unyt import Msun
 
-from ..frame import (
-    HUBBLE_100,
-    KPC_CM,
-    MPC_CM,
-    Cosmology,
-    is_comoving,
-    parse_unit,
-    split_quantity,
-)
-from .box import Box
-from .convention import Convention, Units, contradiction, differs, exact_parsecs
-from .options import cgs_value
+from ...cosmology import HUBBLE_100, KPC_CM, MPC_CM, Cosmology
+from ...quantities import split_quantity
+from ...swift_frontend import attributes
+from ...units import is_comoving, parse_unit
+from ...yt_private.reading import users_unit_base
+from ..box import Box
+from ..convention import Convention, Units, contradiction, differs, exact_parsecs
+from ..options import cgs_value
 
 _UNIT_KEYS = ("UnitLength_in_cm", "UnitVelocity_in_cm_per_s", "UnitMass_in_g")
 _GIZMO_UNIT_KEYS = ("UnitLength_In_CGS", "UnitVelocity_In_CGS", "UnitMass_In_CGS")
 _USUAL_UNITS = Units(KPC_CM, 1e5, 1e10 * float(Msun.in_cgs()))
+COSMOLOGY_CURE = (
+    'open it with tv.load_snapshot(path, cosmology_parameters={"hubble_constant": ..., '
+    '"omega_matter": ..., "omega_lambda": ..., "current_redshift": ...})'
+)
 _LENGTH_CURE = 'unit_base={{"UnitLength_in_cm": {cm:.7g}}}'
 
 
 def snapshot(ds: Any, found: Convention) -> None:
-    header = {**attributes(ds, "Units"), **ds.parameters}
-    found.cosmology = _cosmology(ds, header, found)
+    """Set the units, cosmology and box of a snapshot or of initial conditions."""
+    header = header_of(ds)
+    found.cosmology = cosmology(ds, header, found.doubts)
     _set_units(ds, header, found, _USUAL_UNITS, velocity_power=0.5)
-    _set_box(ds, header, found)
-    if found.cosmology is None:
-        found.time_s = float(header["Time"]) * found.units.length / found.units.velocity
-        if not _has_length_unit(ds, header):  # with a cosmology, the mass shows a wrong guess
-            found.doubts.append(
-                f"{ds.basename} states no units, so yt's kpc and km/s set the scale of lengths "
-                'and rates. Load it with unit_base={"length": (1, "kpc"), "velocity": (1, "km/s")} '
-                "or whichever it has."
-            )
+    set_box(ds, header, found)
+    # With a cosmology, the mass in the box shows a wrong guess.
+    if found.cosmology is None and not _has_length_unit(ds, header):
+        found.doubts.append(
+            f"{ds.basename} states no units, so yt's kpc and km/s set the scale of lengths and "
+            'rates. Load it with unit_base={"length": (1, "kpc"), "velocity": (1, "km/s")} or '
+            "whichever it has."
+        )
 
 
 def catalogue(ds: Any, found: Convention) -> None:
-    """FoF groups hold a times the peculiar velocity; subhaloes hold the peculiar velocity."""
+    """Set the units, cosmology and box of a FoF or Subfind catalogue.
+
+    FoF groups hold a times the peculiar velocity, and subhaloes the peculiar velocity itself.
+    """
     powers = {"Group": -1.0, "Subhalo": 0.0}
     if found.stored_type not in powers:
         raise ValueError(
             f'"{found.stored_type}" mixes FoF groups with their own subhaloes, whose velocities '
             'are in other units; give particle_type="Group" or "Subhalo"'
         )
-    header = {**attributes(ds, "Units"), **attributes(ds, "Parameters"), **ds.parameters}
-    found.cosmology = _cosmology(ds, header, found)
+    header = header_of(ds)
+    found.cosmology = cosmology(ds, header, found.doubts)
     _set_units(ds, header, found, _USUAL_UNITS._replace(length=MPC_CM), powers[found.stored_type])
+    set_box(ds, header, found)
+    if found.cosmology:
+        found.field_units = {("Group", f"GroupVel_{i}"): "code_velocity/a" for i in range(3)}
     if not _has_length_unit(ds, header):
         found.doubts.append(
             f"{ds.basename} states no length unit, so Mpc/h is only yt's guess. Load it with "
@@ -64,17 +68,17 @@ def catalogue(ds: Any, found: Convention) -> None:
         )
 
 
-def attributes(ds: Any, group: str) -> dict[str, Any]:
-    """The attributes of a group of an HDF5 snapshot, if it has that group."""
-    if not (os.path.isfile(ds.parameter_filename) and h5py.is_hdf5(ds.parameter_filename)):
-        return {}
-    with h5py.File(ds.parameter_filename, "r") as file:
-        values = dict(file[group].attrs) if group in file else {}
-    return {key: np.ravel(v)[0] if np.size(v) == 1 else v for key, v in values.items()}
+def header_of(ds: Any) -> dict[str, Any]:
+    """The header of a snapshot or catalogue, with the run's units and parameters if it has them."""
+    path = ds.parameter_filename
+    return {**attributes(path, "Units"), **attributes(path, "Parameters"), **ds.parameters}
 
 
-def _cosmology(ds: Any, header: dict[str, Any], found: Convention) -> Cosmology | None:
-    """yt asks whether Ω_Λ is 0. We ask the file's flag, or whether its time is a scale factor."""
+def cosmology(ds: Any, header: dict[str, Any], doubts: list[str]) -> Cosmology | None:
+    """The header's cosmology, if the run expands.
+
+    yt asks whether Ω_Λ is 0. We ask the file's flag, or whether its time is a scale factor.
+    """
     redshift = float(header.get("Redshift", 0))
     if header.get("ComovingIntegrationOn") and "Redshift" not in header:
         redshift = 1 / float(header["Time"]) - 1
@@ -83,16 +87,15 @@ def _cosmology(ds: Any, header: dict[str, Any], found: Convention) -> Cosmology 
     expands = abs(redshift) > 1e-6 or not differs(float(header.get("Time", 1)), 1)
     if not header.get("ComovingIntegrationOn", expands and matter > 0):
         if abs(redshift) > 1e-6 and "ComovingIntegrationOn" not in header:
-            found.doubts.append(
+            doubts.append(
                 f"{ds.basename} has z = {redshift:.4g} but no Omega0, so it is read as not "
-                'cosmological. State its proper units with unit_base={"length": ..., "velocity": '
-                "...} and H(z) with hubble=."
+                f"cosmological. If it is, {COSMOLOGY_CURE}."
             )
         return None
     if not h > 0:
         raise ValueError(
             f"{ds.basename} is cosmological but has HubbleParam = {h:g}, so its units are "
-            "undefined; mend its header, or pass its particles to VelocityField.from_arrays"
+            f"undefined; {COSMOLOGY_CURE}, or pass its particles to VelocityField.from_arrays"
         )
     if header.get("Hubble") and all(key in header for key in _UNIT_KEYS):
         rate = header["Hubble"] * header[_UNIT_KEYS[1]] / exact_parsecs(header[_UNIT_KEYS[0]])
@@ -103,26 +106,14 @@ def _cosmology(ds: Any, header: dict[str, Any], found: Convention) -> Cosmology 
         matter,
         float(header.get("OmegaLambda", header.get("Omega_Lambda", 0))),
         float(header.get("Omega_Radiation", header.get("OmegaRadiation", 0))),
-        float(getattr(ds, "w_0", -1)),
+        float(header.get("DarkEnergyConstantW", getattr(ds, "w_0", -1))),
         float(getattr(ds, "w_a", 0)),
     )
 
 
-def _users_unit_base(ds: Any) -> dict[str, Any]:
-    """`unit_base` as it was given to yt.load.
-
-    yt writes its guess into the same attribute, and a user may give an equal value. Only the
-    guess is the very tuple in yt's code.
-    """
-    given = ds._unit_base or {}
-    methods = (vars(cls).get("_set_code_unit_attributes") for cls in type(ds).__mro__)
-    constants = (value for method in filter(None, methods) for value in method.__code__.co_consts)
-    guessed = "length" in given and any(given["length"] is value for value in constants)
-    return {} if guessed else given
-
-
 def _has_length_unit(ds: Any, header: dict[str, Any]) -> bool:
-    return bool({"length", _UNIT_KEYS[0], _GIZMO_UNIT_KEYS[0]} & {*header, *_users_unit_base(ds)})
+    """Whether the file or the user states the unit of length."""
+    return bool({"length", _UNIT_KEYS[0], _GIZMO_UNIT_KEYS[0]} & {*header, *users_unit_base(ds)})
 
 
 def _stated_units(header: dict[str, Any]) -> list[float | None]:
@@ -138,11 +129,11 @@ def _stated_units(header: dict[str, Any]) -> list[float | None]:
 def _set_units(
     ds: Any, header: dict[str, Any], found: Convention, usual: Units, velocity_power: float
 ) -> None:
-    """Each unit is the user's, else the file's, else the usual one."""
-    cosmology, user, stated = found.cosmology, _users_unit_base(ds), _stated_units(header)
-    a = cosmology.scale_factor if cosmology else 1.0
+    """Set the units, with Gadget's factors of h and a to this power in the velocity."""
+    user, stated = users_unit_base(ds), _stated_units(header)
+    a = found.cosmology.scale_factor if found.cosmology else 1.0
     h = float(header.get("HubbleParam") or 1)
-    if cosmology is None and _GIZMO_UNIT_KEYS[0] not in header:
+    if found.cosmology is None and _GIZMO_UNIT_KEYS[0] not in header:
         if differs(h, 1) and "length" not in user:
             found.doubts.append(
                 f"{ds.basename} is not cosmological but has HubbleParam = {h:g}. As in yt, its "
@@ -150,8 +141,20 @@ def _set_units(
                 'with unit_base={"length": (value, "kpc")}.'
             )
         h = 1.0
-    scalings = Units(a / h, a**velocity_power, 1 / h)
-    units = []
+    choose_units(ds, found, stated, usual, Units(a / h, a**velocity_power, 1 / h))
+    found.time_unit_s = found.units.length / found.units.velocity * a ** (velocity_power - 1)
+    if found.cosmology is None:
+        found.time_s = float(header.get("Time", 0)) * found.time_unit_s
+
+
+def choose_units(
+    ds: Any, found: Convention, stated: Sequence[float | None], usual: Units, scalings: Units
+) -> None:
+    """Take each unit from the user's `unit_base`, else from the file, else the usual one.
+
+    `scalings` holds the factors of h and a that make each of them proper and peculiar.
+    """
+    user, units = users_unit_base(ds), []
     for name, key, own, default, scaling in zip(
         Units._fields, _UNIT_KEYS, stated, usual, scalings, strict=True
     ):
@@ -162,14 +165,13 @@ def _set_units(
             value = scaling * (exact_parsecs(base) if name == "length" else base)
         if own and differs(value, own * scaling):
             argument = f'unit_base["{name if name in user else key}"]'
-            hint = _HINTS.get(name, "") if name in user and cosmology else ""
+            hint = _HINTS.get(name, "") if name in user and found.cosmology else ""
             found.doubts.append(f"{contradiction(argument, value, own * scaling)} {hint}".strip())
         units.append(value)
     found.units = Units(*units)
     if not {"specific_energy", "UnitEnergy_in_cgs"} & set(user) and stated[1]:
         found.specific_energy = stated[1] ** 2
     found.length_cure = _LENGTH_CURE
-    found.reload = _unit_base_for(ds, found, velocity_power)
 
 
 _HINTS = {
@@ -203,30 +205,15 @@ def _spelled_out(name: str, given: Any, found: Convention, scaling: float, state
     return value
 
 
-def _unit_base_for(ds: Any, found: Convention, velocity_power: float) -> str:
-    """The `unit_base` with which yt has the units that we found."""
-    length, velocity, mass = found.units
-    cosmology = found.cosmology
-    if cosmology and ds.cosmological_simulation and velocity_power == 0.5:
-        a, h = cosmology.scale_factor, ds.hubble_constant
-        values = (length * h / a, velocity / math.sqrt(a), mass * h)
-        items = (f'"{key}": {value:.7g}' for key, value in zip(_UNIT_KEYS, values, strict=True))
-        return f"unit_base={{{', '.join(items)}}}"
-    return (
-        f'unit_base={{"length": ({length / KPC_CM:.9g}, "kpc"), '
-        f'"velocity": ({velocity / 1e5:.9g}, "km/s"), "mass": ({mass:.7g}, "g")}}'
-    )
-
-
-def _set_box(ds: Any, header: dict[str, Any], found: Convention) -> None:
-    """The box is `BoxSize`, stretched or opened by the options that the code was built with."""
+def set_box(ds: Any, header: dict[str, Any], found: Convention) -> None:
+    """Set the box: `BoxSize`, stretched or opened by the options that the code was built with."""
+    config = attributes(ds.parameter_filename, "Config")
+    if "TWODIMS" in config or "ONEDIMS" in config or header.get("Dimension", 3) != 3:
+        raise ValueError(f"{ds.basename} is a 1-D or 2-D run; a velocity gradient needs 3-D data")
     sides = np.full(3, header["BoxSize"], dtype=np.float64)
     if not (sides > 0).all():
         found.box = None
         return
-    config = attributes(ds, "Config")
-    if "TWODIMS" in config or "ONEDIMS" in config:
-        raise ValueError(f"{ds.basename} is a 1-D or 2-D run; a velocity gradient needs 3-D data")
     is_arepo = "VORONOI" in config or "AMR" in config
     is_gadget4 = bool(config) and "Hubble" in header and not is_arepo
     periodic = np.full(3, "PERIODIC" in config or not is_gadget4)
@@ -239,4 +226,5 @@ def _set_box(ds: Any, header: dict[str, Any], found: Convention) -> None:
     if "GRAVITY_TALLBOX" in config:
         periodic[int(config["GRAVITY_TALLBOX"]) if is_gadget4 else 2] = False
     found.box = None if is_gadget4 and "PERIODIC" not in config else Box.of(0, sides, periodic)
+    found.states_sides = is_arepo or is_gadget4 or np.size(header["BoxSize"]) == 3
     found.periodic_in_doubt = found.cosmology is None and not (is_arepo or is_gadget4)

@@ -1,0 +1,1 @@
+"""The subclasses of yt's datasets that `load_snapshot` returns."""
