@@ -20,7 +20,7 @@ from .measurer import Measurer
 from .particle_source import ParticleSource
 from .plan import Plan
 from .sampler import Sampler, digest
-from .spectra import PowerSpectra, with_units
+from .spectra import PowerSpectra, in_units
 from .values import PointValues
 
 if TYPE_CHECKING:
@@ -394,7 +394,7 @@ class VelocityField:
                 )
         parallel.require_same((dims, method), "options")
         with measurer.engine(parallel.current()) as engine:
-            return with_units(engine.spectra(dims, method), frame, frame.hubble, frame.registry)
+            return in_units(engine.spectra(dims, method), frame, measurer.origin())
 
     def tessellation(self) -> Tessellation:
         """Return the Delaunay tetrahedra and Voronoi cells, as arrays in the file's units.

@@ -62,6 +62,9 @@ class SamplingEstimator(Estimator, Protocol):
     #: Mesh steps per top-hat radius that give an error of 1% in θ, and the power of the error
     #: that their number goes with.
     resolution: tuple[float, float]
+    #: The end of the spectra's trusted range, as k times the spacing in `Sampled`. It is measured:
+    #: up to there, P_θθ is within about a tenth of the truth.
+    trusted_k: float = np.pi / 4
 
     def sample(
         self,
