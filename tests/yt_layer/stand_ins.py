@@ -8,7 +8,7 @@ import sympy
 from unyt import unyt_array
 
 #: Some of pynbody's named units, in its irreducible ones.
-_NAMED = {"m_p": (1.67262158e-27, "kg"), "km": (1e3, "m"), "cm": (1e-2, "m")}
+_NAMED = {"m_p": (1.67262192369e-27, "kg"), "km": (1e3, "m"), "cm": (1e-2, "m")}
 
 
 class PynbodyUnit:

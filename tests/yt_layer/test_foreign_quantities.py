@@ -118,7 +118,7 @@ def test_containers_of_points_keep_any_unit_that_they_have(points):
         (
             pynbody_array(V * 2**0.5, "km a^1/2 s^-1", a=0.5, h=0.7),
             pynbody_array(0.7 * V[:, 0], "1e10 Msol h^-1", a=0.5, h=0.7),
-            pynbody_array(V[:, 0] / 8 / 1.67262158e-24, "m_p cm^-3 a^-3", a=0.5, h=0.7),
+            pynbody_array(V[:, 0] / 8 / 1.67262192369e-24, "m_p cm^-3 a^-3", a=0.5, h=0.7),
         ),
         (
             swiftsimio_array(V, "km/s", True, 0.5, 0),

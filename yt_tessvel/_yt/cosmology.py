@@ -33,6 +33,12 @@ class Cosmology:
         return self._rate_at(self.scale_factor)
 
     @property
+    def growth_rate(self) -> float:
+        """The linear growth rate f, as Ω_m(z)^0.55."""
+        expansion = self.hubble_rate / (self.hubble_constant * HUBBLE_100)
+        return (self.omega_matter / self.scale_factor**3 / expansion**2) ** 0.55
+
+    @property
     def matter_density(self) -> float:
         """Ω_m ρ_crit today, in g/cm³."""
         hubble_0 = self.hubble_constant * HUBBLE_100
