@@ -15,7 +15,7 @@ from .job import Job
 from .loaded import LoadedParticles
 from .methods import METHODS
 from .particles.loading import load
-from .particles.source import Domain, Source
+from .particles.source import VELOCITY_ERRORS, Domain, Source
 from .particles.thinning import cells_across
 from .reporter import Reporter
 from .request import Grid, Measurement, Points, Request
@@ -61,11 +61,12 @@ class Engine:
         with self._comm.together():
             positions, scales = where if isinstance(where, Points) else (where, None)
             count = math.prod(positions.dims) if isinstance(positions, Grid) else len(positions)
+            extras = request.columns + VELOCITY_ERRORS * ("theta_noise" in request.quantities)
             radii = list(request.radii)
             if scales is not None and count:
                 radii.append(max(radii) * scales.min())
             if self._source.count_hint() is None and not self._box.periodic.all():
-                self._particles(request.columns, 0)  # a tiny region is more likely empty
+                self._particles(extras, 0)  # a tiny region is more likely empty
             for radius in radii:
                 lengths.check_radius(radius, self._box, self._reporter)
             size, what = output_bytes(count, request), f"the results at {count:,} centres"
@@ -73,7 +74,7 @@ class Engine:
             if not count:
                 nothing = {name: np.empty((0, *shape)) for name, shape in shapes(request).items()}
                 return [Measurement(dict(nothing)) for _ in request.radii]
-            loaded = self._particles(request.columns, size)
+            loaded = self._particles(extras, size)
             if request.subsample:
                 loaded = loaded.subsampled(request.subsample, METHODS[request.method])
             centres: Centres

@@ -232,10 +232,7 @@ def chosen(fields: Mapping[str, Field], only: Any) -> list[str]:
 def why_missing(name: str, has_hubble: bool = False) -> str:
     """Return why a field of the table is not there, and what to do about it."""
     if name == "theta_noise":
-        return (
-            '"theta_noise" needs velocity_errors= for the flow, a Hubble rate, and a method and a '
-            "window that can carry the errors through"
-        )
+        return '"theta_noise" needs a flow with velocity_errors= and a Hubble rate'
     if TABLE[name].needs_hubble and not has_hubble:
         return (
             f'"{name}" is in units of the Hubble rate H(z), and the data have no cosmology. Give '

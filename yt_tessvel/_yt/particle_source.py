@@ -43,6 +43,8 @@ class ParticleSource:
         shifts = self.redshift_space is not None and "position" in columns
         for chunk in self.snapshot.chunks([*dict.fromkeys(wanted + ["velocity"] * shifts)], share):
             chunk |= {name: chunk[field] * factor for name, (field, factor) in errors.items()}
+            if any((chunk[name] < 0).any() for name in errors):
+                raise ValueError("velocity_errors are standard deviations, but some are negative")
             if shifts:
                 chunk["position"] = self._in_redshift_space(chunk["position"], chunk["velocity"])
             yield chunk

@@ -73,7 +73,7 @@ def make_plan(
         known = {part.name for name in columns for part in of_particle_field(name, "")}
         more = _wanted(snapshot, [e for e in field_list(snapshot, only) if e not in known], noisy)
         quantities, columns = quantities | more[0], columns | more[1]
-    if noisy and frame.hubble and "theta_noise" in method.separate and window.is_exact:
+    if noisy and frame.hubble:
         quantities.add("theta_noise")
     basics = {"gradient", "sampling"} if support.has_gradient(method, window) else {"sampling"}
     found = _fields(available(basics | quantities, frame.hubble), columns)

@@ -26,6 +26,8 @@ def check_request(request: Request, snapshot: Snapshot, thinned: bool) -> None:
     method, window = METHODS[request.method], WINDOWS[request.window]
     check_particles(method, snapshot, thinned)
     _check_window(request, method, window)
+    if "theta_noise" in request.quantities:
+        _check_noise(request, method, window)
     _check_quantities(request, method)
     if 0 in request.radii:
         _check_unsmoothed(request, method)
@@ -76,6 +78,20 @@ def _check_window(request: Request, method: Method, window: Window) -> None:
                 "sums over the particles, so ask for those in fields=; for the velocity and its "
                 "gradient, give a radius and leave out window="
             )
+
+
+def _check_noise(request: Request, method: Method, window: Window) -> None:
+    cure = "or leave out velocity_errors=, and the noise stays in the result unmeasured"
+    if "theta_noise" not in method.separate:
+        others = methods_that(lambda one: "theta_noise" in one.separate)
+        raise ValueError(
+            f'method="{method.name}" cannot carry velocity errors through to θ; use {others}, {cure}'
+        )
+    if not window.is_exact or 0 in request.radii:
+        raise ValueError(
+            "velocity errors are carried through the exact average over a ball or a cell; use "
+            f"one of those, with a radius above 0, {cure}"
+        )
 
 
 def _check_quantities(request: Request, method: Method) -> None:

@@ -33,21 +33,33 @@ class CellSums:
         """Add some elements to the sums of all the cells that they meet, on any thread."""
         if not len(elements.weights):
             return
-        add_to, box = _kernel_and_box(elements)
-        steps, rows = self._centres.steps, self._totals[elements.rows]
-        snap = tuple(np.minimum(_SNAP / steps, 1e-10))
-        for corner, cells in self._bricks(box):
-            checkpoint()
-            totals = np.moveaxis(rows[(slice(None), *cells)], 0, -1)
-            brick = Brick(corner, tuple(steps), snap, np.zeros(totals.shape))
-            add_to(brick)
+        rows = self._totals[elements.rows]
+        for cells, sums in self._summed(elements, len(rows)):
             with self._lock:
-                totals += brick.sums
+                rows[(slice(None), *cells)] += np.moveaxis(sums, -1, 0)
+
+    def overlaps(
+        self, elements: Elements, radius: float, width: int
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield the numbers of the cells near some elements, and their (n, width) sums."""
+        for cells, sums in self._summed(elements, width):
+            numbers = np.ravel_multi_index(tuple(np.mgrid[cells]), self._centres.shape)
+            yield numbers.ravel(), sums.reshape(-1, width)
 
     def finish(self, comm: Communicator) -> list[np.ndarray]:
         """Return the (width, cells) totals over all ranks, alone in a list. Collective."""
         comm.allreduce(self._totals)
         return [self._totals.reshape(len(self._totals), -1)]
+
+    def _summed(self, elements: Elements, width: int) -> Iterator[tuple[tuple, np.ndarray]]:
+        """Yield the cells of each brick near some elements, and their sums."""
+        (add_to, box), steps = _kernel_and_box(elements), self._centres.steps
+        snap = tuple(np.minimum(_SNAP / steps, 1e-10))
+        for corner, cells in self._bricks(box):
+            checkpoint()
+            sums = np.zeros((*(part.stop - part.start for part in cells), width))
+            add_to(Brick(corner, tuple(steps), snap, sums))
+            yield cells, sums
 
     def _bricks(self, box: np.ndarray) -> Iterator[tuple[tuple, tuple[slice, ...]]]:
         """Yield the corner and the cells of each brick that covers a box or one of its images."""

@@ -61,6 +61,7 @@ METHODS = {
             "delaunay.Delaunay",
             has_point_values=True,
             interpolated=("density",),
+            separate=("theta_noise",),
         ),
         Method(
             "voronoi",
@@ -68,6 +69,7 @@ METHODS = {
             "The velocity is constant in each Voronoi cell.",
             "voronoi.Voronoi",
             interpolated=("density",),
+            separate=("theta_noise",),
         ),
         Method(
             "two-step",

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._geometry.kdtree import Tree, build_tree, close_gaps, repeats
 from ..._runtime.communicator import Communicator
+from .source import VELOCITY_ERRORS
 
 VELOCITY = ("vx", "vy", "vz")
 
@@ -92,7 +93,7 @@ class Particles:
         return [slice(*self.tree.nodes[node, :2].tolist()) for node in self.tree.cut(most)]
 
     def _merge(self, dropped: np.ndarray) -> None:
-        """Give each group its total mass, its lowest ID and its mass-weighted values."""
+        """Give each group its total mass, lowest ID, mass-weighted values and their errors."""
         members = np.union1d(dropped - 1, dropped).astype(np.int64)
         leads = ~np.isin(members, dropped)
         starts, group = np.flatnonzero(leads), np.cumsum(leads) - 1
@@ -105,6 +106,8 @@ class Particles:
             values = column[members]
             if name == "id":
                 merged = np.minimum.reduceat(values, starts)
+            elif name in map(column_name, VELOCITY_ERRORS):
+                merged = np.sqrt(np.add.reduceat((share * values) ** 2, starts))
             else:
                 merged = total if name == "mass" else np.add.reduceat(share * values, starts)
             if name in VELOCITY:

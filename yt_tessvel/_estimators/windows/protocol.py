@@ -1,6 +1,6 @@
 """What the engine asks of a window. All lengths here are in the geometry layer's unit."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Protocol
 
 import numpy as np
@@ -18,6 +18,14 @@ class Accumulator(Protocol):
 
     def add(self, elements: Elements) -> None:
         """Add some elements to every window that they or their images meet, on any thread."""
+
+    def overlaps(
+        self, elements: Elements, radius: float, width: int
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield what `add` would add: some centres' numbers, and their (n, ≥ width) sums.
+
+        A number comes once for each periodic image of its window that the elements are near.
+        """
 
     def finish(self, comm: Communicator) -> list[np.ndarray]:
         """Return, for each radius, the (width, centres) totals over all ranks. Collective."""
