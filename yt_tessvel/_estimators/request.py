@@ -3,11 +3,14 @@
 Lengths, velocities and masses here are in the units of the caller's columns.
 """
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from enum import Enum
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-import numpy as np
+if TYPE_CHECKING:  # the command line's help reads the tables, and must not wait for numpy
+    import numpy as np
 
 #: Quantities that are sums over the particles in a window, whatever the method.
 PARTICLE_SUMS = frozenset({"delta", "mass_weighted_velocity", "velocity_dispersion"})
