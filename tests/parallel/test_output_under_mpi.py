@@ -1,6 +1,7 @@
 """Saving, plotting and the command line under ``mpirun``, on this machine."""
 
 import os
+from pathlib import Path
 
 from launching import mpirun, needs_mpi
 from numpy.testing import assert_allclose
@@ -61,3 +62,11 @@ def test_the_command_runs_unchanged_and_speaks_once(box_file, box_grid, scratch)
 def test_an_error_on_one_rank_ends_the_command(scratch):
     status, output = mpirun(2, "-c", ONE_RANK_FAILS)
     assert status != 0 and output.count("error: the disk of rank 1 is gone") == 1
+
+
+def test_no_fault_on_one_rank_hangs_the_others(box_grid, scratch):
+    tv.save(box_grid, "in.h5", only="theta")
+    status, output = mpirun(3, "-m", "mpi4py", Path(__file__).parent / "faults.py", timeout=200)
+    assert status == 0, output
+    names = "in.h5 out.h5 passed_0 passed_1 passed_2 root.h5"
+    assert sorted(os.listdir()) == names.split()

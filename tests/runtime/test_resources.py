@@ -1,10 +1,12 @@
-"""Memory limits and stopping."""
+"""The memory and the cores that are used, and stopping."""
 
 import os
 import signal
 import threading
+from types import SimpleNamespace
 
 import numpy as np
+import psutil
 import pytest
 from numpy.testing import assert_allclose
 from references import Notes, engine, measure
@@ -83,12 +85,71 @@ def test_control_groups_limit_memory_and_cores(tmp_path, monkeypatch, listing, f
     assert resources.core_share(1, set(range(8))) == 1
 
 
-def test_batch_limits_and_ranks_on_a_node_are_shared(monkeypatch):
-    monkeypatch.setenv("SLURM_MEM_PER_NODE", "64")
-    monkeypatch.setenv("SLURM_STEP_TASKS_PER_NODE", "4(x2)")
+@pytest.fixture
+def twelve_cores(monkeypatch):
+    for name in os.environ:
+        if name.startswith("SLURM_") or name in ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS"):
+            monkeypatch.delenv(name)
     monkeypatch.setattr(resources, "_cgroups", lambda controller: [])
     monkeypatch.setattr(resources, "allowed_cores", lambda process=0: set(range(12)))
+
+
+def test_batch_limits_and_ranks_on_a_node_are_shared(twelve_cores, monkeypatch):
+    monkeypatch.setenv("SLURM_MEM_PER_NODE", "64")
+    monkeypatch.setenv("SLURM_STEP_TASKS_PER_NODE", "4(x2)")
     assert (Communicator().workers, Communicator().memory) == (3, 16 << 20)
+
+
+@pytest.mark.parametrize("name", ["SLURM_CPUS_PER_TASK", "NUMBA_NUM_THREADS", "OMP_NUM_THREADS"])
+def test_the_default_workers_respect_the_environment(twelve_cores, monkeypatch, name):
+    for value, expected in {"5": 5, "4,2": 4, "99": 12, "0": 12, "": 12, "many": 12}.items():
+        with monkeypatch.context() as patch:  # numba must never see these
+            patch.setenv(name, value)
+            assert (Communicator().workers, Communicator(7).workers) == (expected, 7)
+
+
+@pytest.mark.parametrize(
+    ("settings", "tasks"),
+    [
+        ("", 1),
+        ("NTASKS=4 PROCID=0", 1),  # the batch script
+        ("NTASKS=4 PROCID=0 STEP_ID=4294967290", 1),  # the shell of salloc
+        ("NTASKS=4 STEP_NUM_TASKS=4 STEP_ID=0 PTY_PORT=7", 1),
+        ("NTASKS=4 STEP_NUM_TASKS=1 STEP_ID=2", 1),
+        ("NTASKS=4 STEP_NUM_TASKS=2 STEP_ID=0", 2),
+        ("NTASKS=4 PROCID=0 STEPID=0", 4),
+        ("NTASKS=4 PROCID=1", 4),
+    ],
+)
+def test_the_tasks_of_srun_are_counted(twelve_cores, monkeypatch, settings, tasks):
+    for setting in settings.split():
+        monkeypatch.setenv(*f"SLURM_{setting}".split("="))
+    assert resources.slurm_tasks() == tasks
+
+
+def test_memory_and_cores_are_found_without_the_files_of_linux(tmp_path, monkeypatch):
+    monkeypatch.setattr(resources, "_PROC", tmp_path)
+    for name in ("rlimit", "cpu_affinity"):
+        monkeypatch.delattr(psutil.Process, name, raising=False)
+    machine = SimpleNamespace(total=64 << 30, available=40 << 30)
+    monkeypatch.setattr(psutil, "virtual_memory", lambda: machine)
+    assert resources.memory_share(1) - resources.memory_in_use() == pytest.approx(40 << 30, 1e-3)
+    assert len(resources.allowed_cores()) == os.cpu_count()
+
+
+def test_a_pool_works_with_the_threads_that_can_be_started(monkeypatch):
+    start, allowed = threading.Thread.start, [True]
+
+    def start_one(thread):
+        if not allowed:
+            raise RuntimeError("can't start new thread")
+        allowed.pop()
+        start(thread)
+
+    monkeypatch.setattr(threading.Thread, "start", start_one)
+    assert Communicator(3).map(abs, [-1, -2, -3]) == [1, 2, 3]
+    with pytest.raises(RuntimeError, match="new thread"):
+        Communicator(3).map(abs, [-1])
 
 
 def test_ctrl_c_stops_the_jobs():

@@ -3,6 +3,7 @@
 import errno
 import json
 import os
+import pickle
 import shutil
 from pathlib import Path
 
@@ -14,10 +15,11 @@ import yt
 from numpy.testing import assert_allclose, assert_array_equal
 
 import yt_tessvel as tv
-from yt_tessvel._yt import files
+from yt_tessvel._yt.storage import grids
 
 THETA = ("tessvel", "theta")
-VERSION_1 = Path(__file__).parent / "data" / "version_1.h5"
+DATA = Path(__file__).parent / "data"
+VERSION_1 = DATA / "version_1.h5"
 
 
 @pytest.fixture(scope="module")
@@ -78,7 +80,7 @@ def test_a_version_1_file_stays_readable(scratch):
     assert_allclose(plain.data["grid", "theta"], linear.THETA, rtol=1e-8)
 
 
-def test_new_files_have_the_layout_of_version_1(saved):
+def test_files_of_whole_grids_have_the_layout_of_version_1(saved):
     with h5py.File(saved) as new, h5py.File(VERSION_1) as old:
         assert new.attrs["tessvel_format"] == 1 and set(new.attrs) == set(old.attrs)
         assert set(json.loads(new.attrs["tessvel_frame"])) == set(
@@ -100,7 +102,7 @@ def test_a_failed_write_leaves_the_old_file_and_nothing_else(copy, open_grid, mo
         raise error
 
     before = copy.read_bytes()
-    monkeypatch.setattr(files, "_write_fields", fail)
+    monkeypatch.setattr(grids, "write_piece", fail)
     with pytest.raises(type(error)):
         tv.save(open_grid, copy, overwrite=True)
     assert copy.read_bytes() == before and os.listdir() == [copy.name]
@@ -114,7 +116,7 @@ def test_a_file_that_appears_during_the_write_is_kept(open_grid, scratch, monkey
     if not links:
         monkeypatch.setattr(os, "link", no_links)
     assert tv.save(open_grid, "free.h5").exists()
-    monkeypatch.setattr(files, "_write_fields", lambda *_: Path("out.h5").write_text("theirs"))
+    monkeypatch.setattr(grids, "write_piece", lambda *_: Path("out.h5").write_text("theirs"))
     with pytest.raises(FileExistsError):
         tv.save(open_grid, "out.h5")
     assert Path("out.h5").read_text() == "theirs" and len(os.listdir()) == 2
@@ -161,8 +163,100 @@ def test_foreign_newer_and_missing_files(copy, box_file):
         with pytest.raises(ValueError, match="not a grid that yt_tessvel saved"):
             tv.load(path)
     with h5py.File(copy, "r+") as file:
-        file.attrs["tessvel_format"] = 2
-    with pytest.raises(ValueError, match="version 2.*upgrade"):
+        file.attrs["tessvel_format"] = 3
+    with pytest.raises(ValueError, match="version 3.*upgrade"):
         tv.load(copy)
     with pytest.raises(FileNotFoundError, match="no file"):
         tv.load("absent.h5")
+
+
+def test_only_the_named_fields_are_written(box_grid, scratch):
+    names = ["theta", "web_class", "velocity_x", "velocity_y", "velocity_z"]
+    path = tv.save(grid=box_grid, path="some.h5", only=[THETA, "web_class", "velocity"])
+    with h5py.File(path) as file:
+        assert sorted(file["grid"]) == sorted(names) and file.attrs["tessvel_format"] == 2
+    back = tv.load(tv.save(tv.load(path), "again.h5"))
+    assert list(back.ds.values.fields) == names
+    for name in names:
+        assert_array_equal(back["tessvel", name].d, box_grid["tessvel", name].d)
+    assert_array_equal(yt.load(path).data["grid", "theta"].d, box_grid[THETA].d)
+    for only, message in ((["thetta"], "closest are .*theta"), ([], "empty")):
+        with pytest.raises(ValueError, match=message):
+            tv.save(box_grid, "none.h5", only=only)
+    assert not Path("none.h5").exists()
+
+
+@pytest.mark.parametrize("shape", [(), (0,), (5,), (2, 4)])
+def test_the_fields_at_points_come_back_the_same(box_flow, shape, scratch):
+    random = np.random.default_rng(0)
+    points, radii = random.uniform(0, 40, (*shape, 3)), random.uniform(4, 6, shape)
+    radius = (radii if len(shape) == 1 else 5, "Mpccm/h")
+    found = box_flow.at((points, "Mpccm/h"), radius, fields=["velocity"])
+    back = tv.load(tv.save(found, "points.h5"))
+    assert list(back) == list(found) and back.provenance == found.provenance
+    for name in found:
+        assert back[name].shape == shape and back[name].units == found[name].units
+        assert_array_equal(back[name].d, found[name].d)
+    assert_allclose(back.positions.to_value("Mpccm/h"), points)
+    assert_allclose(back.radius.to_value("Mpccm/h"), radius[0])
+    assert list(tv.load(tv.save(found, "theta.h5", only="theta"))) == ["theta"]
+    if points.size:
+        plain = yt.load("points.h5").data
+        assert_array_equal(plain["data", "theta"].d, found["theta"].d.ravel())
+        assert_allclose(plain["points", "position_y"].to_value("Mpccm/h"), points[..., 1].ravel())
+
+
+def test_spectra_come_back_the_same(box_flow, scratch):
+    spectra = box_flow.power_spectra(8)
+    back = tv.load(tv.save(spectra, "spectra.h5"))
+    for name in ("k", "theta_theta", "delta_theta", "omega_omega", "modes", "k_max", "trusted"):
+        one, other = getattr(back, name), getattr(spectra, name)
+        assert repr(one) == repr(other) and np.array_equal(one, other)
+    assert (back.frame, back.provenance) == (spectra.frame, spectra.provenance)
+    plain = yt.load("spectra.h5").data
+    assert_allclose(plain["data", "k"].to_value("1/Mpc"), spectra.k.to_value("1/Mpc"))
+    with pytest.raises(ValueError, match="saved whole"):
+        tv.save(spectra, "part.h5", only=["k"])
+
+
+def test_version_2_files_stay_readable():
+    """They hold the linear flow in six cells and at two points, and the spectra of a box."""
+    assert_allclose(tv.load(DATA / "version_2_grid.h5")[THETA], np.full((3, 2, 1), linear.THETA))
+    points = tv.load(DATA / "version_2_points.h5")
+    where = points.positions.to_value("Mpccm/h")
+    assert_allclose(where, [[4, 5, 6], [5, 5, 5]])
+    assert_allclose(points["temperature"].to_value("K"), linear.temperature(where))
+    spectra = tv.load(DATA / "version_2_spectra.h5")
+    assert spectra.method == "delaunay" and spectra.modes[0] == 18
+    assert_allclose(spectra.k[0].to_value("h/Mpccm"), 2 * np.pi / 40 * (6 + 12 * 2**0.5) / 18)
+
+
+def test_unknown_provenance_survives(saved, scratch):
+    grid = tv.load(saved)
+    grid.ds.parameters["tessvel"]["new"] = {"axis": np.arange(2.0), "count": np.int32(3)}
+    back = tv.load(tv.save(grid, "new.h5"))
+    assert back.ds.parameters["tessvel"]["new"] == {"axis": [0, 1], "count": 3}
+
+
+def test_a_large_grid_stays_on_disk_and_is_read_in_parts(copy, box_grid, monkeypatch):
+    monkeypatch.setattr(grids, "LARGEST_IN_MEMORY", 0)
+    monkeypatch.setattr("yt_tessvel._yt.storage.disk_array._BLOCK", 3)
+    with h5py.File(copy) as file:
+        offset = file["grid/delta"].id.get_chunk_info(1).byte_offset
+    with copy.open("r+b") as stream:
+        stream.seek(offset)
+        stream.write(b"damage")
+    lazy, delta = tv.load(copy), ("tessvel", "delta")
+    for select in (
+        lambda ds: ds.slice("z", ds.domain_center[2] * 0.9),
+        lambda ds: ds.sphere(ds.domain_left_edge, (13, "Mpccm/h")),
+        lambda ds: ds.covering_grid(0, ds.domain_right_edge * 0.75, 4),
+    ):
+        assert_array_equal(select(lazy.ds)[THETA].d, select(box_grid.ds)[THETA].d)
+    first_planes = lazy.ds.covering_grid(0, lazy.left_edge, (2, 8, 8))
+    assert_array_equal(first_planes[delta].d, box_grid[delta].d[:2])
+    with pytest.raises(ValueError, match="truncated or damaged"):
+        lazy[delta]
+    sent = pickle.loads(pickle.dumps(lazy.ds.values.stored["sampling"]))
+    assert_array_equal(sent, box_grid["tessvel", "sampling"].d)
+    assert_array_equal(tv.load(tv.save(lazy, "theta.h5", only="theta"))[THETA], box_grid[THETA])

@@ -1,4 +1,4 @@
-"""The processes and threads that share one piece of work. This team is one process alone."""
+"""The interface by which ranks and threads share work, and its version for a single process."""
 
 import pickle
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -11,12 +11,12 @@ import numpy as np
 from . import resources
 from .thread_pool import Task, ThreadPool
 
-#: What jobs of any rank may call on this one while a `run` lasts, by name.
+#: The functions, by name, that tasks of any rank may call on this rank during a `run`.
 Services = Mapping[str, Callable[..., Any]]
 
 
 def portable(error: BaseException) -> BaseException:
-    """An error in a form that another rank can unpickle."""
+    """Return a copy of an error that another rank can unpickle."""
     try:
         return pickle.loads(pickle.dumps(error))
     except Exception:
@@ -24,7 +24,12 @@ def portable(error: BaseException) -> BaseException:
 
 
 class Communicator:
-    """All methods but `ask` and `map` are collective, and are for the main thread."""
+    """The ranks that share a computation, each with `workers` threads and `memory` bytes.
+
+    This class is one process alone, and `MPICommunicator` is several. All methods but
+    `call_remote` and `map` are collective: every rank calls them in the same order, from its main
+    thread and within a `together` block.
+    """
 
     rank, size = 0, 1
 
@@ -35,16 +40,16 @@ class Communicator:
         self._services: Services = {}
 
     def _neighbours(self) -> tuple[int, set[int]]:
-        """The number of processes on this node, and the cores that they are known to use."""
+        """Return the number of processes on this node, and the cores that they are known to use."""
         return resources.ranks_on_node(), set()
 
     @contextmanager
     def together(self) -> Iterator[None]:
-        """An error within this block is raised on all ranks. Collective calls belong in one."""
+        """Raise on every rank if this block raises on any."""
         yield
 
     def allgather(self, value: Any) -> list[Any]:
-        """The value from each rank."""
+        """Return the list of every rank's value."""
         return [value]
 
     def alltoall(self, values: Sequence[Any]) -> list[Any]:
@@ -55,13 +60,13 @@ class Communicator:
         """Replace a contiguous array with its sum over the ranks."""
 
     def call_remote(self, calls: Mapping[int, tuple[Any, ...]], service: str) -> list[Any]:
-        """From a job: call a service of several ranks, each with its own arguments."""
+        """From within a task, call a service on the ranks in `calls` and return their answers."""
         return [self._services[service](*arguments) for arguments in calls.values()]
 
     def run(
         self, tasks: Iterable[Task], tick: Callable[[], None], services: Services | None = None
     ) -> None:
-        """Do this rank's jobs on its threads, with a `tick` now and then."""
+        """Run this rank's tasks on its threads, and call `tick` about ten times a second."""
         self._services = services or {}
         try:
             self._wait(ThreadPool(tasks, self.workers), tick)
@@ -69,7 +74,7 @@ class Communicator:
             self._services = {}
 
     def map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
-        """The results of a function, worked out on this rank's threads."""
+        """Return a function's result for each item, computed on this rank's threads."""
         results = list(items)
 
         def replace(i: int) -> None:

@@ -1,10 +1,13 @@
 """The cores and memory that this process may really use."""
 
+import math
 import os
 import re
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
+
+import psutil
 
 _RANKS_ON_NODE = (
     "OMPI_COMM_WORLD_LOCAL_SIZE",
@@ -13,24 +16,35 @@ _RANKS_ON_NODE = (
     "PALS_LOCAL_SIZE",
     "SLURM_STEP_TASKS_PER_NODE",
 )
+_THREAD_LIMITS = ("SLURM_CPUS_PER_TASK", "NUMBA_NUM_THREADS", "OMP_NUM_THREADS")
+_SPECIAL_STEPS = 0xFFFFFFF0  # Slurm numbers the batch script and interactive shells from here on
 _PROC, _CGROUP = Path("/proc"), Path("/sys/fs/cgroup")
 
 
-def _numbers(file: Path, label: str = "") -> list[int]:
-    """The numbers on a file's first line that starts with `label`; none if there is no such."""
-    with suppress(OSError, StopIteration):
-        line = next(line for line in file.read_text().splitlines() if line.startswith(label))
-        return [int(word) for word in line.split() if word.isdigit()]
+def _numbers(file: Path) -> list[int]:
+    """Return the whole numbers in a file, or none if it cannot be read."""
+    with suppress(OSError):
+        return [int(word) for word in file.read_text().split() if word.isdigit()]
     return []
 
 
 def _from_environment(name: str) -> int:
-    match = re.match(r"\d+", os.environ.get(name, ""))
+    """Return the number that a variable starts with, as in "4(x2)" or "4,2", or else 0."""
+    match = re.match(r"\s*\d+", os.environ.get(name, ""))
     return int(match[0]) if match else 0
 
 
+def _soft_limit(name: str) -> float:
+    """Return one of the limits of ``ulimit`` in bytes, or infinity if psutil knows of none."""
+    with suppress(AttributeError, psutil.Error):
+        soft = psutil.Process().rlimit(getattr(psutil, name))[0]
+        if soft != psutil.RLIM_INFINITY:
+            return soft
+    return math.inf
+
+
 def _cgroups(controller: str) -> Iterator[Path]:
-    """The folders of this process's control groups and their parents, in both versions."""
+    """Yield the folders of this process's control groups and their parents, in both versions."""
     with suppress(OSError):
         for line in (_PROC / "self/cgroup").read_text().splitlines():
             _, controllers, name = line.split(":", 2)
@@ -40,51 +54,70 @@ def _cgroups(controller: str) -> Iterator[Path]:
 
 
 def allowed_cores(process: int = 0) -> set[int]:
-    with suppress(AttributeError, OSError):
-        return os.sched_getaffinity(process)
+    """Return the numbers of the cores that a process, by default this one, may run on."""
+    with suppress(AttributeError, OSError, psutil.Error):  # macOS has no affinity
+        return set(psutil.Process(process or None).cpu_affinity())
     return set(range(os.cpu_count() or 1))
 
 
 def ranks_on_node() -> int:
-    """How many processes the MPI launcher says that it started here."""
+    """Return how many processes the MPI launcher says that it started here."""
     return next(filter(None, map(_from_environment, _RANKS_ON_NODE)), 1)
 
 
+def slurm_tasks() -> int:
+    """Return how many copies of this process ``srun`` started, or 1 if it started none.
+
+    A batch script knows the job's number of tasks too, but runs only once.
+    """
+    if "SLURM_PTY_PORT" in os.environ:  # an interactive shell, which only the first task runs
+        return 1
+    steps = [_from_environment(n) for n in ("SLURM_STEP_ID", "SLURM_STEPID") if n in os.environ]
+    if steps and min(steps) >= _SPECIAL_STEPS:
+        return 1
+    rank = _from_environment("SLURM_PROCID")
+    of_job = _from_environment("SLURM_NTASKS") if steps or rank else 0
+    return max(_from_environment("SLURM_STEP_NUM_TASKS") or of_job, rank + 1)
+
+
 def core_share(sharers: int, pooled: set[int]) -> int:
-    """The threads for one of `sharers` processes, of which some are known to run on `pooled`."""
+    """Return the default number of threads for one of `sharers` processes on this node.
+
+    `pooled` holds the cores that those processes are known to run on.
+    """
     node = len(pooled | allowed_cores() | allowed_cores(os.getppid()))
     for group in _cgroups("cpu"):
         old = _numbers(group / "cpu.cfs_quota_us") + _numbers(group / "cpu.cfs_period_us")
         for quota in (_numbers(group / "cpu.max"), old):
             if len(quota) == 2:
                 node = min(node, -(-quota[0] // quota[1]))
-    return max(1, min(len(allowed_cores()), node // sharers))
+    asked = filter(None, map(_from_environment, _THREAD_LIMITS))
+    return max(1, min(len(allowed_cores()), node // sharers, *asked))
 
 
 def memory_in_use() -> int:
-    return 1024 * sum(_numbers(_PROC / "self/status", "VmRSS:"))
+    """Return the bytes of memory that this process holds."""
+    return psutil.Process().memory_info().rss
 
 
 def memory_share(sharers: int) -> int:
-    """The bytes that one of `sharers` processes on this node may hold in all."""
-    node = [
-        1024 * free + sharers * memory_in_use() for free in _numbers(_PROC / "meminfo", "MemAv")
-    ]
-    with suppress(AttributeError, ValueError):
-        node.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    """Return the bytes that one of `sharers` processes on this node may hold in all."""
+    machine, own = psutil.virtual_memory(), psutil.Process().memory_info()
+    node = [machine.total, machine.available + sharers * own.rss]
     for group in _cgroups("memory"):
         node += _numbers(group / "memory.max") + _numbers(group / "memory.limit_in_bytes")
     per_core = _from_environment("SLURM_MEM_PER_CPU") * _from_environment("SLURM_CPUS_ON_NODE")
     node += [size << 20 for size in (_from_environment("SLURM_MEM_PER_NODE"), per_core) if size]
-    limits = [min(node, default=8 << 30) // sharers]
-    for soft in _numbers(_PROC / "self/limits", "Max address space")[:1]:
-        mapped = 1024 * sum(_numbers(_PROC / "self/status", "VmSize:"))
-        limits.append(soft - mapped + memory_in_use())
-    return min(limits)
+    return int(min(min(node) // sharers, _soft_limit("RLIMIT_AS") - own.vms + own.rss))
+
+
+def largest_file() -> float:
+    """Return the bytes that ``ulimit -f`` allows a file, which is usually infinite."""
+    return _soft_limit("RLIMIT_FSIZE")
 
 
 def in_words(size: float) -> str:
-    """A number of bytes."""
+    """Return a number of bytes as text, such as "1.5 GiB"."""
     units = ["bytes", "KiB", "MiB", "GiB", "TiB", "PiB"]
     while size >= 1000 and len(units) > 1:
         size, units = size / 1024, units[1:]

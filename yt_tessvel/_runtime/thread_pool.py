@@ -1,18 +1,18 @@
-"""Threads that work through jobs, which may hand on smaller ones."""
+"""A pool of threads that work through tasks, each of which may add smaller tasks."""
 
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable
 from typing import Any
 
-#: A job returns nothing, or more jobs. Those go first, so that few large ones are open at once.
+#: A task returns nothing, or more tasks. Those go first, so that few large ones are open at once.
 Task = Callable[[], Any]
 
 _current = threading.local()
 
 
 class Stopped(Exception):
-    """The job's result is no longer wanted."""
+    """Ends a task whose result is no longer wanted."""
 
 
 def checkpoint() -> None:
@@ -23,7 +23,10 @@ def checkpoint() -> None:
 
 
 class ThreadPool:
-    """`error` is the first that a job raised."""
+    """Runs tasks on threads until all are done or one fails.
+
+    `finished` is set when no task runs any more, and `error` then holds the first failure, if any.
+    """
 
     def __init__(self, tasks: Iterable[Task], workers: int) -> None:
         self.error: BaseException | None = None
@@ -34,10 +37,18 @@ class ThreadPool:
         self._workers = workers
 
     def start(self) -> None:
-        for _ in range(self._workers):
-            threading.Thread(target=self._work, name="yt_tessvel", daemon=True).start()
+        """Start the threads, or as many of them as the system allows."""
+        for started in range(self._workers):
+            try:
+                threading.Thread(target=self._work, name="yt_tessvel", daemon=True).start()
+            except (RuntimeError, MemoryError) as error:
+                if not started:
+                    self.stop(error)
+                    self.finished.set()
+                return
 
     def stop(self, error: BaseException | None = None) -> None:
+        """Drop the waiting tasks, and let the running ones end at their next `checkpoint`."""
         with self._change:
             if not self.stopped:
                 self.stopped, self.error = True, error
@@ -60,6 +71,7 @@ class ThreadPool:
         self.finished.set()
 
     def _take(self) -> Task | None:
+        """Wait for a task, or return None when none is left and no running task can add one."""
         with self._change:
             self._change.wait_for(lambda: self._tasks or not self._busy)
             if not self._tasks:

@@ -1,87 +1,136 @@
-"""Grids in HDF5 files that plain ``yt.load`` opens too. docs/file-format.md gives the layout."""
+"""Save grids, values at points and spectra, and load them. docs/file-format.md has the layout."""
 
 import json
 import os
-from dataclasses import asdict
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import h5py
-import numpy as np
 from yt.data_objects.construction_data_containers import YTCoveringGrid
 
 from .._version import __version__
 from . import parallel
 from .arguments import as_grid
-from .companion import TessvelDataset, dataset_of, make_grid
-from .fields import FIELD_TYPE, TABLE, Field
-from .frame import Cosmology, Frame
-from .output import check_output, replacing
-from .values import Values
+from .companion import dataset_of
+from .fields import FIELD_TYPE, chosen
+from .output import check_output
+from .spectra import PowerSpectra
+from .storage import grids, tables
+from .storage.disk_array import damaged
+from .storage.header import FORMAT_VERSION
+from .storage.writer import Writer, new_file
+from .values import PointValues, Values, parts_of
 
-FORMAT_VERSION = 1
-_CHUNK_CELLS = 2**17
+_CHUNK_CACHE = {"rdcc_nbytes": 32 << 20, "rdcc_nslots": 10_007}  # for each array left on disk
 
 
-def save(grid: YTCoveringGrid, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
-    """Write a grid, with all its fields and a record of how it was made, and return the path.
+def save(
+    grid: YTCoveringGrid | PointValues | PowerSpectra,
+    path: str | os.PathLike[str],
+    *,
+    only: Any = None,
+    overwrite: bool = False,
+) -> Path:
+    """Write a result to an HDF5 file, with a record of how it was made.
 
-    >>> tv.save(grid, "out.h5")
-
-    The file appears whole or not at all. Under MPI the root rank writes, and any other rank
-    that makes the same call waits for it and shares its error.
+    The file appears whole or not at all, and opens with `load` and with plain ``yt.load``.
+    Under MPI the root rank writes, and the other ranks that make the same call wait for it and
+    share its error. The root may also call this alone.
 
     Parameters
     ----------
     grid
-        A grid from `VelocityField.covering_grid` or `load`.
+        A result of `VelocityField.covering_grid`, `VelocityField.at`,
+        `VelocityField.power_spectra` or `load`.
     path
         The file's name, which must end in ``.h5``.
+    only
+        The names of the fields to write, at 8 bytes a cell each. By default all are written.
     overwrite
-        Replace an existing file.
+        Whether to replace an existing file.
+
+    Returns
+    -------
+    pathlib.Path
+        The path of the file.
+
+    Raises
+    ------
+    OSError
+        If the file cannot be written. An older file of that name is then unchanged.
+
+    Examples
+    --------
+    >>> tv.save(grid, "theta.h5", only=["theta", "delta"], overwrite=True).name
+    'theta.h5'
     """
-    ds, target = dataset_of(grid), _as_path(path)
-    check_suffix(target)
 
-    def write() -> None:
-        check_output(target, overwrite)
-        with replacing(target, overwrite) as scratch, h5py.File(scratch, "x") as file:
-            _write_header(file, ds)
-            _write_fields(file, ds.values)
+    def prepare() -> tuple[str, Callable[[], None]]:
+        fill, target = _contents(grid, only), grid_path(path)
 
-    parallel.on_root(write, f"save {target} with overwrite={overwrite}")
-    return target
+        def write() -> None:
+            check_output(target, overwrite)
+            with new_file(target, overwrite) as writer:
+                fill(writer)
+
+        return f"save {target} with overwrite={overwrite}", write
+
+    parallel.on_root(prepare)
+    return grid_path(path)
 
 
-def load(path: str | os.PathLike[str]) -> YTCoveringGrid:
-    """The grid that `save` wrote, with all its ``"tessvel"`` fields.
+def load(path: str | os.PathLike[str]) -> Any:
+    """Open a file that `save` or `VelocityField.save_grid` wrote.
 
-    >>> grid = tv.load("out.h5")
-    >>> grid.ds.parameters["tessvel"]["radius_label"]
+    A grid of more than 512 MiB stays on disk, and is read in the parts that are used. It can be
+    plotted and sliced even if it is larger than the memory.
+
+    Parameters
+    ----------
+    path
+        The file's name.
+
+    Returns
+    -------
+    grid, fields at points, or spectra
+        The same kind of result as was saved, with the same numbers.
+
+    Examples
+    --------
+    >>> path = tv.save(grid, "out.h5", overwrite=True)
+    >>> tv.load(path)["tessvel", "theta"].shape
+    (16, 16, 16)
     """
     source = _as_path(path)
-    if source.is_dir():
-        raise IsADirectoryError(f"{source} is a folder; name a file that yt_tessvel saved")
-    if not source.exists():
-        raise FileNotFoundError(f"there is no file {source}")
-    with source.open("rb") as stream:
-        is_empty = not stream.read(1)
-    if not (is_empty or h5py.is_hdf5(source)):
-        raise _foreign(source)
+    _check_readable(source)
     try:
-        with h5py.File(source, "r") as file:
+        with ExitStack() as closing:
+            file = closing.enter_context(h5py.File(source, "r", **_CHUNK_CACHE))
             _check_version(source, file.attrs.get("tessvel_format"))
-            frame, values, made = _read(file)
+            if (kind := file.attrs.get("tessvel_kind")) is not None:
+                return {"points": tables.read_points, "spectra": tables.read_spectra}[kind](file)
+            grid, needs_file = grids.read_grid(file, source)
+            if needs_file:
+                closing.pop_all()  # it is closed when the last of its arrays is dropped
+            return grid
     except BlockingIOError as error:
         raise OSError(f"{source} is locked by a program that writes to it; close that") from error
     except (OSError, LookupError, TypeError, RuntimeError, json.JSONDecodeError) as error:
-        raise ValueError(
-            f"{source} is truncated or damaged; copy it again, or make the grid anew ({error})"
-        ) from error
-    return make_grid(frame, as_grid(frame.left, frame.right, values.shape), values, made)
+        raise damaged(source, error) from error
+
+
+def grid_path(path: Any) -> Path:
+    """Return the path of a file that is to be saved, and refuse one that yt could not open."""
+    target = _as_path(path)
+    check_suffix(target)
+    return target
 
 
 def check_suffix(path: Path) -> None:
+    """Refuse a name that does not end in ``.h5``."""
     if path.suffix != ".h5":
         raise ValueError(f'the file name must end in ".h5", or yt cannot open it; got "{path}"')
 
@@ -92,62 +141,43 @@ def _as_path(path: Any) -> Path:
     return Path(path).expanduser()
 
 
-def _write_header(file: h5py.File, ds: TessvelDataset) -> None:
-    """The attributes of one of yt's saved arbitrary grids, and ours."""
-    frame, dims = ds.frame, np.array(ds.values.shape)
-    left, right = np.array(frame.left), np.array(frame.right)
-    # yt calls an axis periodic if the grid spans the domain along it.
-    margin = np.where(frame.periodic, 0, (right - left) / dims)
-    for name, value, unit in (
-        ("left_edge", left, "code_length"),
-        ("right_edge", right, "code_length"),
-        ("domain_left_edge", left - margin, "code_length"),
-        ("domain_right_edge", right + margin, "code_length"),
-        ("current_time", frame.time_s, "s"),
-        ("length_unit", frame.length_cm, "cm"),
-        ("mass_unit", frame.mass_g, "g"),
-        ("time_unit", 1.0, "s"),
-        ("velocity_unit", frame.velocity_cm_s, "cm/s"),
-    ):
-        file.attrs.update({name: value, f"{name}_units": unit})
-    for name in ("current_redshift", "hubble_constant", "omega_matter", "omega_lambda"):
-        file.attrs[name] = float(getattr(ds, name))
-    file.attrs.update(
-        data_type="yt_data_container",
-        container_type="arbitrary_grid",
-        con_args="('left_edge', 'right_edge', 'ActiveDimensions')",
-        ActiveDimensions=dims,
-        domain_dimensions=dims,
-        dimensionality=3,
-        geometry="cartesian",
-        periodicity=frame.periodic,
-        cosmological_simulation=int(frame.cosmology is not None),
-        unit_registry_json=ds.unit_registry.to_json(),
-        tessvel_format=FORMAT_VERSION,
-        tessvel=json.dumps(ds.parameters[FIELD_TYPE]),
-        tessvel_frame=json.dumps(asdict(frame), default=lambda number: number.item()),
-        tessvel_fields=json.dumps(list(ds.values.fields)),
-    )
+def _contents(result: Any, only: Any) -> Callable[[Writer], None]:
+    """Check a result and the choice of its fields, and return the function that writes them."""
+    if isinstance(result, PowerSpectra):
+        if only is not None:
+            raise ValueError("only= picks fields of a grid or of points; spectra are saved whole")
+        return partial(tables.write_spectra, spectra=result)
+    if isinstance(result, PointValues):
+        return partial(tables.write_points, points=result, names=_names(parts_of(result)[0], only))
+    if not isinstance(result, YTCoveringGrid):
+        raise TypeError(
+            "expected one result of covering_grid, at, power_spectra or load, got "
+            f"{type(result).__name__}"
+        )
+    ds = dataset_of(result)
+    cells = as_grid(ds.frame.left, ds.frame.right, ds.values.shape)
+    names = _names(ds.values, only)
+
+    def write(writer: Writer) -> None:
+        grids.write_piece(writer, cells.dims, (0, 0, 0), ds.values, names)
+        grids.write_header(writer, ds.frame, cells, ds.parameters[FIELD_TYPE])
+
+    return write
 
 
-def _write_fields(file: h5py.File, values: Values) -> None:
-    group = file.create_group("grid")
-    nx, ny, nz = values.shape
-    group.attrs["num_elements"] = nx * ny * nz
-    rows = max(1, _CHUNK_CELLS // nz)
-    chunks = (min(nx, max(1, rows // ny)), min(ny, rows), nz)
-    for name, field in values.fields.items():
-        if "/" in name:
-            raise ValueError(f'HDF5 cannot hold a field named "{name}"; give it an alias without /')
-        array = group.create_dataset(
-            name, data=values.evaluate(name), chunks=chunks, fletcher32=True
-        )
-        array.attrs.update(
-            units=field.unit,
-            display_name=field.display_name,
-            definition=field.definition,
-            signed=field.signed,
-        )
+def _names(values: Values, only: Any) -> list[str]:
+    return list(values.fields) if only is None else chosen(values.fields, only)
+
+
+def _check_readable(path: Path) -> None:
+    """Refuse a path that holds no HDF5 file. An empty file is left to be called truncated."""
+    if path.is_dir():
+        raise IsADirectoryError(f"{path} is a folder; name a file that yt_tessvel saved")
+    if not path.exists():
+        raise FileNotFoundError(f"there is no file {path}")
+    with path.open("rb") as stream:
+        if stream.read(1) and not h5py.is_hdf5(path):
+            raise _foreign(path)
 
 
 def _foreign(path: Path) -> ValueError:
@@ -164,24 +194,3 @@ def _check_version(path: Path, version: Any) -> None:
             f"{path} has the newer format version {version}, and yt_tessvel {__version__} reads "
             f"up to {FORMAT_VERSION}; upgrade yt_tessvel"
         )
-
-
-def _read(file: h5py.File) -> tuple[Frame, Values, dict[str, Any]]:
-    """Only what was measured is read. The other fields follow from it, as they did before."""
-    described = json.loads(file.attrs["tessvel_frame"])
-    described.update({key: tuple(described[key]) for key in ("left", "right", "periodic")})
-    described["cosmology"] = described["cosmology"] and Cosmology(**described["cosmology"])
-    frame, dims = Frame(**described), tuple(file.attrs["ActiveDimensions"].tolist())
-
-    fields, stored = {}, {}
-    for name in json.loads(file.attrs["tessvel_fields"]):
-        array = file["grid"][name]
-        said = array.attrs
-        fields[name] = field = TABLE.get(name) or Field(
-            name, said["units"], said["display_name"], said["definition"], signed=said["signed"]
-        )
-        if (array.shape, said["units"]) != (dims, field.unit):
-            raise OSError(f'"{name}" has the wrong shape or unit')
-        if field.formula is None:
-            stored[name] = array[()]
-    return frame, Values(fields, stored, frame.hubble), json.loads(file.attrs["tessvel"])

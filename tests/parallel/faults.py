@@ -1,0 +1,107 @@
+"""Faults on one rank, each of which must end the call on all ranks and leave them able to go on."""
+
+import os
+import signal
+import threading
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+import yt
+from mpi4py import MPI
+
+import yt_tessvel as tv
+from yt_tessvel._runtime import collective, root_calls
+from yt_tessvel._runtime.mpi import MPICommunicator
+from yt_tessvel._yt import parallel
+
+yt.enable_parallelism()
+comm = MPICommunicator(MPI.COMM_WORLD, workers=2)
+RANK, NEXT = comm.rank, (comm.rank + 1) % comm.size
+LARGE = np.arange(collective.MESSAGE_BYTES // 3) + RANK  # travels as three messages
+
+
+def fail(*arguments):
+    raise MemoryError("rank 1 has no memory")
+
+
+def arrive():
+    return fail() if RANK == 1 else None
+
+
+class Unreceivable:
+    def __reduce__(self):
+        return arrive, ()
+
+
+def ask(value, answer=lambda value: value, tick=lambda: None):
+    """Send a value to the next rank from a task, and return its answer."""
+    replies = []
+    task = lambda: replies.extend(comm.call_remote({NEXT: (value,)}, "echo"))  # noqa: E731
+    comm.run([task, lambda: time.sleep(0.15)], tick, {"echo": answer})
+    return replies[0]
+
+
+def fails_everywhere(call, kind=MemoryError, match="rank 1 has no memory"):
+    with pytest.raises(kind, match=match), parallel.together(), comm.together():
+        call()
+        comm.allreduce(np.ones(3))
+    with comm.together():
+        assert np.array_equal(ask(LARGE), LARGE)
+        assert [each[0] for each in comm.allgather(LARGE)] == list(range(comm.size))
+
+
+for send in (ask, comm.allgather, lambda value: comm.alltoall([value] * comm.size)):
+    fails_everywhere(lambda send=send: send(Unreceivable()))
+    fails_everywhere(lambda send=send: send(threading.Lock() if RANK else 0), TypeError, "pickle")
+    with pytest.MonkeyPatch.context() as patch:
+
+        def without_buffers(send=send, patch=patch):
+            if RANK == 1:
+                patch.setattr(collective, "allocate", fail)
+            try:
+                send(LARGE)
+            finally:
+                patch.undo()
+
+        fails_everywhere(without_buffers)
+fails_everywhere(arrive)
+fails_everywhere(lambda: ask(0, tick=arrive))
+fails_everywhere(lambda: ask(0, answer=lambda _: arrive()))
+fails_everywhere(lambda: ask(0, answer=lambda _: threading.Lock()), TypeError, "pickle")
+
+
+def interrupt_a_waiting_rank():
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    ids = comm.allgather(os.getpid())
+    if RANK == 0:
+        time.sleep(0.5)
+        os.kill(ids[1], signal.SIGINT)
+        time.sleep(0.5)
+
+
+fails_everywhere(interrupt_a_waiting_rank, KeyboardInterrupt, None)
+
+# Saving: different paths, a bad argument on one rank, and ranks that call without the root.
+grid, root_calls.GRACE = tv.load("in.h5"), 30
+with pytest.raises(ValueError, match="ranks gave different"):
+    tv.save(grid, f"rank_{RANK}.h5")
+for faulty in (0, 1):
+    with pytest.raises(ValueError, match="must end in"):
+        tv.save(grid, "out.txt" if faulty == RANK else "out.h5")
+with pytest.raises(ValueError, match="only= names 'nothing'"):
+    tv.save(grid, "out.h5", only="nothing" if RANK == 1 else "theta")
+if RANK == 1:
+    with pytest.raises(ValueError, match="rank 0 went on to a collective call"):
+        tv.save(grid, "lonely.h5")
+parallel.require_same(0, "zeros")
+assert tv.save(grid, "out.h5").exists()
+root_calls.GRACE = 2
+MPI.COMM_WORLD.Barrier()
+if RANK == 0:
+    tv.save(grid, "root.h5")
+else:
+    with pytest.raises(ValueError, match="rank 0 has ended"):
+        tv.save(grid, "others.h5")
+Path(f"passed_{RANK}").touch()
