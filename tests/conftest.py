@@ -139,3 +139,10 @@ def engine_calls(monkeypatch):
 def scratch(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     return tmp_path
+
+
+@pytest.fixture(scope="session")
+def docs_snapshot(tmp_path_factory):
+    """The file that the docs' examples call snapshot.hdf5."""
+    path = tmp_path_factory.mktemp("docs") / "snapshot.hdf5"
+    return tv.make_snapshot(path, particles=32, box=100.0, omega_matter=0.3)

@@ -10,10 +10,13 @@ import shutil
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 
 import yt_tessvel as tv
 from yt_tessvel._cli.parser import parse
+from yt_tessvel._estimators.methods import METHODS
+from yt_tessvel._estimators.windows import WINDOWS
 from yt_tessvel._yt.fields import TABLE
 
 ROOT = Path(__file__).parents[1]
@@ -32,25 +35,25 @@ def blocks(page, language):
     return ["\n" * text.count("\n", 0, match.start(1)) + match[1] for match in found]
 
 
-@pytest.fixture(scope="module")
-def snapshot(tmp_path_factory):
-    path = tmp_path_factory.mktemp("docs") / "snapshot.hdf5"
-    return tv.make_snapshot(path, particles=32, box=100.0, omega_matter=0.3)
-
-
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
 )
-def test_the_python_of_a_page_runs(page, snapshot, tmp_path, monkeypatch):
-    shutil.copy(snapshot, tmp_path)
-    monkeypatch.chdir(tmp_path)
+def test_the_python_of_a_page_runs(page, docs_snapshot, scratch, capsys):
+    """It must not print NaN or leave an empty file, and its own assertions must hold."""
+    shutil.copy(docs_snapshot, scratch)
     namespace = {"__name__": "__main__"}
     try:
         for block in blocks(page, "python"):
             exec(compile(block, str(page), "exec"), namespace)
     finally:
         plt.close("all")
-    assert set(namespace) > {"__name__", "__builtins__"}
+    printed, written = capsys.readouterr().out, set(scratch.iterdir()) - {scratch / "snapshot.hdf5"}
+    assert printed or written or "assert " in "".join(blocks(page, "python"))
+    assert not re.search(r"\b(nan|inf)\b", printed)
+    assert all(file.stat().st_size for file in written)
+    for picture in scratch.glob("*.png"):
+        assert len(np.unique(plt.imread(picture).reshape(-1, 4).round(2) @ [1, 1e2, 1e4, 0])) > 30
 
 
 def test_links_and_pictures_exist():
@@ -74,10 +77,26 @@ def test_the_list_of_fields_is_the_table():
     assert rows == [default, asked]
 
 
-def test_the_reference_names_everything_public():
-    page = text_of(DOCS / "api.md")
-    methods = [name for name in dir(tv.VelocityField) if not name.startswith("_")]
-    assert not [name for name in (*tv.__all__, *methods) if not re.search(rf"[`.]{name}\b", page)]
+def test_the_lists_of_methods_and_windows_are_the_tables():
+    rows = re.findall(r'^\| `"(.*?)"` \| (.*?) \|', text_of(DOCS / "choosing.md"), re.MULTILINE)
+    assert rows == [(row.name, row.summary) for row in (*METHODS.values(), *WINDOWS.values())]
+
+
+def test_the_reference_has_everything_public():
+    found = re.findall(
+        r"^\.\. auto\w+:: yt_tessvel\.(\w+)$", text_of(DOCS / "api.md"), re.MULTILINE
+    )
+    assert set(found) == set(tv.__all__) - {"__version__"}
+
+
+def test_the_readme_and_the_site_list_every_page():
+    for page in set(DOCS.glob("*.md")) - {DOCS / "index.md"}:
+        assert f"(docs/{page.name}" in text_of(ROOT / "README.md")
+        assert f"\n{page.stem}\n" in text_of(DOCS / "index.md")
+
+
+def test_the_citation_has_this_version():
+    assert f"\nversion: {tv.__version__}\n" in text_of(ROOT / "CITATION.cff")
 
 
 def test_the_command_line_page_has_every_option_and_its_examples_parse(capsys):

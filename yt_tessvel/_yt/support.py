@@ -85,7 +85,8 @@ def _check_noise(request: Request, method: Method, window: Window) -> None:
     if "theta_noise" not in method.separate:
         others = methods_that(lambda one: "theta_noise" in one.separate)
         raise ValueError(
-            f'method="{method.name}" cannot carry velocity errors through to θ; use {others}, {cure}'
+            f'method="{method.name}" cannot carry velocity errors through to θ; use {others}, '
+            + cure
         )
     if not window.is_exact or 0 in request.radii:
         raise ValueError(

@@ -1,0 +1,20 @@
+"""Settings of the documentation site: sphinx-build -W docs build/site"""
+
+from importlib.metadata import version as installed_version
+
+project = "yt_tessvel"
+author = "The yt_tessvel developers"
+copyright = author
+release = installed_version(project)
+
+extensions = ["myst_parser", "sphinx.ext.autodoc", "numpydoc"]
+myst_heading_anchors = 3
+default_role = "py:obj"
+
+autodoc_typehints = "none"
+autodoc_member_order = "bysource"
+add_module_names = False
+numpydoc_show_class_members = False
+
+html_theme = "furo"
+html_title = f"{project} {release}"
