@@ -33,6 +33,7 @@ METHODS = {
     "from_arrays": "positions velocities box",
     "covering_grid": "self radius dims",
     "covering_grids": "self radii dims",
+    "save_grid": "self path radius dims",
     "at": "self points radius",
     "add_fields": "self radius",
     "power_spectra": "self dims",

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import gc
+import math
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 from weakref import WeakKeyDictionary
 
@@ -13,7 +16,7 @@ import numpy as np
 from .._estimators.request import Grid, Measurement, Points, Request
 from .._estimators.windows import WINDOWS
 from .._version import __version__
-from . import arguments
+from . import arguments, parallel, streaming
 from .cosmology import HUBBLE_100
 from .particle_source import ParticleSource
 from .plan import Plan, make_plan
@@ -61,6 +64,37 @@ class Measurer:
             **options,
         )
 
+    def plan_grid(
+        self,
+        radii: Any,
+        dims: Any,
+        left_edge: Any = None,
+        right_edge: Any = None,
+        window: Any = "tophat",
+        **options: Any,
+    ) -> tuple[Grid, Plan]:
+        """Check the arguments of a grid, and that all ranks have the same. Collective."""
+        has_radius = WINDOWS[arguments.choice(window, "window", WINDOWS)].has_radius
+        if has_radius and radii is None:
+            raise ValueError(
+                'give a radius, such as (8, "Mpccm/h"), or window="cell" for the averages over '
+                "the grid's own cells"
+            )
+        if not has_radius and radii is not None:
+            raise ValueError(
+                f'window="{window}" takes its size from the grid, and no radius; write '
+                f'covering_grid(dims=128, window="{window}")'
+            )
+        cells = arguments.grid(self.frame, dims, left_edge, right_edge)
+        if has_radius:
+            sizes = arguments.radii(self.frame, radii)
+        else:
+            volume = np.prod(np.subtract(cells.right, cells.left) / cells.dims)
+            sizes = (float(np.cbrt(3 * volume / (4 * np.pi))),)
+        plan = self.plan(sizes, window=window, **options)
+        parallel.require_same((cells, plan.request, plan.only), "grids or options")
+        return cells, plan
+
     @contextmanager
     def engine(self, ranks: Any) -> Iterator[Engine]:
         """Lend the engine for some ranks to the calling thread alone."""
@@ -87,6 +121,8 @@ class Measurer:
 
     def measure(self, where: Grid | Points | np.ndarray, plan: Plan, ranks: Any) -> list[Result]:
         """Return the result for each radius of a plan, on a grid or at (n, 3) points."""
+        if isinstance(where, Grid) and math.prod(where.dims) > 2**22:
+            gc.collect()  # yt's datasets are cyclic, so discarded grids may still hold memory
         with self.engine(ranks) as engine:
             measured = engine.measure(where, plan.request)
         return [
@@ -111,8 +147,26 @@ class Measurer:
         size = arguments.radius(self.frame, radius)
         plan = self.plan((size,), **options)
         provenance = self.provenance(plan.request, size, Measurement({}))
-        return Sampler(
-            self.frame, plan.fields, provenance, lambda at: self.measure(at, plan, None)[0][0]
+
+        def measure(where: Grid | np.ndarray, **changes: Any) -> Values:
+            changed = self.plan((size,), **options | changes) if changes else plan
+            return self.measure(where, changed, None)[0][0]
+
+        return Sampler(self.frame, plan.fields, provenance, measure)
+
+    def save(self, paths: list[Path], cells: Grid, plan: Plan, overwrite: bool) -> None:
+        """Write the grid of each radius to its file, piece by piece. Collective."""
+        from .._estimators.rows import output_bytes  # not at import: numba is slow to load
+
+        streaming.save_in_pieces(
+            paths,
+            self.frame,
+            cells,
+            lambda part: self.measure(part, plan, parallel.current()),
+            cell_bytes=output_bytes(1, plan.request),
+            field_count=len(plan.only or plan.fields),
+            memory_limit=self.memory_limit,
+            overwrite=overwrite,
         )
 
     def origin(self) -> dict[str, Any]:

@@ -2,23 +2,20 @@
 
 from __future__ import annotations
 
-import gc
-import math
+import inspect
 from collections.abc import Iterable
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from yt.data_objects.construction_data_containers import YTCoveringGrid
 
 from .._estimators.methods import METHODS
-from .._estimators.request import Grid
-from .._estimators.windows import WINDOWS
-from . import arguments, derived, parallel, reading, support
+from . import arguments, derived, files, parallel, reading, support
 from .companion import make_grid
 from .fields import why_missing
 from .measurer import Measurer
 from .particle_source import ParticleSource
-from .plan import Plan
 from .sampler import Sampler, digest
 from .spectra import PowerSpectra, in_units
 from .values import PointValues
@@ -220,6 +217,7 @@ class VelocityField:
             mesh=mesh,
         )[0]
 
+    @parallel.together()
     def covering_grids(
         self,
         radii: Any,
@@ -252,14 +250,54 @@ class VelocityField:
         >>> bool(small["tessvel", "theta"].std() > large["tessvel", "theta"].std())
         True
         """
+        measurer = self._measurer
         options = {"method": method, "fields": fields, "tolerance": tolerance, "mesh": mesh}
-        cells, plan = self._plan_grid(radii, dims, left_edge, right_edge, window, **options)
-        if math.prod(cells.dims) > 2**22:
-            gc.collect()  # yt's datasets are cyclic, so discarded grids may still hold memory
-        results = self._measurer.measure(cells, plan, parallel.current())
-        with parallel.together():
-            return [make_grid(self._measurer.frame, cells, *result) for result in results]
+        cells, plan = measurer.plan_grid(radii, dims, left_edge, right_edge, window, **options)
+        results = measurer.measure(cells, plan, parallel.current())
+        return [make_grid(measurer.frame, cells, *result) for result in results]
 
+    def save_grid(
+        self,
+        path: Any,
+        radius: Any = None,
+        dims: int | Iterable[int] | None = None,
+        *,
+        only: FieldNames | None = None,
+        overwrite: bool = False,
+        **options: Any,
+    ) -> Path:
+        """Write a `covering_grid` straight to a file, so that no process holds all of it.
+
+        A large grid is measured in pieces, each of which meets a tolerance by itself. The file
+        opens with `load` and ``yt.load``. The call is collective under MPI; see :doc:`large`.
+
+        Parameters
+        ----------
+        path : path
+            The file, whose name ends in ``.h5``.
+        radius, dims
+            As for `covering_grid`.
+        only : list, optional
+            Compute and write just these fields. By default all that the grid would have.
+        overwrite : bool, optional
+            Replace a file that is there, once the new one is complete.
+        **options
+            Any other options of `covering_grid`.
+
+        Returns
+        -------
+        pathlib.Path
+
+        Examples
+        --------
+        >>> path = flow.save_grid("theta.h5", (12, "Mpccm/h"), 16, only=["theta"])
+        >>> tv.load(path)["tessvel", "theta"].shape
+        (16, 16, 16)
+        """
+        radii = None if radius is None else [radius]
+        return save_grids(self, [path], radii, dims, only=only, overwrite=overwrite, **options)[0]
+
+    @parallel.together()
     def at(
         self,
         points: Any,
@@ -296,13 +334,12 @@ class VelocityField:
         (2,)
         """
         measurer, frame, ranks = self._measurer, self._measurer.frame, parallel.current()
-        with parallel.together():
-            given = arguments.points(frame, points).copy()
-            centres = given.reshape(-1, 3)
-            radii = arguments.radius_per_point(frame, radius, given.shape[:-1])
-            ends = {float(np.min(radii)), float(np.max(radii))} if np.size(radii) else {0.0}
-            options = {"method": method, "fields": fields, "tolerance": tolerance, "mesh": mesh}
-            plan = measurer.plan(tuple(sorted(ends)), **options)
+        given = arguments.points(frame, points).copy()
+        centres = given.reshape(-1, 3)
+        radii = arguments.radius_per_point(frame, radius, given.shape[:-1])
+        ends = {float(np.min(radii)), float(np.max(radii))} if np.size(radii) else {0.0}
+        options = {"method": method, "fields": fields, "tolerance": tolerance, "mesh": mesh}
+        plan = measurer.plan(tuple(sorted(ends)), **options)
         if ranks is not None:
             asked = digest(centres), digest(np.ravel(radii)), plan.request
             parallel.require_same(asked, "points or options")
@@ -358,6 +395,7 @@ class VelocityField:
         sampler = self._measurer.sampler(radius, **options)
         derived.register(snapshot.ds, snapshot.particle_type, sampler, suffix)
 
+    @parallel.together()
     def power_spectra(self, dims: int = 128, *, method: str = "delaunay") -> PowerSpectra:
         """Return the volume-weighted spectra of θ, δ and ω in a periodic box.
 
@@ -381,17 +419,16 @@ class VelocityField:
         True
         """
         measurer, frame = self._measurer, self._measurer.frame
-        with parallel.together():
-            dims = arguments.whole(dims, "dims", 4)
-            arguments.choice(method, "method", [m.name for m in METHODS.values() if m.can_sample])
-            support.check_particles(METHODS[method], measurer.snapshot, measurer.thin is not None)
-            if frame.hubble is None:
-                raise ValueError(why_missing("theta").partition(", or use")[0])
-            if not all(frame.periodic):
-                raise ValueError(
-                    f"power spectra need a whole periodic box, but periodic is {frame.periodic}; "
-                    "if the data do wrap, give periodic=True"
-                )
+        dims = arguments.whole(dims, "dims", 4)
+        arguments.choice(method, "method", [m.name for m in METHODS.values() if m.can_sample])
+        support.check_particles(METHODS[method], measurer.snapshot, measurer.thin is not None)
+        if frame.hubble is None:
+            raise ValueError(why_missing("theta").partition(", or use")[0])
+        if not all(frame.periodic):
+            raise ValueError(
+                f"power spectra need a whole periodic box, but periodic is {frame.periodic}; "
+                "if the data do wrap, give periodic=True"
+            )
         parallel.require_same((dims, method), "options")
         with measurer.engine(parallel.current()) as engine:
             return in_units(engine.spectra(dims, method), frame, measurer.origin())
@@ -414,32 +451,26 @@ class VelocityField:
         with self._measurer.engine(None) as engine:
             return engine.tessellation()
 
-    def _plan_grid(
-        self, radii: Any, dims: Any, left_edge: Any, right_edge: Any, window: Any, **options: Any
-    ) -> tuple[Grid, Plan]:
-        """Check the arguments of a grid, and that all ranks have the same. Collective."""
-        frame = self._measurer.frame
-        with parallel.together():
-            kind = WINDOWS[arguments.choice(window, "window", WINDOWS)]
-            if kind.has_radius and radii is None:
-                raise ValueError(
-                    'give a radius, such as (8, "Mpccm/h"), or window="cell" for the averages '
-                    "over the grid's own cells"
-                )
-            if not kind.has_radius and radii is not None:
-                raise ValueError(
-                    f'window="{window}" takes its size from the grid, and no radius; write '
-                    f'covering_grid(dims=128, window="{window}")'
-                )
-            cells = arguments.grid(frame, dims, left_edge, right_edge)
-            if kind.has_radius:
-                sizes = arguments.radii(frame, radii)
-            else:
-                volume = np.prod(np.subtract(cells.right, cells.left) / cells.dims)
-                sizes = (float(np.cbrt(3 * volume / (4 * np.pi))),)
-            plan = self._measurer.plan(sizes, window=window, **options)
-        parallel.require_same((cells, plan.request), "grids or options")
-        return cells, plan
+
+@parallel.together()
+def save_grids(
+    flow: VelocityField,
+    paths: Iterable[Any],
+    radii: Any,
+    dims: Any,
+    *,
+    overwrite: bool = False,
+    **options: Any,
+) -> list[Path]:
+    """Do `VelocityField.save_grid` for several radii in one pass, with a path for each."""
+    known = inspect.signature(flow.covering_grid).parameters
+    if unknown := options.keys() - {*known, "only"}:
+        raise TypeError(f"save_grid() got an unexpected keyword argument {unknown.pop()!r}")
+    targets = [files.grid_path(path) for path in paths]
+    parallel.require_same((targets, overwrite), "paths")
+    cells, plan = flow._measurer.plan_grid(radii, dims, **options)
+    flow._measurer.save(targets, cells, plan, overwrite)
+    return targets
 
 
 def snapshot_of(flow: VelocityField) -> reading.Snapshot:
