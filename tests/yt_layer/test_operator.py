@@ -122,8 +122,12 @@ def test_a_grid_outlives_its_flow_and_says_how_it_was_made(box_file):
         "method": "voronoi",
         "window": "tophat",
         "tolerance": None,
+        "path": "exact",
         "mesh": None,
         "errors": None,
+        "redshift_space": None,
+        "velocity_errors": False,
+        "initial": None,
     }
 
 
