@@ -76,11 +76,14 @@ def save_in_pieces(
 
 
 def pieces(cells: Grid, most: float) -> Iterator[tuple[tuple[int, ...], Grid]]:
-    """Yield sub-grids of at most about `most` cells, each with the index of its first cell."""
+    """Yield sub-grids of at most `most` cells, each with the index of its first cell."""
     dims, sides = np.array(cells.dims), np.subtract(cells.right, cells.left)
-    layers = -(-dims // (GRID_CHUNK[0], 1, 1))  # cuts along x fall between the file's chunks
+    units = np.array([GRID_CHUNK[0], 1, 1])  # cuts along x fall between the chunks of the file
+    layers = -(-dims // units)
     counts = np.ones(3, int)
-    while math.prod(np.ceil(dims / counts)) > max(most, _FEWEST_CELLS):
+    while math.prod(np.minimum(-(-layers // counts) * units, dims).tolist()) > max(
+        most, _FEWEST_CELLS
+    ):
         counts[np.argmax(np.where(counts < layers, sides / counts * _SLAB_ASPECT, 0))] += 1
     cuts = [np.arange(n + 1) * whole // n for n, whole in zip(counts, layers, strict=True)]
     cuts[0] = np.minimum(cuts[0] * GRID_CHUNK[0], dims[0])
