@@ -1,8 +1,8 @@
 """The interface by which ranks and threads share work, and its version for a single process."""
 
 import pickle
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any
 
@@ -43,10 +43,9 @@ class Communicator:
         """Return the number of processes on this node, and the cores that they are known to use."""
         return resources.ranks_on_node(), set()
 
-    @contextmanager
-    def together(self) -> Iterator[None]:
+    def together(self) -> AbstractContextManager[None]:
         """Raise on every rank if this block raises on any."""
-        yield
+        return nullcontext()
 
     def allgather(self, value: Any) -> list[Any]:
         """Return the list of every rank's value."""

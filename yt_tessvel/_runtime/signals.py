@@ -50,6 +50,7 @@ def deferred_signals() -> Iterator[None]:
     """Run Python's signal handlers, such as that of Ctrl-C, only after this block."""
     arrived: list[tuple[int, Any]] = []
     handlers: dict[int, Any] = {}
+    number: int
     try:
         for number in signal.valid_signals() if _on_main_thread() else ():
             if callable(handler := signal.getsignal(number)):
