@@ -23,6 +23,8 @@ from .rows import output_bytes, shapes
 from .tessellation.blocks import BlockTessellation
 from .tessellation_arrays import Tessellation
 
+_MORE_MEMORY = "use more memory, or more MPI ranks on more nodes"
+
 
 class Engine:
     """Reads the particles at first use, and keeps them for later requests.
@@ -77,6 +79,7 @@ class Engine:
             loaded = self._particles(extras, size)
             if request.subsample:
                 loaded = loaded.subsampled(request.subsample, METHODS[request.method])
+            self._require_room(loaded, request.method, size)
             centres: Centres
             if isinstance(positions, Grid):
                 centres = GridCentres(loaded.space, positions)
@@ -90,6 +93,7 @@ class Engine:
             size = spectra.least_bytes(self._box, dims) / self._comm.size
             self._budget.require(size, f"spectra with dims={dims}", "give a smaller dims")
             loaded = self._particles((), size)
+            self._require_room(loaded, method, size)
             return spectra.measure(loaded, METHODS[method], dims, self._budget, size)
 
     def tessellation(self) -> Tessellation:
@@ -98,6 +102,14 @@ class Engine:
         size = loaded.tessellation.particles.total * memory.TESSELLATION_BYTES
         self._budget.require(size, "the whole tessellation", "take a region, or give thin=")
         return Tessellation(loaded)
+
+    def _require_room(self, loaded: LoadedParticles, method: str, reserved: float) -> None:
+        """Refuse a method whose own arrays do not fit beside the particles and `reserved` bytes."""
+        estimator = loaded.estimator(METHODS[method])
+        if estimator.nbytes:
+            size = loaded.nbytes + estimator.working_bytes + reserved
+            what = f"the {METHODS[method].label} of {estimator.sites.total:,} particles"
+            self._budget.require(size, what, _MORE_MEMORY)
 
     def _particles(self, extras: Sequence[str], reserved: float) -> LoadedParticles:
         """Return the particles with these extra columns, and keep `reserved` bytes free."""
@@ -122,7 +134,7 @@ class Engine:
         if count := self._source.count_hint():
             size = count * memory.PARTICLE_BYTES / comm.size + reserved
             what = f"{count:,} particles and the results"
-            self._budget.require(size, what, "use more memory, or more MPI ranks on more nodes")
+            self._budget.require(size, what, _MORE_MEMORY)
         kept, digest = ({}, None) if old is None else (old.tessellation.kept, _digest(old))
         self._loaded = old = None
         space, everything, sites, counts = load(self._source, self._box, extras, self._thin, comm)

@@ -44,8 +44,9 @@ class LoadedParticles:
 
     @property
     def nbytes(self) -> int:
-        """The memory that this rank's particles take, with those that they are a subsample of."""
+        """The memory that this rank's particles and estimators take, with the parent's."""
         own = sum(each.nbytes for each in {self.everything, self.tessellation.particles})
+        own += int(sum(estimator.nbytes for estimator in self._estimators.values()))
         return own + (self.parent.nbytes if self.parent else 0)
 
     def estimator(self, method: Method) -> Estimator:

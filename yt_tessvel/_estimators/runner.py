@@ -32,7 +32,7 @@ def run(job: Job) -> list[Measurement]:
     for radius, result in zip(job.radii, results, strict=True):
         _keep_wanted(job, result.values)
         _blank_outside_hull(job, radius, result.values)
-    return results
+    return [result._replace(details=job.estimator.details) for result in results]
 
 
 def _averages(job: Job, exactly: Densities) -> tuple[list[Measurement], Densities]:

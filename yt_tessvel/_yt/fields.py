@@ -241,6 +241,4 @@ def why_missing(name: str, has_hubble: bool = False) -> str:
         )
     if TABLE[name].is_default:
         return f'"{name}" was left out by only=, or this method and window do not give it'
-    return (
-        f'"{name}" was not asked for, or only= left it out; add fields=["{name}"] to the call'
-    )
+    return f'"{name}" was not asked for, or only= left it out; add fields=["{name}"] to the call'

@@ -25,9 +25,9 @@ def check_request(request: Request, snapshot: Snapshot, thinned: bool) -> None:
     """Raise a ValueError that gives the reason if a request cannot be answered."""
     method, window = METHODS[request.method], WINDOWS[request.window]
     check_particles(method, snapshot, thinned)
-    _check_window(request, method, window)
     if "theta_noise" in request.quantities:
         _check_noise(request, method, window)
+    _check_window(request, method, window)
     _check_quantities(request, method)
     if 0 in request.radii:
         _check_unsmoothed(request, method)
@@ -70,6 +70,11 @@ def _check_window(request: Request, method: Method, window: Window) -> None:
         raise ValueError(f"{chosen} is computed on a mesh; give tolerance=, such as 1e-2")
     if not window.has_transform and request.tolerance is not None:
         raise ValueError(f"{chosen} is always exact; leave out tolerance=")
+    if not window.is_exact and (sums := request.quantities.intersection(method.separate)):
+        raise ValueError(
+            f'method="{method.name}" gives {listing(sorted(sums))} as an exact sum over a ball or '
+            f"a cell, and not with {chosen}; use one of those windows"
+        )
     if not has_gradient(method, window):
         exact = PARTICLE_SUMS.union(method.separate)
         if not request.quantities or request.quantities - exact or request.columns:

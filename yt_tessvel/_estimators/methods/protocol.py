@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -41,6 +41,12 @@ class Estimator(Protocol):
 
     #: The particles that define the field. They set `sampling`, and the hull at open edges.
     sites: Particles
+    #: The bytes of its own that it keeps on this rank once it has worked, and those that it needs
+    #: beside them while it prepares. Both are known when it is made.
+    nbytes: float = 0
+    working_bytes: float = 0
+    #: What to record with each result, as plain strings and numbers, once it has worked.
+    details: dict[str, Any] | None = None
 
     def __init__(self, loaded: LoadedParticles) -> None:
         """Take the particles. Long work should wait until a result needs it."""
