@@ -12,11 +12,11 @@ def _fortran(path, *records):
     path.write_bytes(b"".join(record(np.asarray(values).tobytes()) for values in records))
 
 
-def ramses(folder, positions, velocities, families, ndim=3):
-    """Two processors' files of a 100 Mpc/h box at z = 1, with h = 0.7 and 3.08e24 cm in a Mpc."""
+def ramses(folder, positions, velocities, families, ndim=3, megaparsec=3.08e24):
+    """Two processors' files of a 100 Mpc/h box at z = 1, with h = 0.7."""
     folder = folder / "output_00001"
     folder.mkdir()
-    info = {"ncpu": 2, "ndim": ndim, "levelmin": 1, "levelmax": 1, "ngridmax": 9, "nstep": 0}
+    info = {"ncpu": 2, "ndim": ndim, "levelmin": 1, "levelmax": 1, "ngridmax": 9, "nstep_coarse": 0}
     physics = {
         "boxlen": 1.0,
         "time": -1.0,
@@ -26,17 +26,18 @@ def ramses(folder, positions, velocities, families, ndim=3):
         "omega_l": 0.7,
         "omega_k": 0.0,
         "omega_b": 0.04,
-        "unit_l": 0.5 * 100 * 3.08e24 / 0.7,
+        "unit_l": 0.5 * 100 * megaparsec / 0.7,
         "unit_d": 0.3 * 1.88e-29 * 0.7**2 / 0.5**3,
-        "unit_t": 0.5**2 / (70e5 / 3.08e24),
+        "unit_t": 0.5**2 / (70e5 / megaparsec),
     }
     lines = ["\n".join(f"{key} = {value}" for key, value in d.items()) for d in (info, physics)]
     lines.append("ordering type=hilbert\nDOMAIN ind_min ind_max\n1 0 32\n2 32 64\n")
     (folder / "info_00001.txt").write_text("\n\n".join(lines))
     names = [f"{kind}_{axis}, d" for kind in ("position", "velocity") for axis in "xyz"]
-    names += ["mass, d", "identity, i", "family, b"]
+    names += ["mass, d", "identity, i", "levelp, i", "family, b", "tag, b"]
     (folder / "part_file_descriptor.txt").write_text(
-        "# version: 1\n# ivar, name, type\n" + "".join(f"{i}, {n}\n" for i, n in enumerate(names))
+        "# version: 1\n# ivar, name, type\n"
+        + "".join(f"{i:2}, {n}\n" for i, n in enumerate(names, 1))
     )
     i4, zeros = np.int32, np.zeros
     for cpu, rows in enumerate(np.array_split(np.arange(len(positions)), 2), start=1):
@@ -51,7 +52,8 @@ def ramses(folder, positions, velocities, families, ndim=3):
             folder / f"part_00001.out{cpu:05d}",
             *map(i4, (2, ndim, len(rows), [0] * 4, 0)),
             *(0.0, 0.0, i4(0), *positions[rows].T, *velocities[rows].T),
-            *(np.full(len(rows), 1 / len(positions)), i4(rows), np.int8(families[rows])),
+            *(np.full(len(rows), 1 / len(positions)), i4(rows), np.ones(len(rows), i4)),
+            *(np.int8(families[rows]), zeros(len(rows), np.int8)),
         )
     return folder / "info_00001.txt"
 
@@ -81,53 +83,51 @@ def nyx(folder, positions, velocities, named, radiation=0):
     }
     for name, text in texts.items():
         (folder / name).write_text(text)
-    ids = np.zeros((count, 2 if named else 0), dtype=np.int32)
+    ids = np.column_stack([1 + np.arange(count), np.zeros(count)]).astype(np.int32)[:, : 2 * named]
     reals = np.column_stack([positions, np.full(count, 6e8), velocities])
     (folder / "DM/Level_0/DATA_00000").write_bytes(ids.tobytes() + reals.tobytes())
     return folder
 
 
-def art(folder, positions, velocities):
-    """The N-body code's 64 particles of two species, on a 16³ mesh over 100 Mpc/h at z = 1."""
-    header = struct.pack(">i45s4fi7f4i5f", 0, b"", 0.5, *[0] * 11, 8, 16, 2, 0, 0.3, 0.7, 0.7, 0, 0)
-    species = struct.pack(">10f10i", 8, 120, *[0] * 8, 32, 64, *[0] * 8)
-    rest = struct.pack(">80f", *[0] * 79, 100) + bytes(200)
-    (folder / "PMcrda0.500.DAT").write_bytes(header + species + rest)
-    page = np.concatenate([16 * positions.T + 1, velocities.T])
-    (folder / "PMcrs0a0.500.DAT").write_bytes(page.astype(">f4").tobytes())
+def art(folder, positions, velocities, endian=">"):
+    """The N-body code's 64 particles of two species, on a 16³ mesh over 100 Mpc/h at z = 1.
+
+    Its pages hold 4² particles: first their x, then their y, and so on.
+    """
+    header = struct.pack(
+        f"{endian}45s4fi7f4i5f", b"", 0.5, *[0] * 11, 4, 16, 2, 0, 0.3, 0.7, 0.7, 0, 0
+    )
+    extras = struct.pack(f"{endian}10f10i80f", 8, 120, *[0] * 8, 32, 64, *[0] * 87, 100)
+    (folder / "PMcrda0.500.DAT").write_bytes(record(header + extras, endian))
+    pages = np.column_stack([16 * positions + 1, velocities]).reshape(4, 16, 6).transpose(0, 2, 1)
+    (folder / "PMcrs0a0.500.DAT").write_bytes(pages.astype(f"{endian}f4").tobytes())
     return folder / "PMcrs0a0.500.DAT"
 
 
 def gamer(path, positions, velocities, kinds):
     """Two groups of patches over 2 x 1 x 1 Mpc/h at z = 1, with h = 0.7."""
-    info = {
-        "FormatVersion": 2400,
-        "Model": 3,
-        "NLevel": 1,
-        "PatchSize": 2,
-        "Comoving": 1,
-        "OmegaM0": 0.3,
-        "Hubble0": 0.7,
-        "Opt__Unit": 1,
-        "Unit_L": MPC / 0.7,
-        "Unit_T": MPC / 70e5,
-        "Unit_M": 2.4e44,
-        "BoxSize": [2.0, 1.0, 1.0],
-        "NX0": [8, 4, 4],
-        "Opt__BC_Flu": [1] * 6,
-        "Time": [0.5, 0.5],
-        "NPatch": [16, 0],
-        "CellScale": [1, 1],
-    }
-    dtype = [(key, np.asarray(value).dtype, np.shape(value)) for key, value in info.items()]
+
+    def compound(**values):
+        dtype = [(key, np.asarray(value).dtype, np.shape(value)) for key, value in values.items()]
+        return np.array(tuple(values.values()), dtype=dtype)
+
+    units = {"Opt__Unit": 1, "Unit_L": MPC / 0.7, "Unit_T": MPC / 70e5, "Unit_M": 2.4e44}
+    sizes = {"BoxSize": [2.0, 1.0, 1.0], "NX0": [8, 4, 4], "NPatch": [16, 0], "CellScale": [1, 1]}
     datasets = {
-        "Info/KeyInfo": np.array(tuple(info.values()), dtype=dtype),
+        "Info/KeyInfo": compound(
+            FormatVersion=2509, Model=3, NLevel=1, PatchSize=2, Time=[0.5, 0.5], **sizes
+        ),
+        "Info/Makefile": compound(Model=3, Comoving=1, Particle=1),
+        "Info/InputPara": compound(
+            BoxSize=2.0, Opt__BC_Flu=[1] * 6, OmegaM0=0.3, Hubble0=0.7, **units
+        ),
         "Tree/Corner": 2 * np.array(list(np.ndindex(4, 2, 2))),
         "Tree/Son": np.full(16, -1),
         "Tree/NPar": [len(positions)] + [0] * 15,
         "GridData/Dens": np.ones((16, 2, 2, 2)),
         "Particle/ParMass": np.full(len(positions), 1 / len(positions)),
         "Particle/ParType": kinds,
+        "Particle/ParPUID": np.arange(len(positions))[::-1],
     }
     for axis, x, v in zip("XYZ", positions.T, velocities.T, strict=True):
         datasets |= {f"Particle/ParPos{axis}": x, f"Particle/ParVel{axis}": v}
@@ -145,7 +145,7 @@ def flash(path, positions, velocities, cosmological):
 
     edges = {f"{a}{end}": side for a in "xyz" for side, end in enumerate(("min", "max"))}
     walls = {f"{axis}l_boundary_type": "periodic" for axis in "xyz"}
-    names = [f"{kind}{axis}" for kind in ("pos", "vel") for axis in "xyz"]
+    names = [f"{kind}{axis}" for kind in ("pos", "vel") for axis in "xyz"] + ["tag"]
     datasets = {
         "file format version": [9],
         "integer scalars": table("i4", nxb=2, nyb=2, nzb=2, dimensionality=3, globalnumblocks=1),
@@ -153,8 +153,8 @@ def flash(path, positions, velocities, cosmological):
         "real runtime parameters": table(
             "f8",
             omegamatter=0.3,
-            cosmologicalconstant=0.69,
-            omegaradiation=0.01,
+            cosmologicalconstant=0.7,
+            omegaradiation=5e-5,
             hubbleconstant=70e5 / MPC,
             **edges,
         ),
@@ -162,6 +162,6 @@ def flash(path, positions, velocities, cosmological):
         "string runtime parameters": table("S80", geometry="cartesian", **walls),
         "localnp": [len(positions)],
         "particle names": np.array(names, dtype="S24")[:, None],
-        "tracer particles": np.column_stack([positions, velocities]),
+        "tracer particles": np.column_stack([positions, velocities, np.arange(len(positions))]),
     }
     return hdf5(path, {}, datasets)

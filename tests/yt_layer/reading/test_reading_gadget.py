@@ -126,10 +126,8 @@ def test_fewer_particles_than_the_header_promises_are_refused(write):
         open_snapshot(yt.load(write({**LCDM, "NumPart_Total": [0, 65, 0, 0, 0, 0]})))
 
 
-def test_arepo_needs_no_correction(write, log):
-    path = write(
-        {**LCDM, **GADGET_UNITS}, {1: (X * [1, 1, 2], V)}, Config={"VORONOI": "", "LONG_Z": 2.0}
-    )
+def test_arepo_needs_no_correction(tmp_path, log):
+    path = files.arepo(tmp_path / "snap.hdf5", {1: (X * [1, 1, 2], V)}, {"LONG_Z": 2.0})
     ds = yt.load(path)
     assert type(ds).__name__ == "ArepoHDF5Dataset"
     frame = open_snapshot(ds).frame
@@ -164,23 +162,20 @@ def test_a_file_without_velocities_says_so(snapshots):
         open_snapshot(yt.load(snapshots / "arepo/small_non_comoving_007.hdf5"))
 
 
-def test_gizmo_states_units_that_are_already_divided_by_h(write):
-    header = {
-        "GIZMO_version": 2022,
-        "ComovingIntegrationOn": 1,
-        "HubbleParam": 0.7,
-        "Omega_Matter": 0.3,
-        "Omega_Lambda": 0.69,
-        "Omega_Baryon": 0.04,
-        "Omega_Radiation": 0.01,
-        "UnitLength_In_CGS": 3.085678e24 / 0.7,
-        "UnitVelocity_In_CGS": 1e5,
-        "UnitMass_In_CGS": 1.989e43 / 0.7,
-    }
-    ds = yt.load(write(header))
+def test_gizmo_states_units_that_are_already_divided_by_h(tmp_path):
+    ds = yt.load(files.gizmo(tmp_path / "s", {1: (X, V)}, Omega_Lambda=0.69, Omega_Radiation=0.01))
     assert type(ds).__name__ == "GizmoDataset"
     rate = 70 * KM_S_MPC * math.sqrt(0.01 * 16 + 0.3 * 8 + 0.69)
     assert_units(open_snapshot(ds).frame, *AT_Z1[:2], rate)
+
+
+@pytest.mark.parametrize("load", [yt.load, load_snapshot])
+def test_gizmo_dark_energy(tmp_path, load):
+    ds = load(files.gizmo(tmp_path / "s", {1: (X, V)}, DarkEnergyConstantW=-0.7))
+    rate = 70 * KM_S_MPC * math.sqrt(0.3 * 8 + 0.7 * 2**0.9)
+    assert_units(open_snapshot(ds).frame, *AT_Z1[:2], rate)
+    in_yt = float(ds.cosmology.hubble_parameter(1).to("1/s"))
+    assert math.isclose(in_yt, rate, rel_tol=1e-6) == (load is load_snapshot)
 
 
 def test_a_run_without_expansion_has_no_cosmology_whatever_its_omegas(write):
@@ -203,18 +198,6 @@ def test_gadget4_build_options_shape_the_box(write):
 def test_a_two_dimensional_run_is_refused(write):
     with pytest.raises(ValueError, match="needs 3-D data"):
         open_snapshot(yt.load(write(ISOLATED, Config={"TWODIMS": ""})))
-
-
-def test_fof_groups_and_subhaloes_each_have_their_velocity_unit(tmp_path, log):
-    ds = yt.load(files.gadget_catalogue(tmp_path, X, V, {}))
-    assert ds.velocity_unit.to_value("km/s") == pytest.approx(math.sqrt(0.5))
-    groups = open_snapshot(ds)
-    assert_units(groups.frame, AT_Z1[0], 2e5, AT_Z1[2])
-    np.testing.assert_array_equal(read(groups)["velocity"], V)
-    assert open_snapshot(ds, "Subhalo").frame.velocity_cm_s == 1e5
-    assert log.warnings("states no length unit")
-    with pytest.raises(ValueError, match="mixes FoF groups"):
-        open_snapshot(ds, "all")
 
 
 def test_further_fields_come_in_the_corrected_units(write):

@@ -11,7 +11,8 @@ from particle_code_files import GADGET_UNITS, LCDM
 from reading_tools import add_filter, cloud, in_memory, read
 from yt.utilities.parallel_tools.parallel_analysis_interface import Communicator
 
-from yt_tessvel._yt.reading import Tally, from_arrays, open_snapshot
+from yt_tessvel._yt.reading import Tally, from_arrays, load_snapshot, open_snapshot
+from yt_tessvel._yt.yt_private.reading import has_index
 
 CHUNK = 64**3
 X, V = cloud(2 * CHUNK + 1)  # which leaves one particle for the last chunk
@@ -52,6 +53,36 @@ def test_ranks_share_one_big_file_without_talking(kind, tmp_path, monkeypatch):
         assert (np.diff(got["id"]) > 0).all()
 
 
+@pytest.mark.parametrize("kind", ["Gadget HDF5", "Gadget binary", "SWIFT", "Tipsy"])
+def test_a_whole_file_needs_no_index_and_reads_as_it_does_through_yt(kind, tmp_path):
+    (tmp_path / "run.param").write_text("bPeriodic = 1\ndPeriod = 1\n")
+    plain = WRITERS[kind](tmp_path / "big")
+    for ds in (plain, load_snapshot(tmp_path / "big", **({} if kind == "SWIFT" else COARSE))):
+        snapshot = open_snapshot(ds, "all")
+        direct = read(snapshot, "id")
+        assert not has_index(ds) and not ds.fields_detected
+    snapshot.field_unit("particle_mass")
+    through_yt = read(snapshot, "id", "particle_mass")
+    assert has_index(ds)
+    for name, values in direct.items():
+        assert values.dtype == through_yt[name].dtype and np.array_equal(values, through_yt[name])
+
+
+def test_a_full_box_is_not_read_whole_to_find_that_out(tmp_path, monkeypatch):
+    positions = np.tile(X, (2, 1))
+    path = files.gadget_hdf5(tmp_path / "big", {1: (positions, positions)}, LCDM)
+    original, touched = h5py.Dataset.__getitem__, []
+    monkeypatch.setattr(
+        h5py.Dataset,
+        "__getitem__",
+        lambda d, rows: touched.append((d.name, rows)) or original(d, rows),
+    )
+    snapshot = open_snapshot(path)
+    assert len(touched) == 2
+    assert np.array_equal(read(snapshot)["position"], positions)
+    assert len(touched) == 3 * 5  # so no piece of any column was read twice
+
+
 def test_ranks_share_arrays():
     positions, velocities = np.tile(X, (3, 1)), np.tile(V, (3, 1))
     read, got = shares(from_arrays(positions, velocities, 1), 3)
@@ -62,6 +93,7 @@ def test_ranks_share_arrays():
 
 def test_a_rank_touches_only_its_own_rows(tmp_path, monkeypatch):
     snapshot = open_snapshot(WRITERS["Gadget HDF5"](tmp_path / "big"))
+    read(snapshot)  # which uses up the positions that are kept from opening it
     original, touched = h5py.Dataset.__getitem__, []
 
     def recording(dataset, rows):

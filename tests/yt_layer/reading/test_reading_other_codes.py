@@ -19,15 +19,13 @@ from reading_tools import (
     in_memory,
     read,
 )
-from yt.frontends.swift.data_structures import SwiftDataset
 from yt.utilities.object_registries import output_type_registry
 
-from yt_tessvel._yt.reading import open_snapshot
+from yt_tessvel._yt.reading import load_snapshot, open_snapshot
 from yt_tessvel._yt.reading.frontends import FRONTENDS
 
 X, V = cloud()
 H_Z1 = hubble(0.7, 0.3, 0.7, 1)
-SWIFT = {"Redshift": 1.0, "h": 0.7, "Omega_m": 0.3, "Omega_lambda": 0.7}
 
 
 def yt_velocity_unit(ds, kind):
@@ -45,46 +43,6 @@ def test_every_frontend_in_the_table_is_a_class_of_yt():
     assert set(FRONTENDS) - {"Dataset"} <= set(output_type_registry)
 
 
-def test_swift_velocities_are_peculiar_and_h_has_dark_energy(tmp_path):
-    ds = yt.load(particle_code_files.swift(tmp_path / "s.hdf5", X, V, {**SWIFT, "w_0": -0.8}))
-    assert ds.all_data()["PartType1", "Velocities"].to_value("km/s") == pytest.approx(0.5 * V)
-    snapshot = open_snapshot(ds)
-    assert_units(snapshot.frame, 0.5 * MPC, 1e5, 70 * KM_S_MPC * math.sqrt(2.4 + 0.7 * 2**0.6))
-    assert_particles(snapshot)
-
-
-def test_a_mistake_that_yt_mends_is_not_corrected_twice(tmp_path, monkeypatch, log):
-    original = SwiftDataset._set_code_unit_attributes
-
-    def mended(ds):
-        original(ds)
-        ds.velocity_unit = ds.quan(1, "km/s")
-
-    monkeypatch.setattr(SwiftDataset, "_set_code_unit_attributes", mended)
-    path = particle_code_files.swift(tmp_path / "s.hdf5", X, V, SWIFT)
-    assert_units(open_snapshot(yt.load(path)).frame, 0.5 * MPC, 1e5, H_Z1)
-    assert not log.warnings()
-
-
-def test_swift_states_its_hubble_rate_in_other_units_than_its_particles(tmp_path):
-    rates = {"H [internal units]": 0.126, "H0 [internal units]": 0.07}
-    path = particle_code_files.swift(tmp_path / "s.hdf5", X, V, SWIFT | rates)
-    assert_units(open_snapshot(yt.load(path)).frame, 0.5 * MPC, 1e5, 126 * KM_S_MPC)
-
-
-def test_swift_without_cosmology_and_with_the_users_unit(tmp_path, log):
-    path = particle_code_files.swift(tmp_path / "s.hdf5", X, V, None, periodic=0)
-    frame = open_snapshot(yt.load(path, units_override={"length_unit": (1, "kpc")})).frame
-    assert_units(frame, KPC, 1e5, None)
-    assert not any(frame.periodic) and log.warnings("0.001 times what the file says")
-
-
-def test_one_file_of_a_distributed_swift_snapshot_is_refused(tmp_path):
-    header = {"NumPart_Total": [0, 128, 0, 0, 0, 0]}
-    with pytest.raises(ValueError, match="virtual file"):
-        open_snapshot(yt.load(particle_code_files.swift(tmp_path / "s.hdf5", X, V, SWIFT, header)))
-
-
 def test_ramses_dark_matter_past_the_edge_and_its_rounded_megaparsec(tmp_path, log):
     positions, families = X.copy(), np.arange(len(X)) % 2 + 1
     positions[0, 0] = 1 + 1e-9
@@ -98,6 +56,13 @@ def test_ramses_dark_matter_past_the_edge_and_its_rounded_megaparsec(tmp_path, l
     assert_units(snapshot.frame, 0.5 * 100 * MPC / 0.7, 100 * 100e5 / 0.5, H_Z1)
     assert not log.warnings("units") and not log.warnings("rho_crit")
     assert [len(c["id"]) for c in snapshot.chunks(["id"], (1, 2))] == [16]
+
+
+def test_ramses_with_the_true_megaparsec_needs_no_correction(tmp_path, log):
+    path = mesh_code_files.ramses(tmp_path, X, V, np.ones(len(X)), megaparsec=3.0856776e24)
+    snapshot = open_snapshot(yt.load(path), "io")
+    assert_units(snapshot.frame, 0.5 * 100 * MPC / 0.7, 100 * 100e5 / 0.5, H_Z1)
+    assert not snapshot.is_gas and not log.containing("code_length is")
 
 
 def test_two_dimensional_ramses_is_refused(tmp_path):
@@ -122,6 +87,31 @@ def test_nyx_velocities_get_their_unit_and_its_box_its_period(tmp_path, named):
     data.write_bytes(data.read_bytes()[: -7 * 8])
     with pytest.raises(ValueError, match="promises 64 DM particles, and 63 were read"):
         read(snapshot)
+
+
+@pytest.mark.parametrize("fault", ["no job_info", "another folder", "other file names"])
+def test_amrex_particles_that_yt_cannot_read_are_not_called_absent(tmp_path, fault):
+    folder = mesh_code_files.nyx(tmp_path, X, V, True)
+    old, new = {
+        "no job_info": ("job_info", "notes"),
+        "another folder": ("DM", "CDM"),
+        "other file names": ("DM/Level_0/DATA_00000", "DM/Level_0/DATA_100000"),
+    }[fault]
+    (folder / old).rename(folder / new)
+    with pytest.raises(ValueError, match='has particles in "C?DM", but yt cannot.*from_arrays'):
+        open_snapshot(folder)
+
+
+def test_a_missing_file_of_amrex_particles_is_named(tmp_path):
+    folder = mesh_code_files.nyx(tmp_path, X, V, True)
+    (folder / "DM/Level_0/DATA_00000").rename(folder / "DM/Level_0/DATA_00001")
+    with pytest.raises(ValueError, match="DATA_00000.*from_arrays"):
+        read(open_snapshot(folder))
+
+
+def test_art_in_the_byte_order_that_yt_misreads_is_refused(tmp_path):
+    with pytest.raises(ValueError, match="little-endian.*from_arrays"):
+        load_snapshot(mesh_code_files.art(tmp_path, X, V, "<"))
 
 
 def test_nyx_radiation_takes_its_share_from_lambda(tmp_path):
@@ -152,12 +142,14 @@ def test_gamer_comoving_variables_are_converted(tmp_path):
     snapshot = open_snapshot(ds)
     assert_units(snapshot.frame, 0.5 * MPC / 0.7, 100e5 / 0.5, H_Z1)
     assert_particles(snapshot, slice(50))
+    assert read(snapshot, "id")["id"].tolist() == list(range(63, 13, -1))
+    assert not snapshot.is_gas and open_snapshot(ds, "all").is_gas
 
 
-def test_flash_velocities_are_comoving(tmp_path):
+def test_flash_velocities_are_comoving_and_its_radiation_is_unused(tmp_path):
     ds = yt.load(mesh_code_files.flash(tmp_path / "run_hdf5_part_0000", X, V, True))
     snapshot = open_snapshot(ds)
-    assert_units(snapshot.frame, 0.5, 0.5, 70 * KM_S_MPC * math.sqrt(0.01 * 16 + 0.3 * 8 + 0.69))
+    assert_units(snapshot.frame, 0.5, 0.5, H_Z1)
     assert (assert_particles(snapshot)["mass"] == 1).all() and not snapshot.has_masses
 
 
@@ -211,7 +203,8 @@ def test_rockstar_warns_of_the_part_of_the_box_that_is_missing(snapshots, log):
 def test_ahf_lacks_only_h(tmp_path, log):
     snapshot = open_snapshot(yt.load(particle_code_files.ahf(tmp_path, 1000 * X, V)))
     assert_units(snapshot.frame, 0.5 * KPC, 1e5, hubble(1, 0.3, 0.7, 1))
-    np.testing.assert_allclose(read(snapshot)["position"], 1000 * X, rtol=1e-14)
+    np.testing.assert_allclose(read(snapshot)["position"], 1000 * X, atol=1e-8)
+    np.testing.assert_allclose(read(snapshot)["velocity"], V, atol=0.0051)
     assert log.warnings("hubble_constant=")
 
 

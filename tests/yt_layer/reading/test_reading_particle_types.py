@@ -8,7 +8,7 @@ from particle_code_files import GADGET_UNITS, LCDM
 from reading_tools import add_filter, cloud, in_memory, read
 from yt.data_objects.unions import ParticleUnion
 
-from yt_tessvel._yt.reading import open_snapshot
+from yt_tessvel._yt.reading import load_snapshot, open_snapshot
 
 X, V = cloud(90)
 KIND = np.repeat([0, 1, 2], 30)
@@ -36,6 +36,35 @@ def test_the_default_is_the_dark_matter_and_is_logged(tmp_path, log):
     assert_holds(open_snapshot(yt.load(write(tmp_path))), KIND == 1)
     assert log.containing('"PartType1" (the dark matter), not "PartType0", "PartType2"')
     assert log.warnings("looks like a zoom")
+
+
+@pytest.mark.parametrize(
+    ("count", "mass", "is_zoom"), [(90, 0.01, False), (3, 1, False), (20, 8, True)]
+)
+def test_neutrinos_are_told_from_a_zoom_by_their_share_of_the_mass(
+    tmp_path, log, count, mass, is_zoom
+):
+    types, header = (
+        {1: (X, V), 2: cloud(count, seed=1)},
+        {**LCDM, "MassTable": [0, 1, mass, 0, 0, 0]},
+    )
+    snapshot = open_snapshot(files.gadget_hdf5(tmp_path / "snap.hdf5", types, header))
+    assert snapshot.count_hint() == len(X)
+    assert bool(log.warnings("looks like a zoom")) == is_zoom
+
+
+def test_a_seventh_type_is_read_by_us_and_by_yt(tmp_path):
+    types = {1: (X[:30], V[:30]), 6: (X[30:], V[30:])}
+    ds = load_snapshot(files.gadget_hdf5(tmp_path / "snap.hdf5", types, LCDM))
+    assert_holds(open_snapshot(ds), KIND == 0)
+    assert_holds(open_snapshot(ds, "PartType6"), KIND > 0)
+    np.testing.assert_array_equal(ds.r["PartType6", "Velocities"].d, V[30:])
+
+
+def test_gas_is_flagged_in_any_union_or_filter(ds):
+    add_filter(ds, "moving", "all", "particle_velocity_z", lambda v: v != 0)
+    flags = {"PartType0": True, "all": True, "moving": True, "PartType1": False, "nbody": False}
+    assert {name: open_snapshot(ds, name).is_gas for name in flags} == flags
 
 
 def test_without_marked_dark_matter_the_default_is_all(tmp_path, log):
@@ -92,12 +121,15 @@ def test_a_dataset_without_particles_says_so(tmp_path):
             open_snapshot(ds)
 
 
-def test_large_ids_do_not_pass_through_floats(tmp_path):
-    ids = 2**60 + np.arange(90, dtype=np.uint64)
+@pytest.mark.parametrize("first", [np.int64(-5), np.int64(2**60), np.uint64(2**63 - 45)])
+def test_large_ids_keep_their_values_and_order(tmp_path, first):
+    ids = first + np.arange(90, dtype=first.dtype)
     path = tmp_path / "ids.hdf5"
     ds = yt.load(files.gadget_hdf5(path, {1: (X, V)}, LCDM, {"PartType1/ParticleIDs": ids}))
-    assert np.unique(ds.r["PartType1", "ParticleIDs"]).size == 1
-    assert read(open_snapshot(ds), "id")["id"].tolist() == ids.tolist()
+    assert first < 0 or np.unique(ds.r["PartType1", "ParticleIDs"]).size == 1
+    snapshot = open_snapshot(ds)
+    for through_yt in ((), ("particle_mass",)):
+        assert read(snapshot, "id", *through_yt)["id"].tolist() == ids.tolist()
 
 
 def test_the_users_dataset_is_unchanged(tmp_path):

@@ -97,12 +97,12 @@ def test_the_user_can_state_the_cosmology_and_length(tmp_path):
     assert all(frame.periodic)
 
 
-def test_double_precision_needs_its_argument(tmp_path):
+def test_double_precision_is_found_from_the_size_of_the_file(tmp_path):
     path = files.tipsy(tmp_path / "run", X - 0.5, V, real=">f8")
     (tmp_path / "run.param").write_text("bPeriodic = 1\ndPeriod = 1\n")
-    with pytest.raises(ValueError, match="field_dtypes="):
+    with pytest.raises(ValueError, match="out of step.*load_snapshot"):
         open_snapshot(yt.load(path))
-    got = read(open_snapshot(yt.load(path, field_dtypes={"Coordinates": "d"})))
+    got = read(open_snapshot(path))
     np.testing.assert_array_equal(got["velocity"], V)
 
 

@@ -7,7 +7,7 @@ from unyt import Unit
 from .messages import closest
 
 _VECTORS = {"position": "particle_position", "velocity": "particle_velocity"}
-_SCALARS = {"mass": ("particle_mass",), "id": ("particle_index", "particle_identifier")}
+_SCALARS = {"mass": ("particle_mass",), "id": ("particle_index", "particle_identifier", "ParPUID")}
 
 
 class Stored(NamedTuple):

@@ -96,10 +96,9 @@ def occupied_box(
         return box
     span = 1 - seen.gap_width
     in_one_piece = seen.high - seen.low < span + 4 / _BINS
-    at_a_face = (empty & in_one_piece).any()
-    has_short_side = (
-        not found.states_sides and (empty & in_one_piece & (abs(seen.low) < seen.spacing)).any()
-    )
+    reaches_a_face = (empty & in_one_piece).any()
+    starts_at_a_face = (empty & in_one_piece & (np.abs(seen.low) < seen.spacing)).any()
+    has_short_side = starts_at_a_face and not found.states_sides
     volume, mass_g = float(span.prod()), (files.mass(files.columns) or 0) * found.units.mass
     ratio = mass_over_cosmic(mass_g, box.sides * found.units.length, found.cosmology)
     has_all_mass = ratio is not None and (1 + volume) / 2 < ratio < 2
@@ -108,9 +107,9 @@ def occupied_box(
         f"along {axis_names(empty)}"
     )
     is_part = has_short_side or (empty.all() and volume < _SMALL_VOLUME)
-    is_part |= not has_all_mass and (ratio is not None or at_a_face or empty.all())
+    is_part |= not has_all_mass and (ratio is not None or reaches_a_face or empty.all())
     if not is_part:
-        (info if has_all_mass and not at_a_face else warn)(
+        (info if has_all_mass and not starts_at_a_face else warn)(
             f"{slabs}. That is taken for a void in a periodic box; for a cut-out, give "
             "periodic=False."
         )

@@ -1,20 +1,26 @@
-"""Building yt's index, with an error that says what to do if that fails."""
+"""Calls of yt's own readers, with an error that says what to do if they fail."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
+
+
+@contextmanager
+def naming_the_cause(ds: Any) -> Iterator[None]:
+    """Turn a failure of yt to read a dataset, or to open a path, into an error with a cure."""
+    try:
+        yield
+    except Exception as error:
+        if isinstance(error, MemoryError) or "from_arrays" in str(error):
+            raise
+        cure = "Check its arguments" if isinstance(ds, str) else "Try tv.load_snapshot for yt.load"
+        raise ValueError(
+            f"yt cannot read {ds}: {type(error).__name__}: {error}. {cure}, or read its particles "
+            "in another way and pass them to VelocityField.from_arrays"
+        ) from error
 
 
 def build_index(ds: Any) -> None:
     """Have yt build its index and its list of fields, which is collective under MPI."""
-    try:
+    with naming_the_cause(ds):
         ds.index  # noqa: B018
-    except MemoryError:
-        raise
-    except Exception as error:
-        if isinstance(error, ZeroDivisionError) and (ds.domain_width.d == 0).any():
-            raise ValueError(
-                f"the particles of {ds} lie in one plane; a velocity gradient needs 3-D data"
-            ) from error
-        raise ValueError(
-            f"yt cannot read the particles of {ds}: {type(error).__name__}: {error}. If it came "
-            "from yt.load, try tv.load_snapshot; else pass them to VelocityField.from_arrays"
-        ) from error

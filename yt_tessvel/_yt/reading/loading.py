@@ -3,8 +3,7 @@
 import copy
 import logging
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
+import warnings
 from functools import partial
 from typing import Any
 
@@ -21,6 +20,7 @@ from .convention import Convention, code_units
 from .files.base import ParticleFiles
 from .files.tipsy import has_double_positions
 from .frontends import Frontend, file_convention, files_of, frontend_of, frontend_of_class
+from .index import naming_the_cause
 from .mended.catalogue import MendedCatalogue
 from .mended.corrected import Corrected, Correction, combined
 from .mended.gadget import MendedBinary, MendedHdf5
@@ -76,7 +76,7 @@ def load_snapshot(path: str | os.PathLike[str], **yt_load_arguments: Any) -> Any
     path, arguments = _existing(path), dict(yt_load_arguments)
     cls = dataset_class(path, arguments.pop("hint", None), arguments)
     if not frontend_of_class(cls).corrects:
-        with _naming_the_cure(path):
+        with naming_the_cause(path):
             return yt.load(path, **yt_load_arguments)
 
     mends = tuple(mend for base, mend in _MENDS.items() if issubclass(cls, base))[:1]
@@ -107,31 +107,19 @@ def _existing(path: str | os.PathLike[str]) -> str:
         raise TypeError(f"path must be the name of a file, got {type(path).__name__}")
     name = os.path.expanduser(path)
     try:
-        return os.path.abspath(lookup_on_disk_data(name))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # that there is no such folder
+            return os.path.abspath(lookup_on_disk_data(name))
     except FileNotFoundError:
         series = "; for a series, open each file in a loop" if set(name) & set("*?[") else ""
         raise FileNotFoundError(f"there is no file {name}{series}") from None
-
-
-@contextmanager
-def _naming_the_cure(path: str) -> Iterator[None]:
-    """Turn any failure to open a file into an error that says what else to do."""
-    try:
-        yield
-    except Exception as error:
-        if "from_arrays" in str(error):
-            raise
-        raise ValueError(
-            f"yt cannot open {path}: {type(error).__name__}: {error}. Check the arguments for it, "
-            "or read its particles in another way and pass them to VelocityField.from_arrays"
-        ) from error
 
 
 def _open(cls: Any, path: str, arguments: dict[str, Any], preset: dict[str, Any]) -> Any:
     """A dataset of this class that has these attributes before yt reads its file."""
     ds = cls.__new__(cls)
     vars(ds).update(preset)
-    with _naming_the_cure(path):
+    with naming_the_cause(path):
         # yt writes into a unit_base that it is given.
         ds.__init__(path, **{key: copy.copy(value) for key, value in arguments.items()})
     return ds

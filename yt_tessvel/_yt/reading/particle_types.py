@@ -64,7 +64,10 @@ def named(ds: Any, files: ParticleFiles | None, name: str) -> ParticleType:
     """The particles that yt knows by this name."""
     raw, unions = raw_types(ds, files), _unions(ds, files)
     if not raw:
-        raise ValueError(f"there are no particles in {ds}; a tessellation needs particles")
+        raise ValueError(
+            f"yt finds no particles in {ds}, and a tessellation needs some. If it has them in a "
+            "form that yt cannot read, pass them to VelocityField.from_arrays"
+        )
     choices = {*all_types(ds, files), *(ds.particle_types if has_index(ds) else ())}
     if not isinstance(name, str) or name not in choices:
         raise ValueError(

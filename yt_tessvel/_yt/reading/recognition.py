@@ -3,10 +3,12 @@
 import os
 import struct
 from importlib.metadata import entry_points
+from pathlib import Path
 from typing import Any
 
 import h5py
-from yt.frontends import _all  # noqa: F401  (registers every class of yt's own)
+import yt.frontends
+from yt.frontends.art.data_structures import DarkMatterARTDataset
 from yt.frontends.gadget.data_structures import GadgetHDF5Dataset
 from yt.frontends.gadget_fof.data_structures import GadgetFOFDataset
 from yt.frontends.swift.data_structures import SwiftDataset
@@ -18,9 +20,13 @@ from ..yt_private.reading import accepts
 from .files.hdf5 import open_hdf5
 from .messages import listing
 
+_ART_HEADER_BYTES = 529
+
 
 def dataset_class(path: str, hint: str | None, arguments: dict[str, Any]) -> Any:
     """The class that `yt.load` would choose, or the one that it should for a Gadget-like file."""
+    for name in yt.frontends.__all__:  # importing a frontend registers its classes
+        getattr(yt.frontends, name)
     for entry in entry_points(group="yt.frontends"):
         entry.load()
     family = _hdf5_family(path)
@@ -40,6 +46,8 @@ def dataset_class(path: str, hint: str | None, arguments: dict[str, Any]) -> Any
             f"{_why_unknown(path)}. Read its particles in another way and pass them to "
             "VelocityField.from_arrays"
         )
+    if issubclass(classes[0], DarkMatterARTDataset):
+        _require_big_endian_art(path)
     return classes[0]
 
 
@@ -54,6 +62,16 @@ def _hdf5_family(path: str) -> Any:
         if not {"NumPart_Total", "NumPart_ThisFile"} & set(header) or "FOF" in file:
             return None
         return TessvelSwiftDataset if "Policy" in file else GadgetHDF5Dataset
+
+
+def _require_big_endian_art(path: str) -> None:
+    """Refuse an ART or PM file in the other byte order, whose header yt would read as garbage."""
+    for header in Path(path).parent.glob("PMcrd*"):
+        if struct.unpack("<i", header.read_bytes()[:4].ljust(4)) == (_ART_HEADER_BYTES,):
+            raise ValueError(
+                f"{header.name} is little-endian, and yt reads ART's files only as big-endian; "
+                "pass their particles to VelocityField.from_arrays"
+            )
 
 
 def _why_unknown(path: str) -> str:

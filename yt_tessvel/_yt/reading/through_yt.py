@@ -10,7 +10,7 @@ from ..yt_private import reading as yt_private
 from .columns import Stored, column_unit, stored_fields, unit_of
 from .files.base import ParticleFiles, ReadPiece
 from .frontends import Frontend
-from .index import build_index
+from .index import build_index, naming_the_cause
 from .particle_types import ParticleType
 from .snapshot import PIECE_ROWS, Chunk
 
@@ -69,8 +69,9 @@ class YtPieces:
         members = ds.particle_unions.get(ptype.stored, ptype.members)
         if names:
             request = {member: list(names) for member in members}
-            for (member, name), array in yt_private.read_fields(self._io, data, request):
-                blocks[name].append((member, array))
+            with naming_the_cause(ds):
+                for (member, name), array in yt_private.read_fields(self._io, data, request):
+                    blocks[name].append((member, array))
         values = {}
         for column, fields in stored.items():
             parts = [self._field(data, column, fields, name, blocks) for name in fields.names]
@@ -107,7 +108,7 @@ class YtPieces:
         unit = column_unit(ds, ptype.members, ptype.stored, column)
         if not fields.on_disk:
             return np.array(data[ptype.stored, name].to_value(unit), dtype=dtype, ndmin=1)
-        parts = []
+        parts: list[np.ndarray] = []
         for member, block in blocks[name]:
             parts.append(np.array(block, dtype=dtype, ndmin=1))
             own = unit_of(ds, member, name)

@@ -6,8 +6,8 @@ from itertools import groupby, islice
 from typing import Any
 
 import numpy as np
-from yt.data_objects import static_output
 from yt.data_objects.particle_filters import dfi
+from yt.data_objects.static_output import Dataset
 from yt.frontends.stream.data_structures import StreamParticlesDataset
 from yt.geometry.geometry_handler import YTDataChunk
 from yt.geometry.grid_geometry_handler import GridIndex
@@ -23,8 +23,9 @@ def accepts(cls: Any, path: str, arguments: dict[str, Any]) -> bool:
 
 
 def loaded_datasets() -> list[Any]:
-    """The datasets that `yt.load` has opened and that are still alive."""
-    return list(static_output._cached_datasets.values())
+    """Every dataset that is alive and fully made. yt keeps their widths in one weak mapping."""
+    alive = list(vars(Dataset)["domain_width"].data)
+    return [ds for ds in alive if hasattr(ds, "object_types")]
 
 
 def has_index(ds: Any) -> bool:

@@ -81,12 +81,12 @@ def gamer(ds: Any, found: Convention) -> None:
 
 
 def flash(ds: Any, found: Convention) -> None:
-    """Drop the cosmology that yt finds where `useCosmology` is false, and add radiation."""
+    """Drop the cosmology that yt finds where `useCosmology` is false.
+
+    FLASH lists an `OmegaRadiation`, but leaves it out of its Friedmann equation, so we do too.
+    """
     if not ds.parameters.get("usecosmology"):
         found.cosmology = None
-    elif found.cosmology:
-        radiation = float(ds.parameters.get("omegaradiation", 0))
-        found.cosmology = replace(found.cosmology, omega_radiation=radiation)
 
 
 def ramses(ds: Any, found: Convention) -> None:
@@ -110,7 +110,7 @@ def ramses(ds: Any, found: Convention) -> None:
 
 
 def _undo_rounded_megaparsec(info: dict[str, Any], found: Convention) -> None:
-    """Rescale to the true megaparsec. RAMSES's, mostly 3.08e24 cm, shows in unit_t = a² / H0."""
+    """Rescale to the true megaparsec. RAMSES's own, once 3.08e24 cm, shows in unit_t = a² / H0."""
     ratio = MPC_CM / (info["unit_t"] * info["H0"] * 1e5 / info["aexp"] ** 2)
     if not differs(ratio, 1, 1e-2):
         length = info["unit_l"] * ratio

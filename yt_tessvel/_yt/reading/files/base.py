@@ -111,7 +111,7 @@ class ParticleFiles(ABC):
         self, rows: ReadRows, file: int, start: int, types: Sequence[str], columns: Sequence[str]
     ) -> Chunk:
         """These columns of one piece, as new arrays of the dtypes that `Snapshot` promises."""
-        values = {}
+        values: Chunk = {}
         for column in columns:
             parts = []
             for name, stop in self._ends(file, start, types):

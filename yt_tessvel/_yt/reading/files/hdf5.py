@@ -38,11 +38,19 @@ class Hdf5Files(ParticleFiles):
         self._cache_bytes = 0
         self.paths = all_files(ds, header.get("NumFilesPerSnapshot", 1))
         self.counts, self.columns = [], {}
-        listed: Counter[str] = Counter()
+        in_headers = []
         for path in self.paths:
             with open_hdf5(path) as file:
-                listed.update(self._add(file))
+                in_headers.append(self._add(file))
         self.columns = dict(sorted(self.columns.items()))
+        listed: Counter[str] = Counter()
+        for path, stated, counts in zip(self.paths, in_headers, self.counts, strict=True):
+            listed.update(stated)
+            if lost := [name for name in self.columns if stated.get(name) and name not in counts]:
+                raise ValueError(
+                    f"{os.path.basename(path)} lacks the positions of its {lost[0]} particles; "
+                    "copy it again"
+                )
 
         promised, cure = _totals(header), ""
         if self._is_swift and listed.total():  # its totals also count types that it did not write
@@ -59,7 +67,8 @@ class Hdf5Files(ParticleFiles):
 
     @contextmanager
     def open(self, number: int) -> Iterator[ReadRows]:
-        path, datasets = self.paths[number], {}
+        path = self.paths[number]
+        datasets: dict[tuple[str, str], h5py.Dataset] = {}
 
         def rows(ptype: str, column: str, start: int, stop: int) -> np.ndarray:
             if (key := (ptype, column)) not in self._names:

@@ -52,7 +52,7 @@ class _Hdf5IO(_DirectIO, IOHandlerGadgetHDF5):
     """Reads HDF5 files with any number of particle types, and with or without counts."""
 
     _dataset_type = "tessvel_gadget_hdf5"
-    _known_ptypes = tuple(f"PartType{number}" for number in range(_MOST_TYPES))
+    _known_ptypes: Any = tuple(f"PartType{number}" for number in range(_MOST_TYPES))
 
     def _identify_fields(self, data_file: Any) -> tuple[list[tuple[str, str]], dict[Any, Any]]:
         fields, units = super()._identify_fields(data_file)
