@@ -1,0 +1,167 @@
+"""Work out which particles started as neighbours, check that on the data, and build the sheet."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._geometry.sheet.tetrahedra import CUBE, group_boxes
+from ..loaded import LoadedParticles
+from ..request import Subsample
+from . import layouts
+from .glass_patches import GlassPatches
+from .lattice import Coarsening, Lattice
+from .lattice_patches import LatticePatches
+from .patches import Patches
+from .table import Table, read_by_id
+
+_GIVE_INITIAL = "give the initial conditions as initial=, or use another method"
+#: The edges of the bins in which the lengths of the cubes are counted, in the box's longest side.
+_LENGTHS = np.geomspace(1e-6, 2, 300)
+
+
+class Start(NamedTuple):
+    """How the particles were arranged at the start."""
+
+    #: None for a glass.
+    lattice: Lattice | None
+    #: The mean displacement since then, which includes the lattice's origin.
+    shift: np.ndarray
+    description: str
+    #: Whether the sites came from the initial positions, since the IDs are in no order.
+    is_renumbered: bool = False
+
+
+def build(loaded: LoadedParticles) -> tuple[Patches, Start]:
+    """Return the sheet of all the particles, or raise an error if they have none. Collective."""
+    table = read_by_id(loaded.source, loaded.space, loaded.comm)
+    if any(loaded.comm.allgather(bool((table.columns.get("mass", np.ones(1)) <= 0).any()))):
+        raise ValueError("the phase-space sheet needs every particle to have a mass above 0")
+    if loaded.source.initial is None:
+        start = _start_from_ids(table, loaded)
+    else:
+        start = _start_from_initial(table, loaded)
+    patches = _patches(table, start, loaded, None)
+    _check_stretch(patches, start, loaded)
+    return patches, start
+
+
+def build_part(loaded: LoadedParticles, start: Start) -> tuple[Patches, Start]:
+    """Return the sheet of a subsample: a coarser lattice, or a random part of a glass."""
+    assert loaded.parent is not None and loaded.subsample is not None
+    part = start.lattice and _coarsening(start.lattice, loaded.subsample)
+    table = read_by_id(loaded.source, loaded.space, loaded.comm)
+    if start.is_renumbered:
+        _start_from_initial(table, loaded)
+    elif start.lattice is None:
+        _join_initial(table, loaded)
+    which = f"one part in {loaded.subsample.parts} of"
+    words = f"{part.coarse}, {which} {part.fine}" if part else f"{which} {start.description}"
+    return _patches(table, start, loaded, part), start._replace(description=words)
+
+
+def _coarsening(lattice: Lattice, subsample: Subsample) -> Coarsening:
+    stride = round(subsample.parts ** (1 / 3))
+    if stride**3 != subsample.parts or min(lattice.cells) < 2 * stride:
+        raise ValueError(
+            f"the sheet's subsamples are coarser lattices of at least 2 cells a side, and "
+            f"{lattice} has none with 1/{subsample.parts} of its particles"
+        )
+    return Coarsening(lattice, stride, subsample.index)
+
+
+def _patches(
+    table: Table, start: Start, loaded: LoadedParticles, part: Coarsening | None
+) -> Patches:
+    del table.columns["id"]
+    if start.lattice is None:
+        return GlassPatches(table, start.shift, loaded)
+    table.columns.pop("initial", None)
+    return LatticePatches(table, part or Coarsening(start.lattice), start.shift, loaded)
+
+
+def _start_from_ids(table: Table, loaded: LoadedParticles) -> Start:
+    if found := layouts.find_layout(table, "position", loaded.space.size):
+        return Start(found.lattice, found.shift, f"{found.lattice}, {found.lattice.numbering}")
+    if any(layouts.cubic_cells(table.total, kind, loaded.space.size) for kind in layouts.KINDS):
+        cause = (
+            "in no known order of the IDs (GADGET-4, monofonIC, MUSIC, or the tiles of N-GenIC and "
+            "2LPTic) are the lattice's neighbours close together, as happens if the run began "
+            "from a glass or the IDs were renumbered"
+        )
+    elif "mass" in table.columns:
+        cause = "that many fill no lattice, and their masses differ, as in a zoom simulation"
+    else:
+        cause = "that many fill no lattice, as happens if some are missing or the run used a glass"
+    raise ValueError(
+        f"the phase-space sheet cannot find the initial lattice from the IDs of these "
+        f"{table.total:,} particles: {cause}; {_GIVE_INITIAL}"
+    )
+
+
+def _join_initial(table: Table, loaded: LoadedParticles) -> Table:
+    """Give the table the column "initial", and return the initial conditions in the same order."""
+    assert loaded.source.initial is not None
+    initial, comm = read_by_id(loaded.source.initial, loaded.space, loaded.comm), loaded.comm
+    matches = initial.total == table.total
+    if matches:
+        ids = initial.take("id", table.numbers).astype(np.uint64)
+        now = table.columns["id"].astype(np.uint64)
+        # SWIFT doubles the IDs of the dark matter when it splits gas off the initial conditions.
+        matches = any(np.all(comm.allgather([(now == k * ids).all() for k in (1, 2)]), axis=0))
+    if not matches:
+        raise ValueError(
+            f"the IDs of the {initial.total:,} particles in the initial conditions are not those "
+            f"of the snapshot's {table.total:,}; give those of the same run and particle type"
+        )
+    columns = {name: initial.take(name, table.numbers) for name in ("position", "velocity")}
+    table.columns["initial"] = columns["position"]
+    return Table(columns, comm)
+
+
+def _start_from_initial(table: Table, loaded: LoadedParticles) -> Start:
+    """Return the arrangement in the initial conditions, and sort the table by site if need be."""
+    size, initial = loaded.space.size, _join_initial(table, loaded)
+    found, is_renumbered = layouts.find_layout(table, "initial", size), False
+    if found is None and (nearest := layouts.nearest_sites(initial, size)):
+        lattice, sites = nearest
+        table.columns["site"] = sites
+        table.sort("site")
+        is_renumbered = not table.repeats("site")
+        found = layouts.fit(table, "initial", lattice, size) if is_renumbered else None
+        del table.columns["site"]
+    drawn = np.random.default_rng(0).integers(table.total, size=4096)
+    mean = layouts.periodic_mean(table.take("position", drawn) - table.take("initial", drawn), size)
+    shift = np.where(abs(mean) > 0.5, np.angle(mean) * size / (2 * np.pi), 0)
+    if found and found.is_barely_moved:
+        words = f"{found.lattice}, from the initial conditions"
+        return Start(found.lattice, found.shift + shift, words, is_renumbered)
+    return Start(None, shift, f"the Delaunay tessellation of {table.total:,} initial positions")
+
+
+def _check_stretch(patches: Patches, start: Start, loaded: LoadedParticles) -> None:
+    """Refuse a sheet with cubes that reach across the box, which wrong IDs give. Collective.
+
+    A cube's length here is the middle one of its three extents, since redshift space rightly draws
+    haloes out along one axis.
+    """
+    size, comm = loaded.space.size, loaded.comm
+    cell = size / start.lattice.cells if start.lattice else 3 * loaded.space.volume ** (1 / 3)
+    if start.lattice is None:
+        cell = cell / loaded.everything.total ** (1 / 3)
+    counts, torn = np.zeros(len(_LENGTHS) + 1), 0
+    for patch in patches.own:
+        boxes = group_boxes(patch.points, patch.tets, CUBE)
+        x, y, z = extents = boxes[:, 3:].T - boxes[:, :3].T
+        torn += int((0.6 * size + cell < extents.T).sum())
+        middle = np.maximum(np.minimum(x, y), np.minimum(np.maximum(x, y), z)) / size.max()
+        counts += np.bincount(np.searchsorted(_LENGTHS, middle), minlength=len(counts))
+    comm.allreduce(counts)
+    usual = _LENGTHS[min(np.searchsorted(counts.cumsum(), 0.9 * counts.sum()), len(_LENGTHS) - 1)]
+    stretched = counts[1:][max(1 / 6, 5 * usual) < _LENGTHS].sum()
+    if count := max(int(stretched), sum(comm.allgather(torn))):
+        cure = "check that initial= is of this run" if loaded.source.initial else _GIVE_INITIAL
+        raise ValueError(
+            f"the particles seem to have started on {start.description}, but in {count:,} places "
+            "its neighbours are now far apart across the box, so some IDs are out of order or "
+            f"some particles have moved by more than half the box; {cure}"
+        )

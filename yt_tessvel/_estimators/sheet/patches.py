@@ -1,0 +1,139 @@
+"""The sheet as patches of tetrahedra. Each rank keeps a share, and can borrow any other."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from functools import lru_cache, partial
+from typing import Any
+
+import numpy as np
+
+from ..._geometry.overlap.integrals import tet_volumes
+from ..._geometry.sheet.tetrahedra import TWIG, Streams, group_boxes
+from ..._geometry.vectors import Point
+from ..._runtime.thread_pool import checkpoint
+from ..loaded import LoadedParticles
+from ..particles.store import VELOCITY, column_means
+
+_BORROWED = 96  # patches of other ranks that are kept during a pass
+
+
+class Patch(ABC):
+    """Tetrahedra that started side by side. Their corners may lie past a periodic edge."""
+
+    def __init__(self, points: np.ndarray, velocities: np.ndarray, masses: np.ndarray) -> None:
+        self.points, self.velocities = points, velocities
+        #: The mass of each tetrahedron, or one mass for all.
+        self.masses = masses
+        self.twigs = group_boxes(points, self.tets, TWIG)
+
+    @property
+    @abstractmethod
+    def tets(self) -> np.ndarray:
+        """The (n, 4) indices of points, in the order that was positive at the start."""
+
+    @abstractmethod
+    def rises(self) -> np.ndarray:
+        """Return, for each tetrahedron, the rise of volume per mass from corner 0 to the others."""
+
+    @property
+    def box(self) -> np.ndarray:
+        return np.concatenate([self.twigs[:, :3].min(axis=0), self.twigs[:, 3:].max(axis=0)])
+
+    @property
+    def each_mass(self) -> np.ndarray:
+        """The mass of each tetrahedron."""
+        return np.broadcast_to(self.masses, len(self.tets))
+
+    def signed_volumes(self) -> np.ndarray:
+        """Return the volume of each tetrahedron, which is negative if it has turned inside out."""
+        return tet_volumes(self.points, self.tets)
+
+
+class Patches(ABC):
+    """All the patches of a sheet, numbered through the ranks. Making one is collective.
+
+    The patches' masses are scaled so that they add up to the particles'.
+    """
+
+    def __init__(self, own: Sequence[Patch], loaded: LoadedParticles) -> None:
+        self.own, self.space, self.comm = own, loaded.space, loaded.comm
+        self._reporter, particles = loaded.reporter, loaded.everything
+        boxes = self.comm.allgather(np.reshape([patch.box for patch in own], (-1, 6)))
+        self._boxes, self._firsts = np.concatenate(boxes), np.cumsum([0, *map(len, boxes)])
+        #: About the mean velocity. The streams' velocities are given relative to it.
+        self.drift = column_means(particles, VELOCITY, self.comm)
+        pieces = particles.pieces(1 << 18)
+        mass = self._total([particles.column("mass", piece).sum() for piece in pieces])
+        factor = mass / self._total([patch.each_mass.sum() for patch in own])
+        for patch in own:
+            patch.masses = patch.masses * factor
+        self._has_slopes = False
+        self._borrow = lru_cache(_BORROWED)(self._fetch)
+
+    def _total(self, values: list[float]) -> float:
+        return math.fsum(itertools.chain(*self.comm.allgather(values)))
+
+    @abstractmethod
+    def _find_slopes(self) -> None:
+        """Give the patches what `Patch.rises` needs. Collective."""
+
+    def need_slopes(self) -> None:
+        """Prepare for the gradients of the streams' densities, once. Collective."""
+        if not self._has_slopes:
+            self._find_slopes()
+            self._has_slopes = True
+
+    def streams(self, patch: Patch) -> Streams:
+        """Return a patch as the kernels take it."""
+        velocities = patch.velocities - self.drift
+        return Streams(patch.points, velocities, patch.tets, patch.masses, patch.twigs)
+
+    def meeting(self, box: np.ndarray) -> Iterator[tuple[Patch, Point]]:
+        """Yield each patch with each periodic shift that takes it into a box, within `run`."""
+        size = self.space.size
+        numbers = np.flatnonzero(self.space.meeting(self._boxes, box))
+        first = np.ceil((box[:3] - self._boxes[numbers, 3:]) / size - 1e-14).astype(int)
+        stop = np.floor((box[3:] - self._boxes[numbers, :3]) / size + 1e-14).astype(int) + 1
+        x, y, z = size.tolist()
+        for number, low, high in zip(numbers.tolist(), first.tolist(), stop.tolist(), strict=True):
+            checkpoint()
+            place = number - self._firsts[self.comm.rank]
+            patch = self.own[place] if 0 <= place < len(self.own) else self._borrow(number)
+            for i, j, k in itertools.product(*map(range, low, high)):
+                yield patch, (i * x, j * y, k * z)
+
+    def _fetch(self, number: int) -> Patch:
+        rank = int(np.searchsorted(self._firsts, number, side="right")) - 1
+        return self.comm.call_remote({rank: (number - int(self._firsts[rank]),)}, "patch")[0]
+
+    def run(self, title: str, work: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+        """Return the results of some work on each of this rank's items. Collective."""
+        results: dict[int, Any] = {}
+
+        def task(i: int) -> None:
+            results[i] = work(items[i])
+
+        def tick() -> None:
+            self._reporter.progress(title, min(len(results), len(items) - 1), len(items))
+
+        tasks = [partial(task, i) for i in range(len(items))]
+        try:
+            self.comm.run(tasks, tick, {"patch": self.own.__getitem__})
+        finally:
+            self._borrow.cache_clear()
+        self._reporter.progress(title, len(items), len(items))
+        return [results[i] for i in range(len(items))]
+
+    def share(self, items: Sequence[Any]) -> Sequence[Any]:
+        """Return this rank's part of some items that all ranks know."""
+        rank, size = self.comm.rank, self.comm.size
+        return items[len(items) * rank // size : len(items) * (rank + 1) // size]
+
+
+def unwrapped(positions: np.ndarray, starts: np.ndarray, size: np.ndarray) -> np.ndarray:
+    """Return the periodic images of some positions that are nearest to where they started."""
+    return positions + size * np.rint((starts - positions) / size)

@@ -1,0 +1,160 @@
+"""Averages over balls, from the sheet's values at points on and in them.
+
+By the divergence theorem the mean gradient in a ball is (1/V) ∮ v ⊗ n dA, which holds whatever
+jumps v has inside. The sphere is sampled on a Fibonacci spiral, turned at random for each ball. The
+scatter between several such turns measures the error.
+"""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from ..._geometry.kdtree import build_tree
+from ..centres import Centres, ScatteredCentres
+from ..fft.error_check import _invariants as invariants
+from .patches import Patches
+from .points import batches, sums_at
+
+#: The rows of the results: the gradient's nine, and then the means of the velocity and dispersion.
+GRADIENT, MEANS = slice(0, 9), slice(9, 13)
+#: The fewest and the most points on one sphere.
+FEWEST, MOST = 256, 1 << 20
+_TASK = 1 << 16  # points
+_PILOT = 256  # centres on which the number of points is chosen
+#: The error falls as this power of the number of points across a caustic, and in a smooth flow.
+_AT_JUMPS, _AT_BEST = -0.75, -1.5
+#: A quantity with less than this share of the gradient's rms is held as if it had so much.
+_LEAST_SHARE = 0.05
+
+
+class _Rule(NamedTuple):
+    """Points on and in the unit ball, with weights that are exact for a linear field."""
+
+    surface: np.ndarray
+    to_gradient: np.ndarray
+    inside: np.ndarray
+    to_mean: np.ndarray
+
+
+@lru_cache(maxsize=4)
+def _rule(count: int) -> _Rule:
+    i = np.arange(count) + 0.5
+    z, angle = 1 - 2 * i / count, np.pi * (math.sqrt(5) - 1) * i
+    ring = np.sqrt(1 - z * z)
+    surface = np.column_stack([ring * np.cos(angle), ring * np.sin(angle), z])
+    inside = surface * np.cbrt(i * math.sqrt(2) % 1)[:, None]
+    terms = (np.column_stack([np.ones(count), points]) for points in (surface, inside))
+    on, within = (np.linalg.solve(one.T @ one, one.T) for one in terms)
+    return _Rule(surface, on[1:], inside, within[0])
+
+
+def _in_balls(
+    patches: Patches, balls: np.ndarray, turns: np.ndarray, rule: _Rule, means: bool
+) -> np.ndarray:
+    """Return the (n, 13) results for balls (x, y, z, radius), each with the rule turned its way."""
+    results, radii = np.zeros((len(balls), 13)), balls[:, 3, None, None]
+    points = balls[:, None, :3] + rule.surface @ (turns * radii)
+    velocity = sums_at(patches, points.reshape(-1, 3)).velocity().reshape(points.shape)
+    results[:, GRADIENT] = ((rule.to_gradient @ velocity).swapaxes(1, 2) @ turns / radii).reshape(
+        -1, 9
+    )
+    if means:
+        points = balls[:, None, :3] + rule.inside @ (turns * radii)
+        values = sums_at(patches, points.reshape(-1, 3)).means()
+        results[:, MEANS] = rule.to_mean @ values.reshape(len(balls), -1, 4)
+    return results
+
+
+def _squares(rows: np.ndarray, radii: np.ndarray) -> np.ndarray:
+    """Return Σθ², Σσ² and Σω², and the like for the velocity and dispersion over the radius."""
+    means = (rows[MEANS] / radii) ** 2
+    return np.append(
+        (invariants(rows[GRADIENT]) ** 2).sum(axis=1), [means[:3].sum(), means[3].sum()]
+    )
+
+
+class Estimate(NamedTuple):
+    """Averages over balls, as (13, centres) rows, with the `_squares` of them and their errors."""
+
+    rows: np.ndarray
+    squares: np.ndarray
+    error_squares: np.ndarray
+
+    @property
+    def errors(self) -> dict[str, float]:
+        """The rms errors of θ, σ and ω, each over its rms."""
+        ratios = np.sqrt(self.error_squares / np.maximum(self.squares, 1e-300)).tolist()
+        return dict(zip(("theta", "sigma", "omega"), ratios, strict=False))
+
+    @property
+    def worst(self) -> float:
+        """The largest relative error, leaving out that of ω, which may well be 0."""
+        scales = np.maximum(self.squares, max(_LEAST_SHARE**2 * self.squares[:3].sum(), 1e-300))
+        return float(np.sqrt(np.delete(self.error_squares / scales, 2).max()))
+
+
+def estimate(
+    patches: Patches,
+    centres: Centres,
+    radius: float,
+    count: int,
+    turns: int = 1,
+    means: bool = False,
+) -> Estimate:
+    """Return the mean of several turns of a rule of `count` points, at each centre. Collective."""
+    rule, rows = _rule(count), np.zeros((13, centres.count))
+    together, groups = max(_TASK // count, 1), []
+    for places, numbers in batches(centres):
+        numbers = numbers[build_tree(places.T.copy())[1]]
+        groups += np.array_split(numbers, -(-len(numbers) // max(together // turns, 1)))
+
+    def work(numbers: np.ndarray) -> np.ndarray:
+        radii = np.broadcast_to(centres.scaled(radius, numbers), len(numbers))
+        balls = np.column_stack([centres.positions(numbers), radii]).repeat(turns, axis=0)
+        rng = np.random.default_rng([count, numbers[0], np.float64(radius).view(np.uint64)])
+        matrices = scipy.spatial.transform.Rotation.from_quat(
+            rng.normal(size=(len(balls), 4))
+        ).as_matrix()
+        parts = (slice(i, i + together) for i in range(0, len(balls), together))
+        each = np.concatenate(
+            [_in_balls(patches, balls[at], matrices[at], rule, means) for at in parts]
+        )
+        rows[:, numbers] = mean = each.reshape(-1, turns, 13).mean(axis=1).T
+        scatter = _squares(each.T - mean.repeat(turns, axis=1), balls[:, 3])
+        return np.array([_squares(mean, radii), scatter / max(turns * (turns - 1), 1)])
+
+    sums = patches.run("Averaging over spheres", work, patches.share(groups))
+    patches.comm.allreduce(rows)
+    return Estimate(rows, *sum(part for share in patches.comm.allgather(sums) for part in share))
+
+
+def within_tolerance(
+    patches: Patches, centres: Centres, radius: float, tolerance: float, means: bool
+) -> Estimate:
+    """Return the averages with as many points as the tolerance needs. Collective."""
+    stages = [centres]
+    if centres.count > 2 * _PILOT:
+        drawn = np.random.default_rng(0).choice(centres.count, _PILOT, replace=False)
+        scales = None if centres.scales is None else centres.scales[drawn]
+        stages.insert(0, ScatteredCentres(centres.space, centres.positions(drawn), scales))
+    # A few centres get more turns and points, since their own scatter says little about the error.
+    turns = 2 if centres.count >= 100 else 4 if centres.count >= 16 else 8
+    count = max(FEWEST, (1 << 14) // centres.count)
+    for stage in stages:
+        margin = 1 + 2 / math.sqrt(stage.count * (turns - 1)) + 0.05 * (stage is not centres)
+        while True:
+            found = estimate(patches, stage, radius, count, turns, means)
+            excess = margin * found.worst / tolerance
+            if excess < 1:
+                break
+            if count * excess ** (-1 / _AT_BEST) > MOST:
+                raise ValueError(
+                    f"the sheet's velocity jumps at caustics, so {count * turns:,} points on each "
+                    f"sphere leave an error of {found.worst:.2g}, and no affordable number "
+                    f"reaches {tolerance:g}; give a larger tolerance"
+                )
+            count = min(int(count * min(1.15 * excess ** (-1 / _AT_JUMPS), 16)), MOST)
+    return found

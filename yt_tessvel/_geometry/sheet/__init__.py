@@ -1,0 +1,1 @@
+"""Kernels for tetrahedra that overlap, as those of the phase-space sheet do."""
