@@ -1,4 +1,6 @@
-"""The mesh path keeps its promise, measured here against the exact path at every cell."""
+"""The FFT path keeps its promise, measured here against the exact path at every cell."""
+
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -44,6 +46,8 @@ def error(found, exact):
         (Grid((0.9, 0.1, -0.05), (1.05, 0.2, 0.05), (9, 8, 7)), True),
         (Grid((0, 0, 0.5), (1, 0.8, 0.501), (30, 20, 1)), True),
         (Grid((0, 0, 0), (0.1, 0.8, 1.2), (2, 15, 16)), True),
+        (Grid((0.2, 0, 0), (0.25, 0.8, 1.2), (2, 80, 111)), True),
+        (Grid((0, 0, 0), (1, 0.8, 1.2), (97, 3, 2)), True),
         (WHOLE, False),
         (WHOLE, (True, False, True)),
     ],
@@ -60,6 +64,16 @@ def test_the_error_is_below_the_tolerance_and_as_recorded(always_mesh, method, g
     assert error(found.values["velocity"] - 50, exact["velocity"] - 50) < 0.01
     assert error(found.values["sampling"], exact["sampling"]) < 0.03
     assert_allclose(found.values["delta"], exact["delta"], atol=1e-12)
+
+
+@pytest.mark.parametrize("grid", [WHOLE, Grid((0.2, 0, 0), (0.3, 0.8, 1.2), (3, 70, 96))])
+def test_theta_alone_is_the_trace_of_the_gradient(always_mesh, grid):
+    flow, request = machine(), Request((0.2, 0.15), tolerance=0.02)
+    lean = flow.measure(grid, replace(request, basics=frozenset(["divergence"])))
+    for alone, whole in zip(lean, flow.measure(grid, request), strict=True):
+        assert alone.values.keys() == {"divergence"} and alone.mesh == whole.mesh
+        assert alone.errors == {"theta": pytest.approx(whole.errors["theta"])}
+        assert_allclose(alone.values["divergence"], theta(whole.values), atol=1e-11)
 
 
 def test_a_mesh_that_is_too_coarse_is_refined(always_mesh, monkeypatch):

@@ -31,8 +31,7 @@ def admits(job: Job, path: FFTPath, mesh: Mesh) -> bool:
 
     A window that only the FFT path can apply has no choice, so too large a mesh is an error.
     """
-    # The samples are freed as the results fill, so the two are never whole together.
-    held = job.held_bytes + path.nbytes(mesh) * 2 / 3
+    held = job.held_bytes + path.nbytes(mesh)
     what = f"a mesh of {' by '.join(map(str, mesh.shape))} cells, with the rest,"
     own = job.method.path.value
     if not job.window_kind.is_exact:

@@ -13,9 +13,7 @@ from scipy.fft import next_fast_len
 from .._geometry.space import Space
 from .exact.particle_sums import Moments
 from .fft import fourier
-from .fft.averages import mesh_bytes
-from .fft.mesh import Mesh
-from .fft.rasterize import OFFSETS
+from .fft.mesh import OFFSETS, Mesh
 from .loaded import LoadedParticles
 from .memory import Budget
 from .methods import Method
@@ -26,6 +24,7 @@ from .particles.store import VELOCITY
 #: The limit of the trusted range, times the effective spacing. The loss there is a tenth.
 TRUSTED = np.pi / 4
 _FEWEST = 128**3
+_NODE_BYTES = 24
 
 
 class Spectra(NamedTuple):
@@ -54,20 +53,20 @@ def fine_mesh(space: Space, sites: int, most_nodes: int, dims: int) -> Mesh:
 def least_bytes(box: Domain, dims: int) -> float:
     """Return the memory, over all ranks, of spectra on the coarsest mesh that `dims` allows."""
     sides = box.right - box.left
-    return (mesh_bytes(1, 3) + 32) * math.prod(max(dims * side / sides.max(), 2) for side in sides)
+    return (_NODE_BYTES + 32) * math.prod(max(dims * side / sides.max(), 2) for side in sides)
 
 
 def _affordable_mesh(loaded: LoadedParticles, dims: int, budget: Budget, held: float) -> Mesh:
     """Return the finest useful mesh that fits beside `held` bytes, and make room for it."""
     comm, sites = loaded.comm, loaded.tessellation.particles.total
-    most = min(comm.allgather(budget.left(loaded.nbytes + held))) * comm.size // mesh_bytes(1, 3)
+    most = min(comm.allgather(budget.left(loaded.nbytes + held))) * comm.size // _NODE_BYTES
     mesh = fine_mesh(loaded.space, sites, most, dims)
     if most < 8 * sites:
         loaded.reporter.warn(
             f"Memory allows the velocity {max(mesh.shape)} samples a side, fewer "
             "than two a particle spacing, so aliasing may raise the spectra."
         )
-    held += mesh_bytes(mesh.size, 3) / comm.size
+    held += _NODE_BYTES * mesh.size / comm.size
     loaded.tessellation.allow(budget.left(loaded.nbytes + held))
     return mesh
 

@@ -1,12 +1,10 @@
-"""The FFT path: sample a method's field, filter it by FFT, check it, and refine."""
+"""The FFT path: sample a method's field, filter it by FFT, check it, and refine the mesh."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import cast
 
 import numpy as np
-from scipy.fft import next_fast_len
 
-from ..._geometry.space import Space
 from .. import costs
 from ..centres import GridCentres
 from ..job import Job
@@ -14,29 +12,11 @@ from ..methods.protocol import SamplingEstimator
 from ..particles.store import Particles, Weigher
 from ..request import Measurement
 from . import fourier
-from .error_check import Check
+from .error_check import Check, Errors
+from .filter import Filter
 from .mesh import Mesh
-from .rasterize import OFFSETS
 
 _ATTEMPTS = 5
-
-
-def mesh_bytes(nodes: int, columns: int) -> int:
-    """Float32 samples of each column, and the modes of one."""
-    return nodes * (4 * columns + 12)
-
-
-def mesh_for(space: Space, region: np.ndarray, step: float) -> Mesh:
-    """One that covers a region with room to fade out, or wraps where that takes fewer nodes."""
-    margin = (fourier.TAPER + 2) * step
-    low = np.where(space.periodic, region[:3], np.clip(region[:3], 0, space.size)) - margin
-    high = np.where(space.periodic, region[3:], np.clip(region[3:], 0, space.size)) + margin
-    wraps = space.periodic & (high - low >= space.size)
-    low, width = np.where(wraps, 0, low), np.where(wraps, space.size, high - low)
-    least = np.clip(np.ceil(width / step), 4, 2**30).astype(int)
-    nx, ny, nz = (next_fast_len(n) for n in least.tolist())
-    steps = width / (nx, ny, nz)
-    return Mesh(space, low + OFFSETS * steps, steps, (nx, ny, nz), wraps)
 
 
 class FFTPath:
@@ -49,19 +29,22 @@ class FFTPath:
         self._job, self._comm, self._window = job, job.comm, job.fourier_window
         self._centres = cast(GridCentres, job.centres)
         self._estimator = cast(SamplingEstimator, job.estimator)
-        transform = self._window.transform
-        self._filters = [fourier.Filter(self._centres, transform, radius) for radius in job.radii]
+        self._layout = job.layout
 
     def cost(self, mesh: Mesh) -> float:
         """Return the rough seconds on one core that a mesh takes."""
         share = min(mesh.size * mesh.steps.prod() / mesh.space.volume, 1)
         particles = int(share * self._estimator.sites.total)
-        return costs.mesh(mesh.size, particles, self._centres.count, len(self._filters))
+        return costs.mesh(mesh.size, particles, self._centres.count, len(self._job.radii))
 
     def nbytes(self, mesh: Mesh) -> float:
-        """Return a rank's memory for a mesh. Summing by matrices takes two more sets of modes."""
-        copies = 0 if self._filters[0].folds(mesh).all() else 16 * mesh.size
-        return (mesh_bytes(mesh.size, len(self._job.layout.columns)) + copies) / self._comm.size
+        """Return the most memory that a rank needs for a mesh, beside the particles and results.
+
+        Each column's samples are freed once they are transformed, while the results fill.
+        """
+        sets = len(self._job.radii) if self._layout.needs_only_divergence else 1
+        series = 8 * mesh.size / self._comm.size
+        return self._sample_bytes(mesh) * 2 / 3 + series + sets * self._filters(mesh)[0].nbytes
 
     def first_mesh(self, tolerance: float) -> Mesh:
         """Return the mesh that meets a tolerance on a typical snapshot."""
@@ -79,20 +62,15 @@ class FFTPath:
             if not admits(mesh):
                 break
             self._make_room(mesh)
-            if not checks or not job.window_kind.is_exact:  # a mixture of top-hats sharpens too
-                step = mesh.steps.max() / min(job.radii)
-                checks = [Check(job, radius, step * radius) for radius in job.radii]
+            checks = checks or [Check(job, radius) for radius in job.radii]
             rows = self._filtered(mesh, checks)
             errors = [check.errors(one) for check, one in zip(checks, rows, strict=True)]
             worst = max(error.bound for error in errors)
             if worst < tolerance:
-                self.mesh, cells = mesh, round(job.space.size.max() / mesh.steps.max())
-                for radius, error in zip(job.radii, errors, strict=True):
-                    found = ", ".join(f"{name} {e:.2g}" for name, e in error.measured.items())
-                    text = f"Measured errors over the rms at {job.length(radius)}: {found}."
-                    job.reporter.info(text)
-                pairs = zip(rows, errors, strict=True)
-                return [Measurement(job.named(one), error.measured, cells) for one, error in pairs]
+                self.mesh = mesh
+                return [
+                    self._measurement(*one) for one in zip(job.radii, rows, errors, strict=True)
+                ]
             del rows
             job.reporter.info(
                 f"A mesh of {max(mesh.shape)} cells leaves an error in theta of up to "
@@ -104,49 +82,101 @@ class FFTPath:
 
     def densities(self, particles: Particles, weigh: Weigher, width: int) -> list[np.ndarray]:
         """Return, for each radius, the filtered density of the particles' weights. Collective."""
-        comm, mesh = self._comm, self.mesh
+        comm, mesh, filters = self._comm, self.mesh, self._filters(self.mesh)
         spline = 2 if self._job.window_kind.is_exact else 4  # where only `sampling` comes this way
-        results = [np.empty((width, *self._centres.shape)) for _ in self._filters]
+        results = [np.empty((width, *self._centres.shape)) for _ in filters]
         for column in range(width):
             slab = mesh.deposit(particles, weigh, column, spline, comm)
             series = fourier.transform(mesh, slab, comm, spline)
             del slab
-            for rows, smooth in zip(results, self._filters, strict=True):
-                rows[column] = smooth(series, comm)
+            for rows, smooth in zip(results, filters, strict=True):
+                smooth.apply(series, rows[column])
                 comm.allreduce(rows[column])
+            del series
         return results
 
     def _mesh(self, step: float) -> Mesh:
         region = self._centres.region(self._window.reach(max(self._job.radii)))
-        return mesh_for(self._job.space, region, step)
+        return Mesh.covering(self._job.space, region, step)
+
+    def _filters(self, mesh: Mesh) -> list[Filter]:
+        transform, radii = self._window.transform, self._job.radii
+        return [Filter(mesh, self._centres, transform, radius, self._comm) for radius in radii]
+
+    def _sample_bytes(self, mesh: Mesh) -> float:
+        return 4 * mesh.size * len(self._layout.columns) / self._comm.size
 
     def _make_room(self, mesh: Mesh) -> None:
         """Tell the tessellation what it may hold while the mesh is sampled, and after."""
         job = self._job
-        during = job.loaded.nbytes + 4 * mesh.size * len(job.layout.columns) / self._comm.size
-        later = job.held_bytes + self.nbytes(mesh) - during
+        during = job.loaded.nbytes + self._sample_bytes(mesh)
+        later = job.held_bytes + self.nbytes(mesh) + self._sample_bytes(mesh) / 3 - during
         job.loaded.tessellation.allow(job.budget.left(during), later)
 
     def _filtered(self, mesh: Mesh, checks: Sequence[Check]) -> list[np.ndarray]:
-        """Return the layout's rows for each radius, and give the checks their references."""
-        layout, comm, reporter = self._job.layout, self._comm, self._job.reporter
-        probes = {check: check.probe for check in checks if check.probe}
-        slabs, offsets, references, _ = self._estimator.sample(
-            mesh, layout.columns, list(probes.values())
-        )
-        for check, reference in zip(probes, references, strict=True):
+        """Return the (rows, centres) for each radius, and give the checks their references."""
+        pairs = zip(checks, self._job.radii, strict=True)
+        coarseness = mesh.steps.max() / min(self._job.radii)
+        probes = {check: p for check, radius in pairs if (p := check.probe(coarseness * radius))}
+        sampled = self._estimator.sample(mesh, self._layout.columns, list(probes.values()))
+        for check, reference in zip(probes, sampled.references, strict=True):
             check.take(reference)
-        results = [np.empty((layout.width, *self._centres.shape)) for _ in self._filters]
-        for column, offset in enumerate(offsets):
-            reporter.progress("Filtering", column, len(offsets))
-            series = fourier.transform(mesh, slabs.pop(0), comm)
-            for rows, smooth in zip(results, self._filters, strict=True):
-                for axis in range(3):
-                    rows[3 * column + axis] = smooth(series, comm, axis)
-                if layout.means:
-                    rows[3 * len(offsets) + column] = smooth(series, comm) + offset / comm.size
-            del series
-        reporter.progress("Filtering", len(offsets), len(offsets))
+        if self._layout.needs_only_divergence:
+            results = self._divergences(mesh, sampled.slabs)
+        else:
+            results = self._all_rows(mesh, sampled.slabs, sampled.offsets)
         for rows in results:
-            comm.allreduce(rows)
-        return [rows.reshape(layout.width, -1) for rows in results]
+            self._comm.allreduce(rows)
+        return [rows.reshape(len(rows), -1) for rows in results]
+
+    def _columns(self, slabs: list[np.ndarray]) -> Iterator[int]:
+        """Yield the number of each column, and report the progress."""
+        count = len(slabs)
+        for column in range(count):
+            self._job.reporter.progress("Filtering", column, count)
+            yield column
+        self._job.reporter.progress("Filtering", count, count)
+
+    def _all_rows(
+        self, mesh: Mesh, slabs: list[np.ndarray], offsets: np.ndarray
+    ) -> list[np.ndarray]:
+        """Return this rank's share of the layout's rows for each radius, and free the slabs."""
+        filters, layout = self._filters(mesh), self._layout
+        results = [np.empty((layout.width, *self._centres.shape)) for _ in filters]
+        for column in self._columns(slabs):
+            series = fourier.transform(mesh, slabs.pop(0), self._comm)
+            for rows, smooth in zip(results, filters, strict=True):
+                for axis in range(3):
+                    smooth.apply(series, rows[3 * column + axis], axis)
+                if layout.means:
+                    smooth.apply(series, mean := rows[3 * len(offsets) + column])
+                    mean += offsets[column] / self._comm.size
+            del series
+        return results
+
+    def _divergences(self, mesh: Mesh, slabs: list[np.ndarray]) -> list[np.ndarray]:
+        """Return this rank's share of one row, ∇·v, for each radius, and free the slabs."""
+        filters = self._filters(mesh)
+        sums = [smooth.zeros() for smooth in filters]
+        for axis in self._columns(slabs):
+            series = fourier.transform(mesh, slabs.pop(0), self._comm)
+            for k, smooth in enumerate(filters):
+                smooth.add(series, sums[k], axis)
+            del series
+        results = [np.empty((1, *self._centres.shape)) for _ in filters]
+        for rows, smooth in zip(results, filters, strict=True):
+            smooth.evaluate(sums.pop(0), rows[0])
+        return results
+
+    def _measurement(self, radius: float, rows: np.ndarray, errors: Errors) -> Measurement:
+        """Return the result for one radius, and log its errors."""
+        job = self._job
+        if found := ", ".join(f"{name} {error:.2g}" for name, error in errors.measured.items()):
+            job.reporter.info(f"Measured errors over the rms at {job.length(radius)}: {found}.")
+        if self._layout.needs_only_divergence:
+            rows /= job.space.unit
+            values = {"divergence": rows.reshape(self._centres.shape)}
+        else:
+            values = self._layout.named(rows, self._centres.shape, job.space.unit)
+        cells = round(job.space.size.max() / self.mesh.steps.max())
+        return Measurement(values, errors.measured, cells)

@@ -1,20 +1,103 @@
-"""Measure the error of the mesh path against exact values at random cells of its grid."""
+"""Measure the error of the FFT path against the method's own path, at some cells of the grid."""
 
-from typing import NamedTuple
+import math
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from ..centres import ScatteredCentres
+from ..centres import GridCentres, ScatteredCentres
 from ..job import Job
 from ..methods.protocol import Probe
 from ..windows.protocol import inside_hull
+from . import drawing
+from .roughness import Roughness
 
-CELLS = 400
-_STANDARD_ERRORS = 3
+#: The margin on θ's mean square error is so many standard errors, and at least this share of it,
+#: since a draw that underrates the error tends to underrate its own scatter too.
+_STANDARD_ERRORS, _LEAST_MARGIN = 3, 0.4
+_NAMES = "theta", "sigma", "omega"
+_PIECE = 1 << 15
+
+
+class Errors(NamedTuple):
+    """Rms errors over rms values. `bound` is θ's, with a margin for the scatter of the draw."""
+
+    measured: dict[str, float]
+    bound: float
+
+
+class Check:
+    """The cells at which one radius's results are checked. Making one is collective.
+
+    They are drawn before the field is sampled, so one pass over the tessellation serves for both.
+    """
+
+    def __init__(self, job: Job, radius: float) -> None:
+        self._job, self._radius, self._centres = job, radius, cast(GridCentres, job.centres)
+        self._valid = inside_hull(job.window, job.hull, radius) if job.hull else None
+        self._count = job.centres.count if self._valid is None else int(self._valid.sum())
+        self._draw = self._drawn()
+        #: The radii and weights of the top-hats that mix to the window, and the mixed gradients.
+        self._tophats, self._weights = np.empty(0), np.empty(0)
+        self._reference = np.empty((9, 0))
+
+    def probe(self, step: float) -> Probe | None:
+        """Return the balls whose gradients the check of a mesh needs, unless it has them."""
+        radii, weights = self._job.fourier_window.tophats(self._radius, step)
+        if not self._count or np.array_equal(radii, self._tophats):
+            return None
+        self._tophats, self._weights = radii, weights
+        positions = self._centres.positions(self._draw.cells)
+        return Probe(ScatteredCentres(self._job.space, positions), radii.tolist())
+
+    def take(self, gradients: np.ndarray) -> None:
+        """Take the gradients in the balls of the last probe."""
+        self._reference = np.tensordot(self._weights, gradients, 1)
+
+    def errors(self, rows: np.ndarray) -> Errors:
+        """Return the errors of rows that start with the gradient, or are θ alone. Collective."""
+        if not self._count:
+            return Errors({}, 0.0)
+        found = _invariants(rows[:9, self._draw.cells])
+        squares = (found - _invariants(self._reference)[: len(found)]) ** 2
+        sums, totals = self._draw.total(squares), self._sums_of_squares(rows)
+        measured = dict(zip(_NAMES, map(_rms_ratio, sums, totals), strict=False))
+        scatter = self._draw.standard_error(squares[0]) if self._count > drawing.FEW else 0
+        margin = scatter and max(_STANDARD_ERRORS * scatter, _LEAST_MARGIN * sums[0])
+        bound = _rms_ratio(sums[0] + margin, totals[0])
+        # The rms of the true θ may be less than that of the rows, by as much as their error.
+        bound = bound / (1 - bound) if bound < 1 else math.inf
+        return self._job.comm.allgather(Errors(measured, bound))[0]
+
+    def _drawn(self) -> drawing.Draw:
+        job, shape = self._job, self._centres.shape
+        valid = np.broadcast_to(True, shape) if self._valid is None else self._valid.reshape(shape)
+        if self._count <= drawing.FEW:
+            return drawing.every_cell(valid)
+        radii, weights = job.fourier_window.tophats(self._radius, self._radius / 4)
+        size = math.sqrt(weights @ radii**2)
+        region = self._centres.region(job.window.reach(self._radius))
+        roughness = Roughness(job.estimator.sites, job.space, region, size / 2, job.comm)
+        has_edge = len(radii) == 1
+        spots = roughness.spots() if has_edge else []
+        return drawing.draw(self._centres, valid, roughness, size, spots)
+
+    def _sums_of_squares(self, rows: np.ndarray) -> np.ndarray:
+        """Return the sum over the valid cells of each invariant's square."""
+
+        def part(start: int) -> np.ndarray:
+            piece = rows[:9, start : start + _PIECE]
+            if self._valid is not None:
+                piece = piece[:, self._valid[start : start + _PIECE]]
+            return (_invariants(piece) ** 2).sum(axis=1)
+
+        return np.sum(self._job.comm.map(part, range(0, rows.shape[1], _PIECE)), axis=0)
 
 
 def _invariants(g: np.ndarray) -> np.ndarray:
-    """The divergence, shear and vorticity of nine rows of gradients."""
+    """Return the divergence, shear and vorticity of nine rows of gradients, or one row as it is."""
+    if len(g) == 1:
+        return g
     theta = g[0] + g[4] + g[8]
     diagonal = sum((g[k] - theta / 3) ** 2 for k in (0, 4, 8))
     pairs = (1, 3), (2, 6), (5, 7)
@@ -22,52 +105,6 @@ def _invariants(g: np.ndarray) -> np.ndarray:
     return np.stack([theta, np.sqrt(shear), np.sqrt(sum((g[a] - g[b]) ** 2 for a, b in pairs))])
 
 
-class Errors(NamedTuple):
-    """Rms errors over rms values; `bound` is θ's, with a margin for the sample's scatter."""
-
-    measured: dict[str, float]
-    bound: float
-
-
-class Check:
-    """Random cells at which one radius's result is compared with the method's own path."""
-
-    def __init__(self, job: Job, radius: float, step: float) -> None:
-        centres, self._comm = job.centres, job.comm
-        self._valid = inside_hull(job.window, job.hull, radius) if job.hull else None
-        count = centres.count if self._valid is None else int(self._valid.sum())
-        self._cells = np.random.default_rng(0).choice(count, min(CELLS, count), replace=False)
-        if self._valid is not None:
-            self._cells = np.flatnonzero(self._valid)[self._cells]
-        radii, self._weights = job.fourier_window.tophats(radius, step)
-        self._exact: np.ndarray | None = None
-        #: The balls whose gradients the check still needs, if any.
-        self.probe: Probe | None = None
-        if count:
-            chosen = ScatteredCentres(centres.space, centres.positions(self._cells))
-            self.probe = Probe(chosen, radii.tolist())
-
-    def take(self, reference: np.ndarray) -> None:
-        """Take the gradients in the probe's balls."""
-        self._exact, self.probe = np.tensordot(self._weights, reference, 1), None
-
-    def errors(self, rows: np.ndarray) -> Errors:
-        """Return the errors of the FFT path's rows. Collective."""
-        if self._exact is None:
-            return Errors({}, 0.0)
-        squares = (_invariants(rows[:9, self._cells]) - _invariants(self._exact)) ** 2
-        scatter = squares[0].std() / np.sqrt(max(squares.shape[1] - 1, 1))
-        errors = np.append(squares.mean(axis=1), squares[0].mean() + _STANDARD_ERRORS * scatter)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            ratios = np.where(errors > 0, errors / self._mean_squares(rows)[[0, 1, 2, 0]], 0) ** 0.5
-        theta, sigma, omega, bound = self._comm.allgather(ratios.tolist())[0]
-        return Errors({"theta": theta, "sigma": sigma, "omega": omega}, bound)
-
-    def _mean_squares(self, rows: np.ndarray) -> np.ndarray:
-        total, count, step = np.zeros(3), 0, 1 << 14
-        for start in range(0, rows.shape[1], step):
-            piece = rows[:9, start : start + step]
-            if self._valid is not None:
-                piece = piece[:, self._valid[start : start + step]]
-            total, count = total + (_invariants(piece) ** 2).sum(axis=1), count + piece.shape[1]
-        return total / count
+def _rms_ratio(errors: float, values: float) -> float:
+    """Return the root of the ratio of two sums of squares, which is 0 if there is no error."""
+    return 0.0 if errors == 0 else math.sqrt(errors / values) if values else math.inf

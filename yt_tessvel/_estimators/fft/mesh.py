@@ -1,17 +1,24 @@
 """A mesh over the box or a part of it, of which each rank holds a slab of planes along x."""
 
+import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy.fft import next_fast_len
 
-from ..._geometry.mesh.mesh_kernels import spread
+from ..._geometry.mesh.deposit import Axes, spread
 from ..._geometry.space import Space
 from ..._runtime.communicator import Communicator
 from ..particles.store import Particles, Weigher
 
-_PIECE = 1 << 18
+#: Offset of the mesh nodes, in steps, that keeps them off the planes of a particle lattice.
+OFFSETS = np.sqrt([2.0, 3.0, 7.0]) % 1
+#: The steps over which a field is faded out at each end of an axis that does not wrap.
+TAPER = 6
+#: The most particles that a thread takes at once, and that a rank sends at once.
+_PIECE, _MESSAGE = 1 << 14, 1 << 18
 
 
 class Mesh(NamedTuple):
@@ -25,9 +32,25 @@ class Mesh(NamedTuple):
 
     @classmethod
     def over_box(cls, space: Space, shape: np.ndarray, offsets: np.ndarray | float) -> "Mesh":
-        """With the first node `offsets` steps from the corner."""
+        """Return a mesh over the whole box, with its first node `offsets` steps from the corner."""
         steps = space.size / shape
         return cls(space, offsets * steps, steps, tuple(shape.tolist()), space.periodic)
+
+    @classmethod
+    def covering(cls, space: Space, region: np.ndarray, step: float) -> "Mesh":
+        """Return a mesh of at most this step over a region, with room for a field to fade out.
+
+        It wraps along each axis where that takes fewer nodes.
+        """
+        margin = (TAPER + 2) * step
+        low = np.where(space.periodic, region[:3], np.clip(region[:3], 0, space.size)) - margin
+        high = np.where(space.periodic, region[3:], np.clip(region[3:], 0, space.size)) + margin
+        wraps = space.periodic & (high - low >= space.size)
+        low, width = np.where(wraps, 0, low), np.where(wraps, space.size, high - low)
+        least = np.clip(np.ceil(width / step), 4, 2**30).astype(int)
+        nx, ny, nz = (next_fast_len(n) for n in least.tolist())
+        steps = width / (nx, ny, nz)
+        return cls(space, low + OFFSETS * steps, steps, (nx, ny, nz), wraps)
 
     @property
     def size(self) -> int:
@@ -35,45 +58,80 @@ class Mesh(NamedTuple):
 
     @property
     def bounds(self) -> np.ndarray:
+        """The box from the first node to one step past the last."""
         return np.concatenate([self.origin, self.origin + self.steps * self.shape])
 
+    @property
+    def axes(self) -> Axes:
+        """The mesh's position, in the form that the kernels take."""
+        periods = np.where(self.space.periodic, self.space.size, 0.0)
+        return Axes(self.origin, self.steps, periods, np.where(self.wraps, self.shape, 0))
+
+    def in_steps(self, x: np.ndarray, axis: int) -> np.ndarray:
+        """Return how many steps past the first node some coordinates are, or their next images."""
+        x = x - self.origin[axis]
+        return (x % self.space.size[axis] if self.space.periodic[axis] else x) / self.steps[axis]
+
     def slabs(self, comm: Communicator, axis: int = 0) -> np.ndarray:
-        """The first plane of each rank, and the end of the last."""
+        """Return the first plane of each rank, and the end of the last rank's."""
         return np.arange(comm.size + 1) * self.shape[axis] // comm.size
 
     def empty_slab(self, comm: Communicator, kind: type = float) -> np.ndarray:
+        """Return zeros for this rank's nodes."""
         return np.zeros((np.diff(self.slabs(comm))[comm.rank], *self.shape[1:]), kind)
+
+    def visit(
+        self, particles: Particles, comm: Communicator, work: Callable[[slice, slice], None]
+    ) -> None:
+        """Call work(piece, planes) for the pieces of this rank's particles near some planes.
+
+        The planes are shared out among the threads, so that no two write to the same node.
+        """
+        tree, count = particles.tree, 2 * comm.workers
+        nodes = np.array(tree.cut(_PIECE), dtype=int)
+
+        def take(ends: tuple[int, int]) -> None:
+            box = self.bounds
+            box[[0, 3]] = self.origin[0] + self.steps[0] * np.array(ends)
+            box += np.concatenate([-2 * self.steps, 2 * self.steps])
+            for piece in tree.nodes[nodes[self.space.meeting(tree.boxes[nodes], box)], :2].tolist():
+                work(slice(*piece), slice(*ends))
+
+        ends = np.arange(count + 1) * self.shape[0] // count
+        comm.map(take, itertools.pairwise(np.unique(ends).tolist()))
 
     def deposit(
         self, particles: Particles, weigh: Weigher, column: int, order: int, comm: Communicator
     ) -> np.ndarray:
-        """This rank's slab of one weight per volume, spread by a B-spline. Collective."""
-        slab, first = self.empty_slab(comm), int(self.slabs(comm)[comm.rank])
-        periods = np.where(self.wraps, self.shape, 0)
-        for places, amounts in self._arrivals(particles, weigh, column, order, comm):
+        """Return this rank's slab of one weight per volume, spread by a B-spline. Collective."""
+        slab, axes, volume = self.empty_slab(comm), self.axes, self.steps.prod()
+
+        def add(piece: slice, planes: slice) -> None:
+            points, amounts = particles.tree.points[piece], weigh(piece)[:, column] / volume
+            spread(points, amounts, order, axes, slab[planes], planes.start)
+
+        if comm.size == 1:
+            self.visit(particles, comm, add)
+            return slab
+        first = int(self.slabs(comm)[comm.rank])
+        for points, amounts in self._arrivals(particles, weigh, column, order, comm):
             if len(slab):
-                spread(places, amounts / self.steps.prod(), order, periods, slab, first)
+                spread(points, amounts / volume, order, axes, slab, first)
         return slab
 
     def _arrivals(
         self, particles: Particles, weigh: Weigher, column: int, order: int, comm: Communicator
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """The places and weights of all ranks' particles that touch this rank's slab."""
-        pieces = particles.pieces(_PIECE)
+        """Yield the positions and weights of all ranks' particles that touch this rank's slab."""
+        pieces = particles.pieces(_MESSAGE)
         pieces += [slice(0, 0)] * (max(comm.allgather(len(pieces))) - len(pieces))
         for piece in pieces:
-            places = particles.tree.points[piece] - self.origin
-            for axis in np.flatnonzero(self.space.periodic & ~self.wraps):
-                places[:, axis] %= self.space.size[axis]
-            places /= self.steps
-            amounts = weigh(piece)[:, column]
-            if comm.size == 1:
-                yield places, amounts
-                continue
-            planes = np.floor(places[:, :1]).astype(int) + np.arange(order) + 1 - order // 2
+            points, amounts = particles.tree.points[piece], weigh(piece)[:, column]
+            below = np.floor(self.in_steps(points[:, :1], 0)).astype(int)
+            planes = below + np.arange(order) + 1 - order // 2
             planes = planes % self.shape[0] if self.wraps[0] else planes
             holders = np.searchsorted(self.slabs(comm), planes, side="right") - 1
             shares = [np.empty(0, int)] * comm.size
             for rank in np.intersect1d(holders, np.arange(comm.size)):
                 shares[rank] = np.flatnonzero((holders == rank).any(axis=1))
-            yield from comm.alltoall([(places[share], amounts[share]) for share in shares])
+            yield from comm.alltoall([(points[share], amounts[share]) for share in shares])

@@ -10,8 +10,6 @@ from ..._runtime.communicator import Communicator, Services
 from ..._runtime.thread_pool import checkpoint
 from .mesh import Mesh
 
-#: Offset of the mesh nodes, in steps, that keeps them off the planes of a particle lattice.
-OFFSETS = np.sqrt([2.0, 3.0, 7.0]) % 1
 _MOST = 1 << 21  # nodes in the box that one call of a kernel covers
 
 

@@ -1,0 +1,145 @@
+"""Apply a window to Fourier series on a mesh, and sum them at the centres of any grid."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property, partial
+
+import numpy as np
+from scipy import fft
+
+from ..._geometry.mesh.folding import Modes, fold
+from ..._runtime.communicator import Communicator
+from ..centres import GridCentres
+from .fourier import PIECE, Series, own_waves
+from .mesh import Mesh
+
+#: The step in kR of the table of a window's transform.
+_TABLE_STEP = 2e-3
+
+
+class Filter:
+    """A window of one radius, between one mesh and one grid.
+
+    `add` filters a series into an array of modes, and `evaluate` sums those at the grid's centres.
+    Along an axis where the grid spans the period, the modes that it cannot tell apart are added,
+    and an FFT sums them. Along any other axis a matrix does.
+    """
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        centres: GridCentres,
+        transform: Callable[[np.ndarray], np.ndarray],
+        radius: float,
+        comm: Communicator,
+    ) -> None:
+        self._mesh, self._centres, self._comm = mesh, centres, comm
+        self._transform, self._scale = transform, radius / _TABLE_STEP
+        dims = np.array(centres.shape)
+        self._spans = mesh.wraps & (abs(dims * centres.steps / mesh.space.size - 1) < 1e-13)
+        # The array has the grid's own modes along these axes, and the mesh's along the others.
+        self._folds = self._spans & ((dims <= mesh.shape) | (True, False, False))
+
+    @property
+    def nbytes(self) -> int:
+        """The memory of the array of modes, with its copy if a matrix acts on all of it."""
+        return 16 * math.prod(self._shape) * (1 if self._spans.all() else 2)
+
+    def zeros(self) -> np.ndarray:
+        """Return an empty array of modes."""
+        return np.zeros(self._shape, complex)
+
+    def add(self, series: Series, modes: np.ndarray, derivative: int | None = None) -> None:
+        """Add a filtered series, or its derivative along an axis, to an array of modes."""
+        x, y, z = (self._along(series, axis, axis == derivative) for axis in range(3))
+        workers = self._comm.workers
+        owners = np.minimum(x.to, x.mirror_to) % workers  # so no two threads write one plane
+        shares = (np.flatnonzero(owners == worker) for worker in range(workers))
+        self._comm.map(partial(fold, series.coefficients, (x, y, z), self._table, modes), shares)
+
+    def evaluate(self, modes: np.ndarray, out: np.ndarray) -> None:
+        """Write this rank's share of the field at the centres to `out`, and spoil the modes."""
+        dims = self._centres.shape
+        # Matrices that shrink the array go first. Then x, after which each plane stands alone.
+        shrinking = [k for k in range(3) if not self._spans[k] and dims[k] < modes.shape[k]]
+        whole = dict.fromkeys([*sorted(shrinking, key=lambda k: dims[k] / modes.shape[k]), 0])
+        for axis in whole:
+            modes = self._summed(modes, axis, self._comm.workers)
+        step = max(PIECE // (dims[1] * dims[2]), 1)
+
+        def finish(start: int) -> None:
+            piece = modes[start : start + step]
+            for axis in (1, 2):
+                piece = piece if axis in whole else self._summed(piece, axis, 1)
+            out[start : start + step] = piece.real
+
+        self._comm.map(finish, range(0, dims[0], step))
+
+    def apply(self, series: Series, out: np.ndarray, derivative: int | None = None) -> None:
+        """Write this rank's share of a filtered series, or of a derivative of it, to `out`."""
+        modes = self.zeros()
+        self.add(series, modes, derivative)
+        self.evaluate(modes, out)
+
+    @cached_property
+    def _waves(self) -> list[np.ndarray]:
+        """The modes of the array along each axis that does not fold: this rank's, and −k."""
+        x, y, z = own_waves(self._mesh, self._comm)
+        return [np.union1d(x, -x), np.union1d(y, -y), z]
+
+    @property
+    def _shape(self) -> list[int]:
+        """The shape of the array of modes. Along y that is the most that any rank needs."""
+        (nx, ny, nz), (dx, dy, dz) = self._mesh.shape, self._centres.shape
+        unfolded = nx | 1, min(ny | 1, 2 * math.ceil(ny / self._comm.size)), nz // 2 + 1
+        return np.where(self._folds, (dx, dy, dz // 2 + 1), unfolded).tolist()
+
+    @cached_property
+    def _table(self) -> np.ndarray:
+        """The window's transform up to the Nyquist k, past which the modes are mostly aliases."""
+        highest = np.pi / self._mesh.steps.min() * self._scale
+        return self._transform(np.arange(highest + 2) * _TABLE_STEP)
+
+    def _along(self, series: Series, axis: int, derive: bool) -> Modes:
+        """Return the factors of a series' modes along one axis, and their places in the array."""
+        k, waves, size = series.wave_numbers(axis), series.waves[axis], self._centres.shape[axis]
+        start = self._centres.bounds[axis] - self._mesh.origin[axis]
+        factors = series.gains(axis) * np.exp(1j * k * start) * (1j * k if derive else 1)
+        if self._folds[axis]:
+            to, mirror_to = waves % size, -waves % size
+        else:
+            to, mirror_to = (np.searchsorted(self._waves[axis], w) for w in (waves, -waves))
+        if axis == 2 and self._folds[2]:
+            to[to > size // 2] = -1
+            mirror_to[(mirror_to > size // 2) | (waves == 0)] = -1
+        elif axis == 2:  # the sum along z stands for the mirrored modes too
+            mirror_to[:] = -1
+        return Modes(k * self._scale, factors, to, mirror_to)
+
+    def _summed(self, modes: np.ndarray, axis: int, workers: int) -> np.ndarray:
+        """Return the array with the modes along one axis summed at the grid's coordinates."""
+        size, waves = self._centres.shape[axis], self._waves[axis]
+        if axis == 1 and not self._folds[1]:
+            modes = modes[:, : len(waves)]
+        if not self._spans[axis]:
+            return np.moveaxis(np.tensordot(self._matrices[axis], modes, (1, axis)), 0, axis)
+        if axis == 2:
+            return fft.irfft(modes, size, norm="forward", overwrite_x=True, workers=workers)
+        if not self._folds[axis]:
+            padded = np.zeros((len(modes), size, modes.shape[2]), complex)
+            padded[:, waves % size] = modes
+            modes = padded
+        return fft.ifft(modes, axis=axis, norm="forward", overwrite_x=True, workers=workers)
+
+    @cached_property
+    def _matrices(self) -> dict[int, np.ndarray]:
+        """For each axis that the grid does not span, exp(ikx) of its coordinates and the modes."""
+        mesh, centres, found = self._mesh, self._centres, {}
+        for axis in np.flatnonzero(~self._spans).tolist():
+            k = 2 * np.pi * self._waves[axis] / (mesh.shape[axis] * mesh.steps[axis])
+            if mesh.space.periodic[axis]:
+                x = np.arange(centres.shape[axis]) * centres.steps[axis]
+            else:
+                x = centres.axes[axis] - centres.axes[axis][0]
+            found[axis] = np.exp(1j * np.outer(x, k)) * (1 + (k > 0) if axis == 2 else 1)
+        return found
