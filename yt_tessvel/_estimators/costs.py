@@ -6,30 +6,29 @@ of threads and ranks.
 
 from collections.abc import Sequence
 
-from .request import Path
-
 
 def tessellation(particles: int) -> float:
+    """Return the time to tessellate, which the exact path and the FFT path share."""
     return 3.5e-6 * particles
 
 
 def exact(centres: int, radii: Sequence[float], spacing: float) -> float:
-    """A sphere cuts about 60 (R/spacing)² elements of a clustered set."""
+    """Return the time of exact averages. A sphere cuts about 60 (R/spacing)² elements."""
     return centres * sum(2e-6 + 60 * 30e-9 * (radius / spacing) ** 2 for radius in radii)
 
 
-def direct(path: Path, centres: int, radii: Sequence[float], spacing: float) -> float:
-    """Return the time of a method's own path, for which the FFT path may stand in."""
-    return (
-        centres * len(radii) * 5e-3 if path is Path.QUADRATURE else exact(centres, radii, spacing)
-    )
+def quadrature(balls: int, tolerance: float) -> float:
+    """Return the time to sample so many balls, each to a tolerance."""
+    return balls * 1.5e-3 * (tolerance / 1e-2) ** -1.4
 
 
 def mesh(nodes: int, particles: int, centres: int, radii: int) -> float:
+    """Return the time to sample a mesh, filter it and sum it at the centres."""
     return 0.7e-6 * particles + 1e-7 * nodes + radii * (4e-8 * nodes + 2e-7 * centres)
 
 
 def in_words(seconds: float) -> str:
+    """Return a duration as a message would give it."""
     for unit, size in (("days", 86400), ("hours", 3600), ("minutes", 60)):
         if seconds >= 2 * size:
             return f"{seconds / size:.0f} {unit}"

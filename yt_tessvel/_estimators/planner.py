@@ -73,4 +73,7 @@ def _has_peaks(job: Job) -> bool:
 
 def _own_cost(job: Job) -> float:
     """Return the rough seconds on one core that the method's own path takes."""
-    return costs.direct(job.method.path, job.centres.count, job.radii, job.spacing)
+    if job.method.path is Path.QUADRATURE:
+        assert job.request.tolerance is not None
+        return costs.quadrature(job.centres.count * len(job.radii), job.request.tolerance)
+    return costs.exact(job.centres.count, job.radii, job.spacing)

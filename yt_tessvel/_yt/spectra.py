@@ -96,7 +96,3 @@ def in_units(raw: Spectra, frame: Frame, origin: dict[str, Any]) -> PowerSpectra
         frame,
         origin | raw.details,
     )
-
-
-def with_units(raw: Spectra, frame: Frame, hubble: float, registry: Any) -> PowerSpectra:
-    return in_units(raw, frame, {})

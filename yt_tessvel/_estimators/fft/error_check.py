@@ -8,6 +8,7 @@ import numpy as np
 from ..centres import GridCentres, ScatteredCentres
 from ..job import Job
 from ..methods.protocol import Probe
+from ..request import Path
 from ..windows.protocol import inside_hull
 from . import drawing
 from .roughness import Roughness
@@ -42,9 +43,13 @@ class Check:
         self._reference = np.empty((9, 0))
 
     def probe(self, step: float) -> Probe | None:
-        """Return the balls whose gradients the check of a mesh needs, unless it has them."""
+        """Return the balls whose gradients the check of a mesh needs, unless it has them.
+
+        Gradients that are not exact are taken anew, to suit each mesh.
+        """
         radii, weights = self._job.fourier_window.tophats(self._radius, step)
-        if not self._count or np.array_equal(radii, self._tophats):
+        is_known = self._job.method.path is Path.EXACT and np.array_equal(radii, self._tophats)
+        if is_known or not self._count:
             return None
         self._tophats, self._weights = radii, weights
         positions = self._centres.positions(self._draw.cells)
@@ -58,8 +63,8 @@ class Check:
         """Return the errors of rows that start with the gradient, or are θ alone. Collective."""
         if not self._count:
             return Errors({}, 0.0)
-        found = _invariants(rows[:9, self._draw.cells])
-        squares = (found - _invariants(self._reference)[: len(found)]) ** 2
+        found = invariants(rows[:9, self._draw.cells])
+        squares = (found - invariants(self._reference)[: len(found)]) ** 2
         sums, totals = self._draw.total(squares), self._sums_of_squares(rows)
         measured = dict(zip(_NAMES, map(_rms_ratio, sums, totals), strict=False))
         scatter = self._draw.standard_error(squares[0]) if self._count > drawing.FEW else 0
@@ -89,12 +94,12 @@ class Check:
             piece = rows[:9, start : start + _PIECE]
             if self._valid is not None:
                 piece = piece[:, self._valid[start : start + _PIECE]]
-            return (_invariants(piece) ** 2).sum(axis=1)
+            return (invariants(piece) ** 2).sum(axis=1)
 
         return np.sum(self._job.comm.map(part, range(0, rows.shape[1], _PIECE)), axis=0)
 
 
-def _invariants(g: np.ndarray) -> np.ndarray:
+def invariants(g: np.ndarray) -> np.ndarray:
     """Return the divergence, shear and vorticity of nine rows of gradients, or one row as it is."""
     if len(g) == 1:
         return g
