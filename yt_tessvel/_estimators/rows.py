@@ -76,4 +76,6 @@ def output_bytes(centres: int, request: Request) -> int:
     layout, sums = RowLayout(request), len(request.quantities & PARTICLE_SUMS)
     separate = len(request.quantities.intersection(METHODS[request.method].separate))
     width = 4 * len(layout.columns) + 4 if 0 in request.radii else layout.width
+    if layout.needs_only_divergence and request.tolerance is not None:
+        width = 1
     return 8 * centres * (len(request.radii) * (width + 1 + separate + 4 * sums) + 1)

@@ -1,6 +1,7 @@
 """Run a job: average along its path, add the sums over particles, and blank what is unknown."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -12,7 +13,7 @@ from .fft.averages import FFTPath
 from .job import Job
 from .particles.store import Particles, Weigher
 from .request import Measurement, Path
-from .rows import shapes
+from .rows import output_bytes, shapes
 from .windows.protocol import inside_hull
 
 #: densities(particles, weigh, width) gives, for each radius, some weights per volume of the window.
@@ -48,8 +49,11 @@ def _averages(job: Job, exactly: Densities) -> tuple[list[Measurement], Densitie
                 f"no mesh brought the error of theta below {job.request.tolerance:g} of its rms, "
                 'which may be 0; give a larger tolerance, or window="tophat"'
             )
+    size = output_bytes(job.centres.count, replace(job.request, tolerance=None))
+    what = f"the results of the {job.method.path.value} path at {job.centres.count:,} centres"
+    job.budget.require(size, what, "give smaller dims, or use save_grid")
     planner.announce_long_wait(job)
-    job.loaded.tessellation.allow(job.budget.left(job.held_bytes))
+    job.loaded.tessellation.allow(job.budget.left(job.loaded.nbytes + size))
     results = job.estimator.averages(job)
     return [result._replace(path=job.method.path) for result in results], exactly
 
