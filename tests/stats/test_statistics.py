@@ -70,11 +70,11 @@ def test_moments_and_errors_match_scipy(grid):
 
     theta = grid["tessvel", "theta"].d
     quarters = [expected(theta[i : i + 20, j : j + 20]) for i in (0, 20) for j in (0, 20)]
-    m = moments(grid)
+    m = moments(grid, subvolumes=4)
     assert [m.mean, m.rms, m.t3, m.t4] == pytest.approx(expected(theta))
     assert [m.mean_error, m.rms_error, m.t3_error, m.t4_error] == pytest.approx(stats.sem(quarters))
     assert m.t3 == pytest.approx(-2, abs=0.15)
-    assert moments(grid, ("tessvel", "theta")) == m
+    assert moments(grid, ("tessvel", "theta"), subvolumes=4) == m
 
 
 def test_errors_match_the_scatter_between_realisations():
@@ -87,7 +87,7 @@ def test_errors_match_the_scatter_between_realisations():
 def test_nan_cells_and_empty_subvolumes_are_skipped():
     theta = draw_theta(8)
     theta[:4, :4] = np.nan
-    found = moments(stand_in(theta=theta))
+    found = moments(stand_in(theta=theta), subvolumes=4)
     assert (found.cells, found.rms) == (384, pytest.approx(np.nanstd(theta)))
     rest = [theta[4:, :4].std(), theta[:4, 4:].std(), theta[4:, 4:].std()]
     assert found.rms_error == pytest.approx(stats.sem(rest))

@@ -47,7 +47,7 @@ class Conditional:
 
 
 def _edges(values: Array, bins: int | ArrayLike, log: bool) -> Array:
-    """The user's own edges, checked, or that many bins over the range of ``values``."""
+    """Return the user's own edges, checked, or that many bins over the range of ``values``."""
     if not isinstance(bins, Integral):
         edges = np.array(bins, dtype=np.float64)
         if edges.ndim != 1 or len(edges) < 2 or not np.all(np.isfinite(edges)):
@@ -73,7 +73,7 @@ def _edges(values: Array, bins: int | ArrayLike, log: bool) -> Array:
 def measure_pdf(
     values: ArrayLike, bins: int | ArrayLike = 40, log: bool = False, subvolumes: int = 4
 ) -> Pdf:
-    """The PDF of a grid of values."""
+    """Return the PDF of a grid of values."""
     grid = checked(values)
     blocks = [defined(block) for block in split(grid, subvolumes)]
     edges = _edges(defined(grid), bins, log)
@@ -89,7 +89,7 @@ def measure_pdf(
 def measure_conditional(
     values: ArrayLike, given: ArrayLike, bins: int | ArrayLike = 30, subvolumes: int = 4
 ) -> Conditional:
-    """The mean and scatter of ``values`` in bins of ``given``, over cells where both exist."""
+    """Return the mean and scatter of ``values`` in bins of ``given``, where both exist."""
     y, x = checked(values), checked(given)
     x = checked(np.where(np.isnan(y), np.nan, x))
     edges = _edges(defined(x), bins, log=False)

@@ -2,22 +2,37 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .sample_variance import Blocks, scatter
 from .subvolumes import Array, checked, defined, split, standard_error
 from .tables import table, with_error
+
+#: The power of the field's unit that the mean, rms, T3 and T4 have.
+_DIMENSIONS = np.array([1.0, 1, -1, -2])
 
 
 @dataclass(frozen=True, repr=False)
 class Moments:
-    """The moments of a field, each with its error from subvolumes. It prints as a table.
+    """The moments of a field, each with its error. It prints as a table.
 
-    With d the field minus its ``mean``: ``rms``² = ⟨d²⟩, ``t3`` = ⟨d³⟩/⟨d²⟩² and
-    ``t4`` = (⟨d⁴⟩ − 3⟨d²⟩²)/⟨d²⟩³. ``cells`` counts the cells that were not NaN.
+    Attributes
+    ----------
+    mean, rms, t3, t4 : float
+        With d the field minus its mean: rms² = ⟨d²⟩, T3 = ⟨d³⟩/⟨d²⟩², and
+        T4 = (⟨d⁴⟩ − 3⟨d²⟩²)/⟨d²⟩³.
+    mean_error, rms_error, t3_error, t4_error : float
+        The scatter that each would have between realisations of the same volume.
+    noise : float
+        The rms noise from the velocities' errors, which has been taken out of the moments.
+    cells : int
+        The number of values that were not NaN.
+    subvolumes : int or None
+        The number of subvolumes behind the errors, if one was asked for.
     """
 
     mean: float
@@ -29,10 +44,11 @@ class Moments:
     t3_error: float
     t4_error: float
     cells: int
-    subvolumes: int
+    subvolumes: int | None
     field: str = "the field"
     units: str = ""
     radius_label: str = ""
+    noise: float = 0.0
 
     def __repr__(self) -> str:
         return moments_table([self])
@@ -66,7 +82,7 @@ class Slopes:
 
 
 def moments_table(results: Sequence[Moments]) -> str:
-    """One table of one field's moments, with a column for each radius."""
+    """Return one table of one field's moments, with a column for each radius."""
     first = results[0]
     rows = []
     if any(result.radius_label for result in results):
@@ -74,41 +90,99 @@ def moments_table(results: Sequence[Moments]) -> str:
     for name, label in {"mean": "mean", "rms": "rms", "t3": "T3", "t4": "T4"}.items():
         pairs = [(getattr(result, name), getattr(result, f"{name}_error")) for result in results]
         rows.append([label, *(with_error(*pair) for pair in pairs)])
+    if any(result.noise for result in results):
+        rows.append(["rms noise, taken out", *(f"{result.noise:.3g}" for result in results)])
     rows.append(["cells", *(f"{result.cells:,}" for result in results)])
     units = f" in {first.units}" if first.units else ""
-    return table(
-        f"Moments of {first.field}{units}, errors from {first.subvolumes} subvolumes", rows
+    errors = (
+        f"errors from {first.subvolumes} subvolumes" if first.subvolumes else "± sample variance"
     )
+    text = table(f"Moments of {first.field}{units}, {errors}", rows)
+    if any(result.noise and np.isnan(result.rms) for result in results):
+        text += "\nThe noise accounts for all of the variance; use a larger radius."
+    return text
 
 
-def _cumulants(values: Array) -> list[float]:
-    """The mean, rms, T3 and T4 of a 1-D array, with NaN for those that it does not define."""
-    if not values.size:
+def _powers(values: Array, variances: Array | float) -> Iterator[Array]:
+    """Yield the powers 0 to 4 of some values, and 0 where those are NaN.
+
+    Where a value holds Gaussian noise of a known variance, these are Hermite polynomials, whose
+    expectations are the powers of the value without the noise.
+    """
+    known = ~np.isnan(values)
+    values, variances = np.where(known, values, 0), np.where(known, variances, 0)
+    before, power = 0 * values, known.astype(float)
+    for order in range(5):
+        yield power
+        before, power = power, values * power - order * variances * before
+
+
+def _from_sums(sums: Array) -> Array:
+    """Return the mean, rms, T3 and T4, from the sums of the powers 0 to 4."""
+    mean, second, third, fourth = sums[1:] / sums[0]
+    variance = np.where(second > mean**2, second - mean**2, np.nan)
+    skew = third - 3 * mean * second + 2 * mean**3
+    excess = fourth - 4 * mean * third + 6 * mean**2 * second - 3 * mean**4 - 3 * variance**2
+    return np.array([mean, np.sqrt(variance), skew / variance**2, excess / variance**3])
+
+
+def cumulants(values: Array, noise: Array | float = 0.0) -> list[float]:
+    """Return the mean, rms, T3 and T4 of the values that are not NaN, less any Gaussian noise.
+
+    `noise` is its standard deviation. What the values do not define is NaN.
+    """
+    known = defined(values)
+    if not known.size:
         return [np.nan] * 4
-    if values.min() == values.max():
-        return [float(values[0]), 0.0, np.nan, np.nan]
-    mean, rms = values.mean(), values.std()
-    scaled = (values - mean) / rms
-    squared = scaled * scaled
-    skewness, excess = np.mean(squared * scaled), np.mean(squared * squared) - 3
-    return [float(mean), float(rms), float(skewness / rms), float(excess / rms**2)]
+    if known.min() == known.max():
+        return [float(known[0]), 0.0, np.nan, np.nan]
+    mean, scale = known.mean(), known.std()
+    powers = _powers((values - mean) / scale, (noise / scale) ** 2)
+    found = _from_sums(np.array([power.sum() for power in powers])) * scale**_DIMENSIONS
+    return [float(mean), *found[1:].tolist()]
 
 
-def measure_moments(values: ArrayLike, subvolumes: int = 4) -> Moments:
-    """The moments of a grid of values. Each subvolume's are about its own mean."""
+def _sample_variance(
+    values: Array, noise: Array | float, blocks: Blocks, fixed: Sequence[Array]
+) -> Array:
+    """Return the errors of `cumulants`, from the sums of the powers in small blocks."""
+    mean, scale = cumulants(values)[:2]
+    if not scale:
+        return np.array([0, 0, np.nan, np.nan])
+    powers = _powers((values - mean) / scale, (noise / scale) ** 2)
+    sums = np.array([blocks.sums(power) for power in powers])
+    guides = [blocks.sums(field / field.std()) for field in fixed if field.std() > 0]
+    return scatter(_from_sums, sums, blocks, guides) * scale**_DIMENSIONS
+
+
+def measure_moments(
+    values: ArrayLike,
+    parts: int | Blocks = 4,
+    noise: Array | None = None,
+    fixed: Sequence[Array] = (),
+) -> Moments:
+    """Return the moments of some values, less the Gaussian `noise` that each of them has.
+
+    The errors come from small blocks, with `fixed` as for `scatter`, or else from so many
+    subvolumes, whose moments are each about their own mean.
+    """
     grid = checked(values)
-    whole = defined(grid)
-    blocks = [defined(block) for block in split(grid, subvolumes)]
-    errors = standard_error([_cumulants(block) for block in blocks], [b.size for b in blocks])
-    mean, rms, t3, t4 = _cumulants(whole)
+    noises = np.broadcast_to(0.0, grid.shape) if noise is None else noise
+    if isinstance(parts, Blocks):
+        errors, subvolumes = _sample_variance(grid, noises, parts, fixed), None
+    else:
+        pieces, subvolumes = split(grid, parts), parts
+        estimates = list(map(cumulants, pieces, split(noises, parts)))
+        errors = standard_error(estimates, [defined(piece).size for piece in pieces])
+    mean, rms, t3, t4 = cumulants(grid, noises)
     mean_error, rms_error, t3_error, t4_error = errors.tolist()
-    return Moments(
-        mean, rms, t3, t4, mean_error, rms_error, t3_error, t4_error, whole.size, subvolumes
-    )
+    variances = noises[~np.isnan(grid)] ** 2
+    found = (mean, rms, t3, t4, mean_error, rms_error, t3_error, t4_error)
+    return Moments(*found, variances.size, subvolumes, noise=float(np.sqrt(variances.mean())))
 
 
 def _log_derivatives(radii: Array, variances: Array) -> Array:
-    """γ1 at each radius and then γ2, from the parabola through it and its two neighbours."""
+    """Return γ1 at each radius and then γ2, from the parabola through it and its two neighbours."""
     result = np.full((2, len(radii)), np.nan)
     if np.all(variances > 0):
         order = np.argsort(radii)
@@ -123,7 +197,7 @@ def _log_derivatives(radii: Array, variances: Array) -> Array:
 
 
 def measure_slopes(radii: ArrayLike, grids: Sequence[ArrayLike], subvolumes: int = 4) -> Slopes:
-    """The slopes of the variance, from one grid for each radius. Two radii give only γ1.
+    """Return the slopes of the variance, from one grid for each radius. Two radii give only γ1.
 
     Only cells that are defined at every radius count, so that all radii see the same region.
     """
@@ -139,7 +213,7 @@ def measure_slopes(radii: ArrayLike, grids: Sequence[ArrayLike], subvolumes: int
     stack = checked(np.where(np.isnan(stack).any(axis=0), np.nan, stack))
 
     def estimate(parts: Sequence[Array] | Array) -> Array:
-        rms = np.array([_cumulants(defined(part))[1] for part in parts])
+        rms = np.array([cumulants(part)[1] for part in parts])
         return _log_derivatives(radius, rms**2)
 
     blocks = list(zip(*(split(grid, subvolumes) for grid in stack), strict=True))

@@ -15,7 +15,7 @@ Array = NDArray[np.float64]
 
 
 def checked(values: ArrayLike) -> Array:
-    """``values`` as a float array with something to measure. NaN marks an undefined cell."""
+    """Return ``values`` as a float array with something to measure. NaN marks a gap."""
     array = np.asarray(values, dtype=np.float64)
     if infinite := np.count_nonzero(np.isinf(array)):
         raise ValueError(f"{infinite} cells are infinite; set them to NaN to leave them out")
@@ -25,7 +25,7 @@ def checked(values: ArrayLike) -> Array:
 
 
 def defined(values: Array) -> Array:
-    """The cells that are not NaN, as a 1-D array."""
+    """Return the cells that are not NaN, as a 1-D array."""
     return values[~np.isnan(values)]
 
 
@@ -50,8 +50,17 @@ def split(values: NDArray[Any], count: int) -> list[NDArray[Any]]:
     return blocks
 
 
+def compact_order(positions: Array, halvings: int = 9) -> NDArray[np.intp]:
+    """Return an order of (n, 3) points in which `split` cuts them into compact subvolumes."""
+    if len(positions) < 2 or not halvings:
+        return np.arange(len(positions))
+    order = np.argsort(positions[:, np.ptp(positions, axis=0).argmax()], kind="stable")
+    halves = np.array_split(order, 2)
+    return np.concatenate([half[compact_order(positions[half], halvings - 1)] for half in halves])
+
+
 def standard_error(estimates: ArrayLike, cells: ArrayLike) -> Array:
-    """The error of the whole grid's estimate, from a row of estimates for each block.
+    """Return the error of the whole grid's estimate, from a row of estimates for each block.
 
     For K equal blocks it is their standard deviation over √K. A block counts in proportion to
     the ``cells`` behind its estimate, and not at all where that is NaN. One block gives NaN.

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 
 def with_error(value: float, error: float) -> str:
-    """``value ± error``, both rounded to the error's second digit."""
+    """Return ``value ± error``, both rounded to the error's second digit."""
     if not (math.isfinite(value) and 0 < error < math.inf):
         return f"{value:.4g} ± {error:.2g}"
     size = math.floor(math.log10(max(abs(value), error)))
@@ -20,7 +20,7 @@ def with_error(value: float, error: float) -> str:
 
 
 def table(title: str, rows: Sequence[Sequence[str]]) -> str:
-    """``rows`` under a title, with the first column to the left and the others to the right."""
+    """Return ``rows`` under a title, with the first column set left and the others right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = [
         "   ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
