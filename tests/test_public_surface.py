@@ -34,6 +34,7 @@ METHODS = {
     "covering_grid": "self radius dims",
     "covering_grids": "self radii dims",
     "save_grid": "self path radius dims",
+    "convergence": "self radius dims",
     "at": "self points radius",
     "add_fields": "self radius",
     "power_spectra": "self dims",

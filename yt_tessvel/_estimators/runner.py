@@ -22,7 +22,8 @@ Densities = Callable[[Particles, Weigher, int], list[np.ndarray]]
 
 def run(job: Job) -> list[Measurement]:
     """Return one measurement for each radius. Collective."""
-    _warn_of_sparseness(job)
+    if job.request.subsample is None:
+        _warn_of_sparseness(job)
     exactly: Densities = partial(particle_sums.densities, job)
     results, densities = _averages(job, exactly)
     for result, more in zip(results, job.estimator.separate(job), strict=True):
@@ -128,7 +129,7 @@ def _blank_outside_hull(job: Job, radius: float, values: dict[str, np.ndarray]) 
     outside = ~inside_hull(job.window, job.hull, radius)
     for array in values.values():
         array[outside.reshape(job.centres.shape)] = np.nan
-    if outside.any():
+    if outside.any() and job.request.subsample is None:
         (job.reporter.warn if outside.all() else job.reporter.info)(
             f"{outside.sum():,} of {outside.size:,} values are NaN: at open boundaries, their "
             f"windows, which reach {job.length(job.window.reach(radius))} from their centres, are "

@@ -11,8 +11,10 @@ import numpy as np
 from yt.data_objects.construction_data_containers import YTCoveringGrid
 
 from .._estimators.methods import METHODS
+from .._stats.convergence import Convergence
 from . import arguments, derived, files, parallel, reading, support
 from .companion import make_grid
+from .convergence import convergence
 from .fields import why_missing
 from .measurer import Measurer
 from .particle_source import ParticleSource
@@ -394,6 +396,44 @@ class VelocityField:
         options = {"method": method, "fields": fields, "tolerance": tolerance, "mesh": mesh}
         sampler = self._measurer.sampler(radius, **options)
         derived.register(snapshot.ds, snapshot.particle_type, sampler, suffix)
+
+    @parallel.together()
+    def convergence(
+        self,
+        radius: Any = None,
+        dims: int | Iterable[int] = 32,
+        *,
+        method: str = "delaunay",
+        left_edge: Any = None,
+        right_edge: Any = None,
+        tolerance: float | None = None,
+        window: str = "tophat",
+    ) -> Convergence:
+        """Return how far the averages at one radius are from those of the true flow.
+
+        It repeats the measurement on seeded subsamples of the particles, in less than twice the
+        time of one grid. The call is collective under MPI. See :doc:`accuracy`.
+
+        Parameters
+        ----------
+        radius, dims, method, left_edge, right_edge, tolerance, window
+            As for `covering_grid`.
+
+        Returns
+        -------
+        Convergence
+            It prints as a table with a verdict, and its ``plot()`` draws it.
+
+        Examples
+        --------
+        >>> result = flow.convergence((12, "Mpccm/h"), 8)
+        >>> bool(0 < result.theta_error < result.omega_error)
+        True
+        """
+        radii, measurer = None if radius is None else [radius], self._measurer
+        options = {"method": method, "tolerance": tolerance}
+        cells, plan = measurer.plan_grid(radii, dims, left_edge, right_edge, window, **options)
+        return convergence(measurer, cells, plan, parallel.current())
 
     @parallel.together()
     def power_spectra(self, dims: int = 128, *, method: str = "delaunay") -> PowerSpectra:

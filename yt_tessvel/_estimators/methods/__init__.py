@@ -11,6 +11,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from ..request import Path
+from . import calibration as fitted
 
 if TYPE_CHECKING:
     from .protocol import Estimator
@@ -44,6 +45,8 @@ class Method:
     interpolated: tuple[str, ...] = ()
     #: Scalar quantities that it computes apart from the velocity, in `Estimator.separate`.
     separate: tuple[str, ...] = ()
+    #: How its errors follow from subsamples, for `convergence`; None if it does not converge.
+    calibration: fitted.Calibration | None = None
 
     def load(self) -> type[Estimator]:
         """Import and return the method's class."""
@@ -59,6 +62,7 @@ METHODS = {
             "Delaunay",
             "The velocity is linear in each Delaunay tetrahedron, as in the DTFE.",
             "delaunay.Delaunay",
+            calibration=fitted.DELAUNAY,
             has_point_values=True,
             interpolated=("density",),
             separate=("theta_noise",),
@@ -68,6 +72,7 @@ METHODS = {
             "Voronoi",
             "The velocity is constant in each Voronoi cell.",
             "voronoi.Voronoi",
+            calibration=fitted.VORONOI,
             interpolated=("density",),
             separate=("theta_noise",),
         ),
@@ -85,6 +90,7 @@ METHODS = {
             "sharp",
             "The Delaunay method on corrected values, which keep the jumps at walls and haloes.",
             "sharp.Sharp",
+            calibration=fitted.SHARP,
             has_point_values=True,
             interpolated=("density",),
         ),
@@ -93,6 +99,7 @@ METHODS = {
             "phase-space sheet",
             "The mass-weighted mean velocity of the dark matter's streams.",
             "sheet.Sheet",
+            calibration=fitted.SHEET,
             path=Path.QUADRATURE,
             default_tolerance=1e-2,
             has_point_values=True,
