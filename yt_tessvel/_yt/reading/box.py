@@ -69,11 +69,9 @@ def axis_names(flags: np.ndarray) -> str:
     return ", ".join(letter for letter, flag in zip("xyz", flags, strict=True) if flag)
 
 
-def extent(
-    positions: Iterable[np.ndarray], low: Any = np.inf, high: Any = -np.inf
-) -> tuple[np.ndarray, np.ndarray]:
-    """The least and greatest finite coordinates along each axis, starting from `low` and `high`."""
-    low, high = np.full(3, low), np.full(3, high)
+def extent(positions: Iterable[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """The least and greatest finite coordinates along each axis."""
+    low, high = np.full(3, np.inf), np.full(3, -np.inf)
     for block in positions:
         for axis, x in enumerate(block.T):
             x = x[np.isfinite(x)]

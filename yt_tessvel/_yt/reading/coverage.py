@@ -9,7 +9,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from .box import Box, axis_names, extent
+from .box import Box, axis_names
 from .convention import Convention
 from .files.base import ParticleFiles
 from .messages import info, warn
@@ -42,14 +42,16 @@ def survey(files: ParticleFiles, box: Box) -> Survey:
     total = files.count(files.columns)
     spacing = max(_NARROWEST_GAP, 1.1 * total ** (-1 / 3), 20 / total)
     filled, beyond, count = np.zeros((3, _BINS), dtype=bool), np.zeros(3), 0
-    low, high = extent([])
+    low, high = np.full(3, np.inf), np.full(3, -np.inf)
     for number, positions in enumerate(files.scattered_positions()):
-        scaled = (np.ascontiguousarray(positions.T).T - box.left) / box.sides
-        low, high = extent([scaled], low, high)
-        for axis, x in enumerate(scaled.T):
-            bins = np.floor(x[np.abs(x) < 2**40] * _BINS).astype(np.int64)
-            filled[axis, bins & (_BINS - 1)] = True
+        for axis in range(3):
+            x = (positions[:, axis] - box.left[axis]) / box.sides[axis]
+            if not (usable := np.abs(x) < 2**40).all():
+                x = x[usable]
+            low[axis], high[axis] = x.min(initial=low[axis]), x.max(initial=high[axis])
             beyond[axis] += np.count_nonzero(x > 1.1)
+            x *= _BINS
+            filled[axis, np.floor(x, out=x).astype(np.int64) & (_BINS - 1)] = True
         count += len(positions)
         gaps = np.array([_widest_gaps(row) for row in filled])
         if number and (gaps[box.periodic, 1] <= spacing).all():

@@ -22,7 +22,7 @@ from .files.tipsy import has_double_positions
 from .frontends import Frontend, file_convention, files_of, frontend_of, frontend_of_class
 from .index import naming_the_cause
 from .mended.catalogue import MendedCatalogue
-from .mended.corrected import Corrected, Correction, combined
+from .mended.corrected import Corrected, Correction, Draft, combined
 from .mended.gadget import MendedBinary, MendedHdf5
 from .messages import only_from
 from .reader import Reader
@@ -85,7 +85,7 @@ def load_snapshot(path: str | os.PathLike[str], **yt_load_arguments: Any) -> Any
         arguments.setdefault("field_dtypes", {"Coordinates": "d"})
     # The file is opened twice: as yt has it, to learn what is wrong, and then corrected.
     with only_from(logging.WARNING):
-        draft = _open(combined(cls, *mends), path, arguments, preset)
+        draft = _open(combined(cls, *([Draft, *mends] if mends else [])), path, arguments, preset)
     frontend = frontend_of(draft)
     with only_from(logging.ERROR):
         files = files_of(draft, frontend)

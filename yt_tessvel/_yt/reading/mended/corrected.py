@@ -28,6 +28,13 @@ def combined(cls: type, *mixins: type) -> Any:
     return type(cls)(cls.__name__, (*mixins, Unlisted, cls), {})  # type: ignore[misc]
 
 
+class Draft:
+    """Leaves out the slowest step of yt's loading, where the file's units replace all of yt's."""
+
+    def set_code_units(self: Any) -> None:
+        self._set_code_unit_attributes()
+
+
 class Correction(NamedTuple):
     """What a corrected dataset has in place of yt's values."""
 
