@@ -112,7 +112,12 @@ class Sheet(SamplingEstimator):
         references = [self._reference(probe, float(mesh.steps.max())) for probe in probes]
         spacing = (mesh.space.volume / self.sites.total) ** (1 / 3) if with_spacing else None
         offsets = np.append(patches.drift, 0)[which]
-        return Sampled(sample_nodes(patches, mesh, which), offsets, references, spacing)
+        return Sampled(
+            sample_nodes(patches, mesh, which, getattr(mesh, "passes", 1)),
+            offsets,
+            references,
+            spacing,
+        )
 
     def _reference(self, probe: Probe, step: float) -> np.ndarray:
         """Return the gradients in a probe's balls, well within the error of a mesh's step."""

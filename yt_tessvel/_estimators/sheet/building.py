@@ -48,7 +48,7 @@ def build(loaded: LoadedParticles) -> tuple[Patches, Start]:
 def build_part(loaded: LoadedParticles, start: Start) -> tuple[Patches, Start]:
     """Return the sheet of a subsample: a coarser lattice, or a random part of a glass."""
     assert loaded.parent is not None and loaded.subsample is not None
-    part = start.lattice and _coarsening(start.lattice, loaded.subsample)
+    part = _coarsening(start.lattice, loaded.subsample) if start.lattice else None
     table = read_by_id(loaded.source, loaded.space, loaded.comm)
     if start.is_renumbered:
         _start_from_initial(table, loaded)

@@ -113,7 +113,7 @@ class Coarsening(NamedTuple):
 
     fine: Lattice
     stride: int = 1
-    index: int = 0
+    which: int = 0
 
     @property
     def coarse(self) -> Lattice:
@@ -129,7 +129,7 @@ class Coarsening(NamedTuple):
         """Return the coordinates on the fine lattice of sites of the coarse one."""
         if self.stride == 1:
             return sites
-        offset = np.array(np.unravel_index(self.index, (self.stride,) * 3)) @ self.fine.kind.steps
+        offset = np.array(np.unravel_index(self.which, (self.stride,) * 3)) @ self.fine.kind.steps
         spare = np.remainder(self.fine.cells, self.stride)
         return self.stride * sites + 2 * (sites // 2 * spare // self.coarse.cells) + offset
 

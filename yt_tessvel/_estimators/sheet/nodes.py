@@ -1,9 +1,15 @@
-"""The sheet's mean velocity and dispersion at the nodes of a mesh."""
+"""The sheet's mean velocity and dispersion at the nodes of a mesh.
+
+A mesh places a jump only to within a step. Along a curved caustic those errors cancel, but along a
+plane of nodes they add up. So a mesh may be sampled in several passes, each shifted by a different
+part of a step. Their mean resolves such planes as many times more finely, in no more memory.
+"""
 
 import itertools
 from collections.abc import Sequence
 
 import numpy as np
+import scipy
 
 from ..._geometry.sheet.raster import Tile, add_to_tile
 from ..fft.mesh import Mesh
@@ -19,29 +25,59 @@ def _spans(first: int, stop: int) -> list[tuple[int, int]]:
     return list(itertools.pairwise(ends))
 
 
-def sample_nodes(patches: Patches, mesh: Mesh, which: Sequence[int]) -> list[np.ndarray]:
+def _shifts(passes: int) -> np.ndarray:
+    """Return at least so many shifts within a cell, in steps, evenly spaced along every axis.
+
+    They are multiples of one vector, modulo 1, which is chosen to leave the axes uncorrelated.
+    """
+    if passes == 1:
+        return np.zeros((1, 3))
+    count = next(n for n in itertools.count(max(passes, 7)) if all(n % k for k in range(2, n)))
+    multiples = (np.outer(range(1, count), range(count)) + count // 2) % count - count // 2
+    overlaps = (multiples @ multiples.T) ** 2
+    y, z = divmod(int(np.argmin(overlaps[0] + overlaps[0][:, None] + overlaps)), count - 1)
+    return multiples[[0, y, z]].T / count
+
+
+def _sample(
+    patches: Patches, origin: np.ndarray, steps: np.ndarray, ends: np.ndarray, which: Sequence[int]
+) -> list[np.ndarray]:
+    """Return some columns at the nodes origin + i·steps, from i = ends[0] to ends[1]."""
+    sums = np.zeros((*(ends[1] - ends[0] + 1), 4))
+    tile = Tile(tuple(origin), tuple(steps), tuple(ends[0] * 1.0), tuple(ends[1] * 1.0), sums)
+    energies = np.zeros(sums.size // 4) if 3 in which else None
+    for patch, shift in patches.meeting((origin + steps * ends).ravel()):
+        add_to_tile(patches.streams(patch), shift, tile, energies)
+    density, momentum = sums.reshape(-1, 4)[:, 0], sums.reshape(-1, 4)[:, 1:]
+    density[density == 0] = 1  # a node that rounding left out moves with the drift
+    columns = {k: momentum[:, k] / density for k in which if k < 3}
+    if energies is not None:
+        columns[3] = dispersion(density, energies, momentum / density[:, None])
+    return [columns[k].reshape(sums.shape[:3]) for k in which]
+
+
+def sample_nodes(
+    patches: Patches, mesh: Mesh, which: Sequence[int], passes: int
+) -> list[np.ndarray]:
     """Return this rank's slabs of some of the columns of `PointSums.means`. Collective."""
-    comm = patches.comm
+    comm, shifts = patches.comm, _shifts(passes)
     slabs = [mesh.empty_slab(comm, np.float32) for _ in which]
     start, end = mesh.slabs(comm)[comm.rank : comm.rank + 2].tolist()
 
     def fill(spans: tuple[tuple[int, int], ...]) -> None:
         first, stop = np.transpose(spans)
-        sums = np.zeros((*(stop - first), 4))
-        tile = Tile(*map(tuple, (mesh.origin, mesh.steps, first * 1.0, stop - 1.0)), sums)  # type: ignore[call-arg]
-        energies = np.zeros(sums.size // 4) if 3 in which else None
-        box = (mesh.origin + mesh.steps * [first, stop - 1]).ravel()
-        for patch, shift in patches.meeting(box):
-            add_to_tile(patches.streams(patch), shift, tile, energies)
-        density, momentum = sums.reshape(-1, 4)[:, 0], sums.reshape(-1, 4)[:, 1:]
-        density[density == 0] = 1  # a node that rounding left out moves with the drift
+        rim = int(len(shifts) > 1)
+        ends, origins = np.array([first - rim, stop - 1 + rim]), mesh.origin + shifts * mesh.steps
+        totals = _sample(patches, origins[0], mesh.steps, ends, which)
+        for origin in origins[1:]:
+            more = _sample(patches, origin, mesh.steps, ends, which)
+            totals = [total + one for total, one in zip(totals, more, strict=True)]
         place = tuple(map(slice, first - (start, 0, 0), stop - (start, 0, 0)))
-        for slab, column in zip(slabs, which, strict=True):
-            if energies is not None and column == 3:
-                values = dispersion(density, energies, momentum / density[:, None])
-            else:
-                values = momentum[:, column] / density
-            slab[place] = values.reshape(sums.shape[:3])
+        for slab, total in zip(slabs, totals, strict=True):
+            if rim:  # the mean over the shifts smooths the field; undo that to second order
+                total -= shifts.var() / 2 * scipy.ndimage.laplace(total)
+                total = total[1:-1, 1:-1, 1:-1] / len(shifts)
+            slab[place] = total
 
     spans = _spans(start, end), _spans(0, mesh.shape[1]), _spans(0, mesh.shape[2])
     patches.run("Sampling the sheet", fill, list(itertools.product(*spans)))

@@ -7,14 +7,16 @@ scatter between several such turns measures the error.
 
 import math
 from functools import lru_cache
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 import scipy
 
 from ..._geometry.kdtree import build_tree
+from ..._geometry.space import QUANTUM
 from ..centres import Centres, ScatteredCentres
-from ..fft.error_check import _invariants as invariants
+from ..fft.error_check import invariants
 from .patches import Patches
 from .points import batches, sums_at
 
@@ -114,7 +116,7 @@ def estimate(
     def work(numbers: np.ndarray) -> np.ndarray:
         radii = np.broadcast_to(centres.scaled(radius, numbers), len(numbers))
         balls = np.column_stack([centres.positions(numbers), radii]).repeat(turns, axis=0)
-        rng = np.random.default_rng([count, numbers[0], np.float64(radius).view(np.uint64)])
+        rng = np.random.default_rng([count, int(numbers[0]), round(radius / QUANTUM)])
         matrices = scipy.spatial.transform.Rotation.from_quat(
             rng.normal(size=(len(balls), 4))
         ).as_matrix()
@@ -128,7 +130,8 @@ def estimate(
 
     sums = patches.run("Averaging over spheres", work, patches.share(groups))
     patches.comm.allreduce(rows)
-    return Estimate(rows, *sum(part for share in patches.comm.allgather(sums) for part in share))
+    squares, error_squares = np.sum(list(chain(*patches.comm.allgather(sums))), axis=0)
+    return Estimate(rows, squares, error_squares)
 
 
 def within_tolerance(
