@@ -40,6 +40,7 @@ class Sheet(SamplingEstimator):
     """Builds the sheet at first use, and sums its streams at points, on meshes and in windows."""
 
     resolution = (10.0, -0.65)
+    can_interlace = True
 
     def __init__(self, loaded: LoadedParticles) -> None:
         if not loaded.space.periodic.all():
