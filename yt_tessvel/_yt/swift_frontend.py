@@ -60,6 +60,7 @@ class TessvelSwiftDataset(SwiftDataset):
         return attributes(self.filename, dataset)
 
     def _parse_parameter_file(self) -> None:
+        """Let yt parse the header, and then count the parts of a distributed snapshot."""
         super()._parse_parameter_file()
         self.dataset_type = _SwiftIO._dataset_type
         count = self.parameters["header"].get("NumFilesPerSnapshot", 1)

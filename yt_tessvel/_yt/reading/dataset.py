@@ -131,6 +131,7 @@ class DatasetSnapshot(Snapshot):
         return self._stored_count()
 
     def field_unit(self, name: str) -> tuple[str, float]:
+        """Check that a further field can be averaged, and give its corrected unit."""
         if name in STANDARD_COLUMNS:
             raise ValueError(
                 f'"{name}" is a column, not a field; use a name such as "particle_mass"'
@@ -139,6 +140,7 @@ class DatasetSnapshot(Snapshot):
         return field_unit(self.ds, self._reader.ptype, name, self._found, self._yt_units)
 
     def chunks(self, columns: Sequence[str], share: tuple[int, int] = (0, 1)) -> Iterator[Chunk]:
+        """Yield the particles of the region, wrapped into the box along axes that were opened."""
         region = self._region
         opened = region.simulation.periodic & ~Box.of(0, 1, self.frame.periodic).periodic
         for chunk in self._reader.chunks(columns, share, None if region.is_whole else region):
@@ -147,6 +149,7 @@ class DatasetSnapshot(Snapshot):
             yield chunk
 
     def check(self, tally: Tally) -> None:
+        """Also refuse fewer particles than the header promises, and doubt an absurd mass."""
         promised = self.count_hint()
         if promised is not None and tally.count < promised:
             raise ValueError(

@@ -67,6 +67,7 @@ class Hdf5Files(ParticleFiles):
 
     @contextmanager
     def open(self, number: int) -> Iterator[ReadRows]:
+        """Open one file. Its reader fills in masses that only the header has."""
         path = self.paths[number]
         datasets: dict[tuple[str, str], h5py.Dataset] = {}
 
@@ -191,6 +192,7 @@ def _require_filter(code: int, name: str, path: str) -> None:
 
 
 def _damaged(path: str, error: OSError) -> ValueError:
+    """The error for a file that HDF5 fails to read."""
     return ValueError(
         f"HDF5 cannot read {os.path.basename(path)}: {error}. Copy it again, or pass whatever "
         "particles you can read to VelocityField.from_arrays"

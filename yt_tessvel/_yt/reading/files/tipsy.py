@@ -36,6 +36,8 @@ class TipsyFiles(ParticleFiles):
 
     @contextmanager
     def open(self, number: int) -> Iterator[ReadRows]:
+        """Open the file. Its reader picks one column out of whole records."""
+
         def rows(ptype: str, column: str, start: int, stop: int) -> np.ndarray:
             file.seek(self._offsets[ptype] + start * self._records[ptype].itemsize)
             values = np.fromfile(file, self._records[ptype], stop - start)[_FIELDS[column]]

@@ -44,6 +44,7 @@ class MendedCatalogue:
         return members
 
     def _parse_parameter_file(self: Any) -> None:
+        """Set the box, cosmology and files from the header and the parameters together."""
         path = self.parameter_filename
         header = {**attributes(path, "Parameters"), **attributes(path, "Header")}
         self.parameters = header | users_header(self.basename, header, self.cosmology_parameters)

@@ -53,6 +53,7 @@ class Corrected:
         return self.correction.reopen, ()
 
     def _parse_parameter_file(self: Any) -> None:
+        """Let yt parse the file, and then replace its cosmology and domain."""
         super()._parse_parameter_file()  # type: ignore[misc]
         set_cosmology(self, self.correction.found.cosmology)
         self.field_units = {**self.field_units, **self.correction.found.field_units}
@@ -61,6 +62,7 @@ class Corrected:
             self._periodicity = tuple(box.periodic.tolist())
 
     def _set_code_unit_attributes(self: Any) -> None:
+        """Let yt choose its units, and then replace them and the time."""
         super()._set_code_unit_attributes()  # type: ignore[misc]
         found = self.correction.found
         self.length_unit = self.quan(found.units.length, "cm")

@@ -97,6 +97,7 @@ class _BinaryIO(_DirectIO, IOHandlerGadgetBinary):
                 yield ptype, *self._spheres(data_file, ptype)
 
     def _read_particle_data_file(self, data_file: Any, ptf: Any, selector: Any = None) -> Any:
+        """The requested fields of the selected particles in one of yt's chunks."""
         values = {}
         for ptype in filter(data_file.total_particles.get, sorted(ptf)):
             mask = slice(None)
@@ -127,6 +128,7 @@ class MendedBinary:
         return shown
 
     def _parse_parameter_file(self: Any) -> None:
+        """Let yt parse the header, and then set the files, the reader and the true cosmology."""
         super()._parse_parameter_file()  # type: ignore[misc]
         self.parameters |= self._whole_header
         self.dataset_type = f"tessvel_{self.dataset_type}"
@@ -141,6 +143,7 @@ class MendedHdf5(MendedBinary):
     """The same for HDF5, whose header may be as bare as that of SWIFT's initial conditions."""
 
     def _read_header(self: Any) -> dict[str, Any]:
+        """The header and parameters, with defaults for what is absent."""
         path = self.parameter_filename
         header = {**attributes(path, "Header"), **attributes(path, "Parameters")}
         with open_hdf5(path) as file:
