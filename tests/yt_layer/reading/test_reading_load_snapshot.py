@@ -167,7 +167,10 @@ def test_what_cannot_be_read_names_its_cause_and_the_way_out(tmp_path):
     with h5py.File(integers, "a") as file:
         file.move("PartType1/Coordinates", "PartType1/IntegerCoordinates")
     files.gadget_hdf5(tmp_path / "short.hdf5", {1: (X, V[:9])}, LCDM)
+    with h5py.File(files.gadget_hdf5(tmp_path / "link.hdf5", {1: (X, V)}, LCDM), "a") as file:
+        file["PartType2"] = h5py.ExternalLink("gone.hdf5", "PartType2")
     causes = {
+        "link.hdf5": "HDF5 cannot read link.hdf5",
         "cut.hdf5": "truncated",
         "empty": "is empty",
         "table.txt": "does not recognise",

@@ -41,7 +41,10 @@ class Hdf5Files(ParticleFiles):
         in_headers = []
         for path in self.paths:
             with open_hdf5(path) as file:
-                in_headers.append(self._add(file))
+                try:
+                    in_headers.append(self._add(file))
+                except KeyError as error:  # as for a link to a file that is gone
+                    raise _damaged(path, error) from error
         self.columns = dict(sorted(self.columns.items()))
         listed: Counter[str] = Counter()
         for path, stated, counts in zip(self.paths, in_headers, self.counts, strict=True):
@@ -191,7 +194,7 @@ def _require_filter(code: int, name: str, path: str) -> None:
         )
 
 
-def _damaged(path: str, error: OSError) -> ValueError:
+def _damaged(path: str, error: Exception) -> ValueError:
     """The error for a file that HDF5 fails to read."""
     return ValueError(
         f"HDF5 cannot read {os.path.basename(path)}: {error}. Copy it again, or pass whatever "
