@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import yt
 from numpy.testing import assert_allclose, assert_array_equal
-from references import lattice
+from references import Notes, engine, lattice
 
 import yt_tessvel as tv
 
@@ -115,3 +115,19 @@ def test_spectra_record_their_making_and_survive_pickling_and_arithmetic(snapsho
     assert_allclose((spectra.k * spectra.theta_theta).to_value("(Mpccm/h)**2"), k * power)
     assert_allclose(spectra.theta_theta.mean().to_value("(Mpccm/h)**3"), power.mean())
     assert_array_equal(spectra.trusted, made.trusted)
+
+
+def test_dims_past_the_mesh_cost_no_memory():
+    x = poisson(2000)
+    spectra = spectra_of(x, np.sin(FUNDAMENTAL * x), 10**6)
+    assert (spectra.mesh, len(spectra.k)) == (128, 64)
+
+
+def test_a_mesh_that_memory_coarsens_is_recorded_and_warned_of():
+    x, notes = lattice(16), Notes()
+    velocities = np.sin(2 * np.pi * x)
+    usual = engine(x, velocities, reporter=notes).spectra(64, "delaunay")
+    assert not notes.has("Memory allows")
+    coarse = engine(x, velocities, reporter=notes, memory_limit=10**7).spectra(64, "delaunay")
+    assert notes.has("16 nodes a side in place of 128") and coarse.details["mesh"] == 16
+    assert len(coarse.k) == 8 and coarse.theta_theta[0] == pytest.approx(usual.theta_theta[0], 0.02)

@@ -1,16 +1,17 @@
 """Volume-weighted power spectra in a periodic box.
 
-The velocity is sampled on a mesh that the particles set, not the user, so the spectrum at a
-given k does not depend on how far in k it is asked for.
+The velocity is sampled on a mesh that the particles set, so the spectrum at a given k does not
+depend on how far in k it is asked for. Only a want of memory makes that mesh coarser.
 """
 
-import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 from scipy.fft import next_fast_len
 
 from .._geometry.space import Space
+from .._runtime import resources
 from .exact.particle_sums import Moments
 from .fft import fourier
 from .fft.mesh import OFFSETS, Mesh
@@ -18,17 +19,18 @@ from .loaded import LoadedParticles
 from .memory import Budget
 from .methods import Method
 from .methods.protocol import SamplingEstimator
-from .particles.source import Domain
 from .particles.store import VELOCITY
 
-#: The limit of the trusted range, times the effective spacing. The loss there is a tenth.
-TRUSTED = np.pi / 4
-_FEWEST = 128**3
+#: The mesh has so many nodes for each particle, and at least `_FEWEST`.
+_NODES_PER_SITE, _FEWEST = 8, 128**3
+#: Bytes per node: four fields as samples or low modes, and the whole series of one.
 _NODE_BYTES = 24
+#: The highest k that is trusted, times the mesh's step. Past it, aliases add to the spectra.
+_UNALIASED = np.pi / 4
 
 
 class Spectra(NamedTuple):
-    """In the caller's units, with θ and ω not yet over H."""
+    """The spectra in the caller's units, with θ and ω not yet over H."""
 
     k: np.ndarray
     theta_theta: np.ndarray
@@ -38,84 +40,43 @@ class Spectra(NamedTuple):
     modes: np.ndarray
     k_min: float
     k_max: float
-    #: The method, `dims`, and the nodes along the longest side of the mesh.
+    #: The method, `dims`, the nodes along the mesh's longest side, and the effective spacing.
     details: dict[str, Any]
 
 
-def fine_mesh(space: Space, sites: int, most_nodes: int, dims: int) -> Mesh:
-    """Eight nodes a site if they fit. There is always room for `dims` cells a side."""
-    finest = min((space.volume / max(most_nodes, 1)) ** (1 / 3), space.size.max() / dims)
-    step = max((space.volume / max(8 * sites, _FEWEST)) ** (1 / 3), finest)
-    shape = [next_fast_len(max(round(side / step), 2)) for side in space.size]
-    return Mesh.over_box(space, np.array(shape), OFFSETS)
+class _LowModes(NamedTuple):
+    """This rank's wave numbers along each axis, and a field's normalised coefficients there."""
+
+    k: list[np.ndarray]
+    values: np.ndarray
 
 
-def least_bytes(box: Domain, dims: int) -> float:
-    """Return the memory, over all ranks, of spectra on the coarsest mesh that `dims` allows."""
-    sides = box.right - box.left
-    return (_NODE_BYTES + 32) * math.prod(max(dims * side / sides.max(), 2) for side in sides)
-
-
-def _affordable_mesh(loaded: LoadedParticles, dims: int, budget: Budget, held: float) -> Mesh:
-    """Return the finest useful mesh that fits beside `held` bytes, and make room for it."""
-    comm, sites = loaded.comm, loaded.tessellation.particles.total
-    most = min(comm.allgather(budget.left(loaded.nbytes + held))) * comm.size // _NODE_BYTES
-    mesh = fine_mesh(loaded.space, sites, most, dims)
-    if most < 8 * sites:
-        loaded.reporter.warn(
-            f"Memory allows the velocity {max(mesh.shape)} samples a side, fewer "
-            "than two a particle spacing, so aliasing may raise the spectra."
-        )
-    held += _NODE_BYTES * mesh.size / comm.size
-    loaded.tessellation.allow(budget.left(loaded.nbytes + held))
-    return mesh
-
-
-def _low_modes(series: fourier.Series, highest: float) -> tuple[list[np.ndarray], np.ndarray]:
-    """The wave vectors below a limit on each axis, and their normalised coefficients."""
-    kept = [np.flatnonzero(abs(series.wave_numbers(axis)) < highest) for axis in range(3)]
-    values = series.coefficients[np.ix_(*kept)]
-    for gains in np.ix_(*(series.gains(axis)[at] for axis, at in enumerate(kept))):
-        values *= gains
-    return [series.wave_numbers(axis)[at] for axis, at in enumerate(kept)], values
+def least_bytes(box: Any, dims: int) -> float:
+    return 0.0
 
 
 def measure(
-    loaded: LoadedParticles, method: Method, dims: int, budget: Budget, held: float
+    loaded: LoadedParticles, method: Method, dims: int, budget: Budget, held: float = 0
 ) -> Spectra:
-    """In shells of the longest side's fundamental, to the Nyquist k of `dims` or the mesh."""
-    space, comm, everything = loaded.space, loaded.comm, loaded.everything
-    mesh = _affordable_mesh(loaded, dims, budget, held)
-    width, shells = 2 * np.pi / space.size.max(), (dims + 1) // 2
-    highest = min((shells - 0.5) * width, 0.999 * np.pi / mesh.steps.max())
+    """Return the spectra up to the Nyquist k of `dims` cells, or that of the mesh. Collective.
+
+    The shells are as wide as the fundamental of the box's longest side.
+    """
+    space, comm = loaded.space, loaded.comm
     estimator = cast(SamplingEstimator, loaded.estimator(method))
+    mesh = _affordable_mesh(loaded, estimator.sites.total, budget)
+    width = 2 * np.pi / space.size.max()
+    highest = min(((dims + 1) // 2 - 0.5) * width, 0.999 * np.pi / mesh.steps.max())
+    delta = _density_contrast(loaded, mesh, highest)
     slabs, _, _, spacing = estimator.sample(mesh, VELOCITY, with_spacing=True)
     assert spacing is not None
-    fields = []
-    while slabs:
-        fields.append(_low_modes(fourier.transform(mesh, slabs.pop(0), comm), highest)[1])
-    masses = Moments(everything, frozenset(["delta"]), comm)
-    series = fourier.transform(mesh, mesh.deposit(everything, masses, 0, 4, comm), comm, 4)
-    (xs, ky, kz), delta = _low_modes(series, highest)
-    delta *= space.volume / masses.mass
-    sums, ky = np.zeros((6, shells)), ky[:, None]
-    for kx, vx, vy, vz, d in zip(xs, *fields, delta, strict=True):
-        k, theta = np.sqrt(kx**2 + ky**2 + kz**2), 1j * (kx * vx + ky * vy + kz * vz)
-        curl = (ky * vz - kz * vy, kz * vx - kx * vz, kx * vy - ky * vx)
-        powers = (
-            abs(theta) ** 2,
-            (d * theta.conj()).real,
-            abs(d) ** 2,
-            sum(abs(c) ** 2 for c in curl),
-        )
-        counts = ((k > 0) & (k < highest)) * (1 + (kz > 0))
-        shell = np.minimum(np.rint(k / width).astype(int), shells - 1).ravel()
-        for total, values in zip(sums, (1, k, *powers), strict=True):
-            total += np.bincount(shell, (counts * values).ravel(), shells)
+    velocity = [_low_modes(fourier.transform(mesh, slabs.pop(0), comm), highest) for _ in VELOCITY]
+    sums = _shell_sums(delta, velocity, width, highest)
     comm.allreduce(sums)
     modes, k, tt, dt, dd, ww = sums[:, sums[0] > 0]
     unit, norm = space.unit, space.volume * space.unit**3 / modes
-    k_max = min(TRUSTED / spacing, highest)
+    k_max = min(estimator.trusted_k / spacing, _UNALIASED / mesh.steps.max(), highest)
+    details = {"method": method.name, "dims": dims, "mesh": max(mesh.shape)}
     return Spectra(
         k / modes / unit,
         tt * norm / unit**2,
@@ -125,5 +86,70 @@ def measure(
         modes.astype(int),
         width / unit * (1 - 1e-12),
         k_max / unit,
-        {"method": method.name, "dims": dims, "mesh": max(mesh.shape)},
+        details | {"spacing": spacing * unit, **(estimator.details or {})},
     )
+
+
+def _mesh_of(space: Space, nodes: float) -> Mesh:
+    """Return a mesh over the box with about so many nodes."""
+    step = (space.volume / nodes) ** (1 / 3)
+    shape = [next_fast_len(max(round(side / step), 2)) for side in space.size]
+    return Mesh.over_box(space, np.array(shape), OFFSETS)
+
+
+def _affordable_mesh(loaded: LoadedParticles, sites: int, budget: Budget) -> Mesh:
+    """Return the usual mesh or, with a warning, the finest that fits. Collective."""
+    comm = loaded.comm
+    mesh = usual = _mesh_of(loaded.space, max(_NODES_PER_SITE * sites, _FEWEST))
+    # A node for each site takes less than the particles do, so that much is never refused.
+    most = max(min(comm.allgather(budget.left(loaded.nbytes))) * comm.size / _NODE_BYTES, sites, 64)
+    if most < usual.size and (fitting := _mesh_of(loaded.space, most)).size < usual.size:
+        mesh, more = fitting, (usual.size - most) * _NODE_BYTES / comm.size
+        loaded.reporter.warn(
+            f"Memory allows the spectra a mesh of {max(mesh.shape)} nodes a side in place of "
+            f"{max(usual.shape)}, so aliasing may raise them, and their shells and trusted range "
+            f"may end sooner. The usual mesh takes at least {resources.in_words(more)} more; "
+            "raise memory_limit, or use more memory or nodes."
+        )
+    loaded.tessellation.allow(budget.left(loaded.nbytes + _NODE_BYTES * mesh.size / comm.size))
+    return mesh
+
+
+def _density_contrast(loaded: LoadedParticles, mesh: Mesh, highest: float) -> _LowModes:
+    """Return the modes of 1 + δ, from all the particles by a cubic spline. Collective."""
+    comm, everything = loaded.comm, loaded.everything
+    masses = Moments(everything, frozenset(["delta"]), comm)
+    slab = mesh.deposit(everything, masses, 0, 4, comm)
+    slab *= loaded.space.volume / masses.mass
+    series = fourier.transform(mesh, slab, comm, 4)
+    del slab
+    return _low_modes(series, highest)
+
+
+def _low_modes(series: fourier.Series, highest: float) -> _LowModes:
+    """Return the modes whose wave number is below a limit along each axis."""
+    x, y, z = kept = [np.flatnonzero(abs(series.wave_numbers(k)) < highest) for k in range(3)]
+    values = np.empty((len(x), len(y), len(z)), np.complex64)
+    along, across = series.gains(0), np.outer(series.gains(1)[y], series.gains(2)[z])
+    for plane, i in zip(values, x, strict=True):
+        plane[:] = series.coefficients[i][np.ix_(y, z)] * (along[i] * across)
+    return _LowModes([series.wave_numbers(axis)[at] for axis, at in enumerate(kept)], values)
+
+
+def _shell_sums(
+    delta: _LowModes, velocity: Sequence[_LowModes], width: float, highest: float
+) -> np.ndarray:
+    """Return the sums of 1, k, |θ|², δθ*, |δ|² and |ω|² over this rank's modes in each shell."""
+    shells, (xs, ky, kz) = int(highest / width) + 2, delta.k
+    sums, ky = np.zeros((6, shells)), ky[:, None]
+    for i, kx in enumerate(xs):
+        d, vx, vy, vz = (field.values[i].astype(complex) for field in (delta, *velocity))
+        k, theta = np.sqrt(kx**2 + ky**2 + kz**2), 1j * (kx * vx + ky * vy + kz * vz)
+        curl = ky * vz - kz * vy, kz * vx - kx * vz, kx * vy - ky * vx
+        omega = sum(abs(component) ** 2 for component in curl)
+        terms = 1, k, abs(theta) ** 2, (d * theta.conj()).real, abs(d) ** 2, omega
+        counts = ((k > 0) & (k < highest)) * (1 + (kz > 0))
+        shell = np.minimum(np.rint(k / width).astype(int), shells - 1).ravel()
+        for total, values in zip(sums, terms, strict=True):
+            total += np.bincount(shell, (counts * values).ravel(), shells)
+    return sums

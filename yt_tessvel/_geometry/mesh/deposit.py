@@ -19,7 +19,7 @@ class Axes(NamedTuple):
 
 
 @inline
-def _in_steps(x: float, axes: Axes, axis: int) -> float:
+def in_steps(x: float, axes: Axes, axis: int) -> float:
     """Return how many steps past the first node a coordinate is, or its next periodic image."""
     x, period = x - axes.origin[axis], axes.periods[axis]
     if period > 0 and not 0 <= x < period:
@@ -46,7 +46,7 @@ def spread(
     weights, nodes = np.empty((3, 4)), np.empty((3, 4), np.uint64)
     for p in range(len(points)):
         for axis in range(3):
-            place, cycle = _in_steps(points[p, axis], axes, axis), axes.cycles[axis]
+            place, cycle = in_steps(points[p, axis], axes, axis), axes.cycles[axis]
             below = np.floor(place)
             _spline(order, place - below, weights, axis)
             for k in range(order):
@@ -69,7 +69,7 @@ def spread(
 @inline
 def _cell(points: np.ndarray, p: int, axes: Axes, axis: int) -> int:
     """Return the index of the node before a point, along one axis."""
-    cell, cycle = int(np.floor(_in_steps(points[p, axis], axes, axis))), axes.cycles[axis]
+    cell, cycle = int(np.floor(in_steps(points[p, axis], axes, axis))), axes.cycles[axis]
     return min(cell, cycle - 1) if cycle else cell
 
 

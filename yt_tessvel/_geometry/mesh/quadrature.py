@@ -1,0 +1,119 @@
+"""Replace tetrahedra of linear density by point masses that look the same to a smooth window.
+
+A tetrahedron's size here is the sum of its six squared edges. The smallest become one point at
+their centre of mass, larger ones take a Gauss rule of 8 or 27 points, and the largest are halved.
+"""
+
+from functools import cache
+
+import numpy as np
+from scipy.special import roots_jacobi
+
+from ..._runtime.jit import helper, kernel
+from .deposit import Axes, in_steps
+
+#: A tetrahedron is halved no more often than this, which is past the precision of a coordinate.
+_DEPTH = 200
+
+
+@cache
+def gauss_rules() -> np.ndarray:
+    """Return the 8 and then the 27 points of two rules: four barycentric coordinates and a weight.
+
+    They are conical products of Gauss–Jacobi rules, of degrees 3 and 5.
+    """
+    rows = []
+    for order in (2, 3):
+        nodes, weights = zip(*(roots_jacobi(order, power, 0) for power in (2, 1, 0)), strict=True)
+        a, b, c = np.meshgrid(*((x + 1) / 2 for x in nodes), indexing="ij")
+        weight, rest = np.einsum("i,j,k", *weights), (1 - a) * (1 - b)
+        columns = a, (1 - a) * b, rest * c, rest * (1 - c), weight / weight.sum()
+        rows.append(np.stack(columns, axis=-1).reshape(-1, 5))
+    return np.concatenate(rows)
+
+
+@helper
+def _misses_mesh(stack: np.ndarray, top: int, axes: Axes, shape: np.ndarray) -> bool:
+    """Return whether the box around a tetrahedron, and every image of it, is off the mesh."""
+    for axis in range(3):
+        low = high = stack[top, 0, axis]
+        for corner in range(1, 4):
+            low, high = min(low, stack[top, corner, axis]), max(high, stack[top, corner, axis])
+        start = in_steps(low, axes, axis)
+        end, period = start + (high - low) / axes.steps[axis], axes.periods[axis] / axes.steps[axis]
+        if end < 0 or (start > shape[axis] and (period == 0 or end < period)):
+            return True
+    return False
+
+
+@helper
+def _size_and_longest_edge(stack: np.ndarray, top: int) -> tuple[float, int, int]:
+    size, longest, first, second = 0.0, -1.0, 0, 1
+    for a in range(3):
+        for b in range(a + 1, 4):
+            square = 0.0
+            for axis in range(3):
+                side = stack[top, a, axis] - stack[top, b, axis]
+                square += side * side
+            size += square
+            if square > longest:
+                longest, first, second = square, a, b
+    return size, first, second
+
+
+@helper
+def _halve(stack: np.ndarray, top: int, a: int, b: int) -> None:
+    """Cut the top tetrahedron at the middle of its edge a–b, and leave both halves on the stack."""
+    for k in range(4):
+        factor = 0.5 if k == 3 else 1.0
+        middle = factor * (stack[top, a, k] + stack[top, b, k]) / 2
+        for corner in range(4):
+            stack[top + 1, corner, k] = stack[top, corner, k] = factor * stack[top, corner, k]
+        stack[top, a, k] = stack[top + 1, b, k] = middle
+
+
+@kernel
+def point_masses(
+    corners: np.ndarray,
+    limits: np.ndarray,
+    rules: np.ndarray,
+    axes: Axes,
+    shape: np.ndarray,
+    out: np.ndarray,
+) -> int:
+    """Write the points (x, y, z, mass) that there is room for, and return how many there are.
+
+    `corners` has (n, 4, 4) numbers: each corner's position, and its density times the volume of
+    its tetrahedron. `limits` are the greatest sizes for 1, 8 and 27 points.
+    """
+    stack, count = np.empty((_DEPTH + 1, 4, 4)), 0
+    for t in range(len(corners)):
+        for corner in range(4):
+            for k in range(4):
+                stack[0, corner, k] = corners[t, corner, k]
+        top = 0
+        while top >= 0:
+            size, a, b = _size_and_longest_edge(stack, top)
+            total = stack[top, 0, 3] + stack[top, 1, 3] + stack[top, 2, 3] + stack[top, 3, 3]
+            if total == 0 or (size > limits[0] and _misses_mesh(stack, top, axes, shape)):
+                pass
+            elif size > limits[2] and top < _DEPTH:
+                _halve(stack, top, a, b)
+                top += 2
+            elif size > limits[0]:
+                for point in range(0 if size <= limits[1] else 8, 8 if size <= limits[1] else 35):
+                    for k in range(4 if count < len(out) else 0):
+                        value = 0.0
+                        for corner in range(4):
+                            value += rules[point, corner] * stack[top, corner, k]
+                        out[count, k] = value * rules[point, 4] if k == 3 else value
+                    count += 1
+            else:
+                for k in range(4 if count < len(out) else 0):
+                    value = 0.0
+                    for corner in range(4):
+                        value += (1 + stack[top, corner, 3] / total) * stack[top, corner, k]
+                    out[count, k] = total / 4 if k == 3 else value / 5
+                count += 1
+            top -= 1
+    return count
