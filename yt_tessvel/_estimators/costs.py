@@ -22,9 +22,9 @@ def quadrature(balls: int, tolerance: float) -> float:
     return balls * 1.5e-3 * (tolerance / 1e-2) ** -1.4
 
 
-def mesh(nodes: int, particles: int, centres: int, radii: int) -> float:
-    """Return the time to sample a mesh, filter it and sum it at the centres."""
-    return 0.7e-6 * particles + 1e-7 * nodes + radii * (4e-8 * nodes + 2e-7 * centres)
+def mesh(nodes: int, particles: int, centres: int, radii: int, passes: int = 1) -> float:
+    """Return the time to sample a mesh in some passes, filter it and sum it at the centres."""
+    return passes * (0.7e-6 * particles + 1e-7 * nodes) + radii * (4e-8 * nodes + 2e-7 * centres)
 
 
 def in_words(seconds: float) -> str:

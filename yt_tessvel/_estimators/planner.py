@@ -15,11 +15,10 @@ def choose_path(job: Job) -> Path:
     """Return the path to try first. The FFT path gives way if `admits` takes no mesh of it."""
     if job.request.tolerance is None or not _suits_fft(job):
         return job.method.path
-    if _has_peaks(job) and not job.window_kind.is_exact:
-        raise ValueError(
-            f'a mesh would miss the peaks of "density", so it does not go with '
-            f'window="{job.window_kind.name}"; "delta" does'
-        )
+    if not job.window_kind.is_exact and "density" in job.request.quantities - {
+        *job.method.separate
+    }:
+        raise ValueError(f'"density" does not go with window="{job.window_kind.name}"')
     if _has_peaks(job):
         job.reporter.info('A mesh would miss the peaks of "density", so the exact path is used.')
         return job.method.path

@@ -7,6 +7,7 @@ import numpy as np
 from .methods import METHODS
 from .particles.store import VELOCITY, column_name
 from .request import PARTICLE_SUMS, Request
+from .windows import WINDOWS
 
 _COMPONENTS = {"gradient": (3, 3), "velocity": (3,), "mass_weighted_velocity": (3,)}
 
@@ -41,8 +42,8 @@ class RowLayout(NamedTuple):
 
     @property
     def _interpolated(self) -> list[str]:
-        offered = METHODS[self.request.method].interpolated
-        return [name for name in offered if name in self.request.quantities]
+        offered, apart = METHODS[self.request.method].interpolated, separate(self.request)
+        return [name for name in offered if name in self.request.quantities - apart]
 
     def named(self, rows: np.ndarray, shape: tuple[int, ...], unit: float) -> dict[str, np.ndarray]:
         """Return views of the rows as a `Measurement` has them, in the caller's unit of length."""
@@ -63,6 +64,15 @@ class RowLayout(NamedTuple):
         return values
 
 
+def separate(request: Request) -> frozenset[str]:
+    """Return the wanted quantities that are left to `Estimator.separate`.
+
+    In a window that is not exact the density is one, since samples would miss its peaks.
+    """
+    peaked = () if WINDOWS[request.window].is_exact else ("density",)
+    return request.quantities.intersection(METHODS[request.method].separate + peaked)
+
+
 def shapes(request: Request) -> dict[str, tuple[int, ...]]:
     """Return the name of each array in the answer, with the shape of its value at one centre."""
     found = {name: _COMPONENTS.get(name, ()) for name in request.basics | request.quantities}
@@ -74,8 +84,8 @@ def shapes(request: Request) -> dict[str, tuple[int, ...]]:
 def output_bytes(centres: int, request: Request) -> int:
     """Return the memory that the answer takes while it is made."""
     layout, sums = RowLayout(request), len(request.quantities & PARTICLE_SUMS)
-    separate = len(request.quantities.intersection(METHODS[request.method].separate))
+    apart = len(separate(request))
     width = 4 * len(layout.columns) + 4 if 0 in request.radii else layout.width
     if layout.needs_only_divergence and request.tolerance is not None:
         width = 1
-    return 8 * centres * (len(request.radii) * (width + 1 + separate + 4 * sums) + 1)
+    return 8 * centres * (len(request.radii) * (width + 1 + apart + 4 * sums) + 1)

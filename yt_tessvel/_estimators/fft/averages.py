@@ -1,5 +1,6 @@
 """The FFT path: sample a method's field, filter it by FFT, check it, and refine the mesh."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import cast
 
@@ -16,7 +17,8 @@ from .error_check import Check, Errors
 from .filter import Filter
 from .mesh import Mesh
 
-_ATTEMPTS = 5
+_ATTEMPTS = 6
+_MOST_PASSES = 31
 
 
 class FFTPath:
@@ -35,7 +37,8 @@ class FFTPath:
         """Return the rough seconds on one core that a mesh takes."""
         share = min(mesh.size * mesh.steps.prod() / mesh.space.volume, 1)
         particles = int(share * self._estimator.sites.total)
-        return costs.mesh(mesh.size, particles, self._centres.count, len(self._job.radii))
+        radii = len(self._job.radii)
+        return costs.mesh(mesh.size, particles, self._centres.count, radii, mesh.passes)
 
     def nbytes(self, mesh: Mesh) -> float:
         """Return the most memory that a rank needs for a mesh, beside the particles and results.
@@ -76,8 +79,7 @@ class FFTPath:
                 f"A mesh of {max(mesh.shape)} cells leaves an error in theta of up to "
                 f"{worst:.2g}, over the tolerance of {tolerance:g}."
             )
-            finer = np.clip((1.2 * worst / tolerance) ** self._estimator.resolution[1], 0.25, 0.8)
-            mesh = self._mesh(mesh.steps.max() * finer)
+            mesh = self._refined(mesh, worst / tolerance)
         return None
 
     def densities(self, particles: Particles, weigh: Weigher, width: int) -> list[np.ndarray]:
@@ -98,6 +100,17 @@ class FFTPath:
     def _mesh(self, step: float) -> Mesh:
         region = self._centres.region(self._window.reach(max(self._job.radii)))
         return Mesh.covering(self._job.space, region, step)
+
+    def _refined(self, mesh: Mesh, excess: float) -> Mesh:
+        """Return the mesh to try after one whose error is so many times the tolerance.
+
+        An error far above the usual comes from a jump along a plane of nodes. Shifted passes cure
+        that more cheaply than a smaller step.
+        """
+        if self._estimator.can_interlace and mesh.passes == 1 and excess > 3:
+            return mesh._replace(passes=math.ceil(min(1.5 * excess, _MOST_PASSES)))
+        finer = np.clip((1.2 * excess) ** self._estimator.resolution[1], 0.25, 0.8)
+        return self._mesh(mesh.steps.max() * finer)._replace(passes=mesh.passes)
 
     def _filters(self, mesh: Mesh) -> list[Filter]:
         transform, radii = self._window.transform, self._job.radii

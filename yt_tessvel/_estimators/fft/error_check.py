@@ -111,5 +111,5 @@ def invariants(g: np.ndarray) -> np.ndarray:
 
 
 def _rms_ratio(errors: float, values: float) -> float:
-    """Return the root of the ratio of two sums of squares, which is 0 if there is no error."""
-    return 0.0 if errors == 0 else math.sqrt(errors / values) if values else math.inf
+    """Return the root of the ratio of two sums of squares, up to 1, which means all is error."""
+    return math.sqrt(errors / max(values, errors)) if errors else 0.0

@@ -29,6 +29,8 @@ class Mesh(NamedTuple):
     steps: np.ndarray
     shape: tuple[int, int, int]
     wraps: np.ndarray
+    #: The shifted samples that are averaged at each node, by a method that can interlace them.
+    passes: int = 1
 
     @classmethod
     def over_box(cls, space: Space, shape: np.ndarray, offsets: np.ndarray | float) -> "Mesh":

@@ -71,6 +71,8 @@ class SamplingEstimator(Estimator, Protocol):
     #: The end of the spectra's trusted range, as k times the spacing in `Sampled`. It is measured:
     #: up to there, P_θθ is within about a tenth of the truth.
     trusted_k: float = np.pi / 4
+    #: Whether `sample` follows `Mesh.passes`.
+    can_interlace: bool = False
 
     def sample(
         self,

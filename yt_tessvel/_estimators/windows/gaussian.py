@@ -1,12 +1,8 @@
 """The Gaussian window, whose standard deviation along each axis is the radius."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
-from ..centres import GridCentres
-from ..fft.mesh_sums import MeshSums
-from .protocol import Accumulator, FourierWindow
+from .protocol import FourierWindow
 
 #: Radius of the top-hat that smooths about as much, in standard deviations.
 _AS_TOPHAT = 2.2
@@ -18,16 +14,6 @@ class Gaussian(FourierWindow):
     def reach(self, radius: float) -> float:
         """Return the radius at which the Gaussian is cut off, which is wider for finer work."""
         return radius * (5.0 if (self.tolerance or 0) >= 1e-3 else 6.5)
-
-    def volume(self, radius: float) -> float:
-        """Return the window's integral, which is 1."""
-        return 1.0
-
-    def accumulator(self, radii: Sequence[float], width: int) -> Accumulator:
-        """Return empty sums for tetrahedra, which are good to the tolerance."""
-        assert isinstance(self.centres, GridCentres) and self.tolerance is not None
-        reach = self.reach(max(radii))
-        return MeshSums(self.centres, self.transform, radii, reach, self.tolerance, width)
 
     def transform(self, x: np.ndarray) -> np.ndarray:
         """Return exp(−x²/2) at rising x = kR, until it is lost in rounding."""

@@ -7,8 +7,9 @@ import numpy as np
 
 from ..._geometry.hull import Hull
 from ..._runtime.communicator import Communicator
-from ..centres import Centres
+from ..centres import Centres, GridCentres
 from ..exact.elements import Elements
+from ..fft.mesh_sums import MeshSums
 
 _PIECE = 1 << 18
 
@@ -44,6 +45,12 @@ class WindowFunction(Protocol):
     def reach(self, radius: float) -> float:
         """Return how far from its centre, along any axis, a window extends."""
 
+    def volume(self, radius: float) -> float | np.ndarray:
+        """Return the integral of the window's weight: one number, or one for each centre."""
+
+    def accumulator(self, radii: Sequence[float], width: int) -> Accumulator:
+        """Return empty sums of `width` weights for each centre and radius."""
+
     def fits(self, hull: Hull, numbers: np.ndarray, radius: float) -> np.ndarray:
         """Return which of the windows about some centres are wholly inside a hull."""
         reach = self.centres.scaled(self.reach(radius), numbers)
@@ -53,15 +60,22 @@ class WindowFunction(Protocol):
 class ExactWindow(WindowFunction, Protocol):
     """A region of uniform weight, whose overlap with any element is known exactly."""
 
-    def volume(self, radius: float) -> float | np.ndarray:
-        """Return the region's volume: one number, or one for each centre."""
-
-    def accumulator(self, radii: Sequence[float], width: int) -> Accumulator:
-        """Return empty sums of `width` weights for each centre and radius."""
-
 
 class FourierWindow(WindowFunction, Protocol):
     """A spherically symmetric window, which can be applied on a mesh."""
+
+    def volume(self, radius: float) -> float | np.ndarray:
+        """Return the transform at k = 0, which is 1."""
+        return 1.0
+
+    def accumulator(self, radii: Sequence[float], width: int) -> Accumulator:
+        """Return empty sums of tetrahedra on a grid.
+
+        They are good to the tolerance if the window is as smooth as a Gaussian of its radius.
+        """
+        assert isinstance(self.centres, GridCentres) and self.tolerance is not None
+        reach = self.reach(max(radii))
+        return MeshSums(self.centres, self.transform, radii, reach, self.tolerance, width)
 
     def transform(self, x: np.ndarray) -> np.ndarray:
         """Return the Fourier transform at rising x = kR. It may stop where it is negligible."""
