@@ -1,10 +1,10 @@
 """The ``yt-tessvel`` command."""
 
 import os
-import shlex
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -14,20 +14,9 @@ from numpy.testing import assert_allclose
 
 import yt_tessvel as tv
 from yt_tessvel._cli import typed
-from yt_tessvel._cli.main import main
+from yt_tessvel._estimators.engine import Engine
 
 THETA = ("tessvel", "theta")
-
-
-@pytest.fixture
-def run(box_file, scratch, capsys):
-    """Run a command line in an empty folder, with BOX for the snapshot."""
-
-    def run(line):
-        status = main([str(box_file) if word == "BOX" else word for word in shlex.split(line)])
-        return (status, *capsys.readouterr())
-
-    return run
 
 
 @pytest.mark.parametrize(
@@ -125,6 +114,23 @@ def test_a_proper_radius_is_pointed_out_even_when_quiet(run):
         ("stats BOX -r 8cMpc -o pdf.txt", 1, "must end in"),
         ("stats BOX -r 8cMpc --spectrum absent.txt", 1, "absent.txt"),
         ("stats BOX -r 8cMpc --growth-rate -1", 1, "growth_rate"),
+        ("grid BOX -r 8cMpc --window cell", 2, "drop --radius"),
+        ("grid BOX -r 8cMpc --left-edge 1 2 cMpc", 2, "one length or three"),
+        ("grid BOX -r 8cMpc --left-edge 1 2 3", 2, "3 needs a unit"),
+        ("grid BOX -r 8cMpc --left-edge 9 cMpc --right-edge 8 cMpc", 1, "must be above"),
+        ("grid BOX -r 8cMpc --redshift-space up", 2, "x, y, z or a position"),
+        ("grid BOX -r 8cMpc --only thetta", 1, "thetta"),
+        ("grid BOX -r 8cMpc --only theta --plots omega", 1, "in --only too"),
+        ("grid BOX -r 8cMpc --method sheet --initial absent.hdf5", 1, "no file absent.hdf5"),
+        ("at BOX absent.csv", 2, "--radius-column"),
+        ("at BOX absent.csv -r 8cMpc", 1, "no file absent.csv"),
+        ("at BOX absent.csv -r 8cMpc --keep id -o out.h5", 1, "ends in .csv"),
+        ("spectra BOX --method two-step", 2, "voronoi"),
+        ("spectra BOX --spectrum absent.txt", 1, "no file absent.txt"),
+        ("stats BOX", 2, "--radius"),
+        ("stats BOX -r 8cMpc --table a.csv --pdf-table a.csv", 1, "two outputs"),
+        ("stats BOX -r 8cMpc --field thetta", 1, "thetta"),
+        ("stats BOX -r 8cMpc --method two-step --convergence", 1, "two-step"),
         ("demo --particles 2", 1, "at least 16"),
     ],
 )
@@ -182,11 +188,47 @@ def test_ctrl_c_and_debug(run, monkeypatch):
         raise KeyboardInterrupt
 
     assert "Traceback" in run("grid absent -r 8cMpc --debug")[2]
-    monkeypatch.setattr(tv.VelocityField, "covering_grids", interrupt)
+    monkeypatch.setattr(Engine, "measure", interrupt)
     assert run("grid BOX -r 8cMpc")[::2] == (130, "yt-tessvel: interrupted\n")
 
 
+@pytest.mark.parametrize(
+    ("mpi", "message"),
+    [(None, "needs mpi4py"), (SimpleNamespace(COMM_WORLD=SimpleNamespace(size=1)), "--mpi=pmix")],
+)
+@pytest.mark.parametrize("task", ["0", "2"])
+def test_tasks_of_srun_that_mpi_does_not_join_are_refused(run, monkeypatch, mpi, message, task):
+    monkeypatch.setitem(sys.modules, "mpi4py", mpi and SimpleNamespace(MPI=mpi))
+    for name, value in {"STEP_ID": "0", "STEP_NUM_TASKS": "3", "PROCID": task}.items():
+        monkeypatch.setenv(f"SLURM_{name}", value)
+    status, _, err = run("grid BOX -r 8cMpc --dims 2")
+    assert status == 1 and message in err and not os.listdir()
+
+
+def test_a_batch_script_with_several_tasks_is_one_process(run, monkeypatch):
+    monkeypatch.setenv("SLURM_NTASKS", "4")
+    monkeypatch.setenv("SLURM_PROCID", "0")
+    assert run("grid BOX -r 8cMpc --dims 2")[::2] == (0, "")
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(os.name != "posix", reason="queues send POSIX signals")
+@pytest.mark.parametrize("output", ["out.h5", "out.csv"])
+def test_a_job_that_the_queue_ends_leaves_the_old_file_and_no_other(box_file, scratch, output):
+    Path(output).write_text("old")
+    script = (
+        "import os, signal, sys; from yt_tessvel._cli.main import main; "
+        "os.replace = lambda *names, replace=os.replace: "
+        "os.kill(os.getpid(), signal.SIGTERM) if str(names[1]).endswith(sys.argv[-1]) "
+        "else replace(*names); sys.exit(main())"
+    )
+    line = f"grid {box_file} -r 8cMpc --dims 2 --overwrite -o {output}"
+    done = subprocess.run([sys.executable, "-c", script, *line.split()], capture_output=True)
+    assert done.returncode in (-15, 143), done.stderr
+    assert os.listdir() == [output] and Path(output).read_text() == "old"
+
+
 def test_help_loads_nothing_heavy():
-    command = [sys.executable, "-X", "importtime", "-m", "yt_tessvel._cli.main", "grid", "--help"]
+    command = [sys.executable, "-X", "importtime", "-m", "yt_tessvel", "grid", "--help"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "--radius" in done.stdout and "numpy" not in done.stderr

@@ -212,7 +212,8 @@ def test_where_yt_has_our_datasets_unit_wrong_only_code_length_is_certain(log):
     assert_allclose(arguments.points(frame, as_yt_has_it.quantity(X, "Mpccm/h")), X)
     assert "tv.load_snapshot" in log.warnings("wrong by a factor of 1000")[0]
     arguments.points(FRAME, as_yt_has_it.quantity(X, "code_length"))
-    assert log.warnings("the same side in code_length")
+    arguments.points(FRAME, frame_in(1, side=1e5).quantity(X, "code_length"))
+    assert log.warnings("is 0.001 times the size") and log.warnings("is 1000 times the size")
 
 
 def test_a_third_datasets_unit_is_corrected_where_we_know_yts_fault(monkeypatch, log):

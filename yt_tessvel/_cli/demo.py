@@ -6,7 +6,6 @@ from itertools import count
 from pathlib import Path
 
 import numpy as np
-import yt
 
 from .. import theory
 from .._plots.maps import plot_slice
@@ -17,7 +16,8 @@ from .._yt.operator import VelocityField
 from .._yt.output import check_output, replacing
 from .._yt.statistics import moments
 from .._yt.web import classify_web
-from .session import say, write_picture
+from .outputs import write_picture
+from .session import say
 
 _SPACING = 2.5  # between particles, in Mpc/h, as are the radii
 _MAP_RADIUS, _MOMENTS_RADIUS = 4, 10
@@ -25,6 +25,7 @@ _MAPS = {"theta": "theta.png", "sigma": "shear.png", "omega": "vorticity.png"}
 
 
 def run(arguments: Namespace) -> None:
+    """Make a snapshot, print its statistics and draw its maps."""
     if parallel.current() is not None:
         raise ValueError("the demo is one small process; run it without mpirun")
     particles = whole(arguments.particles, "--particles", 16)
@@ -42,7 +43,7 @@ def run(arguments: Namespace) -> None:
         make_snapshot(scratch, particles=particles, box=box)
     say(f"Wrote {path}")
 
-    flow = VelocityField(yt.load(path))
+    flow = VelocityField(path)
     grid = flow.covering_grid((_MOMENTS_RADIUS, "Mpccm/h"), particles // 2)
     k = np.geomspace(1e-4, 100, 400)
     n, gamma2 = theory.spectral_slopes(_MOMENTS_RADIUS, k, linear_spectrum(k))
@@ -58,5 +59,6 @@ def run(arguments: Namespace) -> None:
 
 
 def _new_folder() -> Path:
+    """The first of tessvel_demo, tessvel_demo_2, ... that does not exist."""
     names = ("tessvel_demo" + (f"_{number}" if number > 1 else "") for number in count(1))
     return Path(next(name for name in names if not os.path.lexists(name)))

@@ -2,71 +2,89 @@
 
 from argparse import Namespace
 from pathlib import Path
+from typing import Any
 
-import yt
+import numpy as np
 
-from .._plots.maps import plot_slice, plot_web
-from .._yt import parallel
-from .._yt.fields import TABLE
-from .._yt.files import check_suffix, save
-from .._yt.operator import VelocityField, snapshot_of
-from .._yt.plan import make_plan
+from .._yt.fields import FIELD_TYPE, TABLE
+from .._yt.files import load
+from .._yt.operator import save_grids
 from .._yt.reading.messages import closest
-from .session import check_outputs, measure, open_flow, output_path, say, write_picture
+from . import outputs
+from .session import FieldChoice, choose_fields, grid_keywords, open_flow, say
 
 _PLOTS = ("theta", "sigma", "omega")
 _PLOTS_WITHOUT_HUBBLE = ("velocity_divergence", "shear_magnitude", "vorticity_magnitude")
 
 
 def run(arguments: Namespace) -> None:
-    output = output_path(arguments, "_tessvel.h5")
-    check_suffix(output)
-    paths = [output]
-    if len(arguments.radius) > 1:
-        paths = [output.with_stem(f"{output.stem}_{_tag(*radius)}") for radius in arguments.radius]
-    check_outputs(paths, arguments)
+    """Write a file for each radius, and then any pictures."""
+    output = arguments.output or Path(f"{arguments.snapshot.stem}_tessvel.h5")
+    paths = outputs.one_per_radius(outputs.checked_name(output, outputs.RESULTS), arguments.radius)
+    outputs.check_outputs(paths, arguments)
 
-    flow = open_flow(arguments)
-    plots = _plots(flow, arguments)
-    fields = [*arguments.fields, *(name for name in plots if name in TABLE)]
-    _check_plots(flow, plots, fields)
-    check_outputs((_picture(path, name) for path in paths for name in plots), arguments)
+    flow = open_flow(arguments.snapshot, arguments)
+    fields = [*arguments.fields, *(name for name in arguments.plots or () if name in TABLE)]
+    choice = choose_fields(flow, arguments, fields)
+    plots = _plots(choice, arguments.plots)
+    outputs.check_outputs((_picture(path, name) for path in paths for name in plots), arguments)
 
-    grids = measure(flow, arguments, fields)
-    for grid, path in zip(grids, paths, strict=True):
-        save(grid, path, overwrite=arguments.overwrite)
-        say(f"Wrote {path}")
-    for grid, path in zip(grids, paths, strict=True):
-        for name in plots:
-            with parallel.together():
-                if yt.is_root():
-                    plot = plot_web(grid) if name == "web_class" else plot_slice(grid, name)
-                    write_picture(plot.save, _picture(path, name), arguments.overwrite)
+    keywords = grid_keywords(arguments)
+    radii, overwrite = arguments.radius, arguments.overwrite
+    if output.suffix == ".csv":
+        grids = flow.covering_grids(radii, fields=choice.asked, **keywords)
+        for grid, path in zip(grids, paths, strict=True):
+            outputs.on_root(_write_cells, grid, choice.written, path, overwrite)
+            outputs.on_root(_draw, grid, path, plots, overwrite)
+    else:
+        keywords |= {"fields": fields, "only": arguments.only, "overwrite": overwrite}
+        for path in save_grids(flow, paths, radii, **keywords):
+            say(f"Wrote {path}")
+        for path in paths:
+            outputs.on_root(_draw, None, path, plots, overwrite)
 
 
-def _tag(value: float, unit: str) -> str:
-    """A radius as part of a file's name."""
-    return repr(value).removesuffix(".0") + "".join(c if c.isalnum() else "_" for c in unit)
+def _write_cells(grid: Any, names: list[str], path: Path, overwrite: bool) -> None:
+    """Write a grid as a table with a row for each cell. z varies fastest."""
+    frame = grid.ds.frame
+    axes = zip(frame.left, frame.right, grid.ActiveDimensions, strict=True)
+    centres = (low + (np.arange(n) + 0.5) * (high - low) / n for low, high, n in axes)
+    positions = np.stack(np.meshgrid(*centres, indexing="ij"), axis=-1)
+    fields = {name: grid[FIELD_TYPE, name] for name in names}
+    radius = grid.ds.parameters[FIELD_TYPE]["radius"]
+    columns = outputs.field_columns(frame, positions, radius, fields)
+    outputs.write_table(columns, path, overwrite)
+
+
+def _draw(grid: Any, path: Path, plots: list[str], overwrite: bool) -> None:
+    """Write the central slices of a grid, or without one of the grid that is saved at `path`."""
+    if not plots:
+        return
+    from .._plots.maps import plot_slice, plot_web  # only here: matplotlib is slow to load
+
+    grid = load(path) if grid is None else grid
+    for name in plots:
+        plot = plot_web(grid) if name == "web_class" else plot_slice(grid, name)
+        outputs.write_picture(plot.save, _picture(path, name), overwrite)
 
 
 def _picture(grid_path: Path, field: str) -> Path:
     return grid_path.with_name(f"{grid_path.stem}_{field}.png")
 
 
-def _plots(flow: VelocityField, arguments: Namespace) -> list[str]:
-    if arguments.plots == []:
-        return list(_PLOTS if snapshot_of(flow).frame.hubble else _PLOTS_WITHOUT_HUBBLE)
-    return list(dict.fromkeys(arguments.plots or ()))
-
-
-def _check_plots(flow: VelocityField, plots: list[str], fields: list[str]) -> None:
-    """Refuse a field that the grid will not have."""
-    plan = make_plan(
-        snapshot_of(flow), (), thinned=False, method="delaunay", fields=fields, mesh=None
-    )
-    for name in plots:
-        if name not in plan.fields:
+def _plots(choice: FieldChoice, named: list[str] | None) -> list[str]:
+    """The fields to draw, and an error for one that the saved grid will not have."""
+    if named is None:
+        return []
+    for name in named:
+        if name not in choice.computed:
             raise ValueError(
                 f'there is no field "{name}" to plot; the closest are '
-                f"{closest(name, TABLE | plan.fields)}. Name a particle field in --fields too"
+                f"{closest(name, {*TABLE, *choice.computed})}. Name a particle field in "
+                "--fields too"
             )
+        if name not in choice.written:
+            raise ValueError(f'"{name}" is plotted from the saved grid; name it in --only too')
+    usual = _PLOTS if _PLOTS[0] in choice.computed else _PLOTS_WITHOUT_HUBBLE
+    by_default = [name for name in usual if name in choice.written] or choice.written[:1]
+    return list(dict.fromkeys(named or by_default))

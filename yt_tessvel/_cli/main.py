@@ -1,8 +1,10 @@
 """The entry point. It loads neither yt nor numpy until the arguments are understood."""
 
+import gc
 import sys
 import traceback
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib import import_module
 
 from . import ranks
@@ -16,10 +18,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         world = ranks.connect()
         arguments = parse(argv)
         debug = arguments.debug
-        from .session import session
+        with _lasting(is_own_process=argv is None):
+            from .session import session
 
+            command = import_module(f".{arguments.command}", __package__)
         with session(world, arguments.quiet):
-            import_module(f".{arguments.command}", __package__).run(arguments)
+            command.run(arguments)
+        if argv is None:
+            gc.freeze()  # or Python would collect everything once more on leaving
     except KeyboardInterrupt:
         return ranks.fail(world, "yt-tessvel: interrupted", 130)
     except UsageError as error:
@@ -29,9 +35,28 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
+@contextmanager
+def _lasting(*, is_own_process: bool) -> Iterator[None]:
+    """Keep the garbage collector off the many objects that importing makes, which all stay.
+
+    It would go through them again and again. Called from another program, this does nothing.
+    """
+    if not is_own_process:
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def _one_line(error: Exception) -> str:
+    """An error as one line. One that is not about the input also says where to look."""
     text = in_options(" ".join(str(error).split()))
-    if not (text and isinstance(error, ValueError | OSError | MemoryError | KeyError)):
+    is_ours = isinstance(error, ValueError | OSError | MemoryError | KeyError) or "NUMBA_" in text
+    if not (text and is_ours):
         text = f"{type(error).__name__}: {text} (--debug shows where)"
     return f"yt-tessvel: error: {text}"
 

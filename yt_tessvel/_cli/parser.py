@@ -2,17 +2,26 @@
 
 import argparse
 import re
-from collections.abc import Callable, Sequence
-from pathlib import Path
+from collections.abc import Sequence
 from typing import Any, NoReturn
 
+from .._estimators.windows import WINDOWS
 from .._version import __version__
-from . import typed
+from .._yt.spelling import unit_name
+from . import options, typed
 
 _KEYWORDS = re.compile(
     r"\b(particle_type|hubble|periodic|thin|workers|memory_limit|method|tolerance|window|mesh"
-    r"|fields|radius|dims)=(\[.*?\]|\(.*?\)|\"[\w-]*\"|\w*)"
+    r"|fields|only|radius|dims|initial|redshift_space|velocity_errors|left_edge|right_edge)"
+    r"=(\[.*?\]|\(.*?\)|\"[\w-]*\"|\w*)"
 )
+#: The options that take several words, which are read together.
+_PHRASES: dict[str, Any] = {
+    "radius": typed.radii,
+    "left_edge": typed.corner,
+    "right_edge": typed.corner,
+    "redshift_space": typed.line_of_sight,
+}
 
 
 class UsageError(Exception):
@@ -21,8 +30,13 @@ class UsageError(Exception):
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        hint = " (name it before the options)" if "SNAPSHOT" in message else ""
+        hint = " (name it before the options)" if re.search("SNAPSHOT|CATALOGUE", message) else ""
         raise UsageError(f"{message}{hint}; see {self.prog} --help")
+
+
+def flag(name: str) -> str:
+    """The option for a keyword, such as "--left-edge" for "left_edge"."""
+    return f"--{name.replace('_', '-')}"
 
 
 def in_options(message: str) -> str:
@@ -31,21 +45,142 @@ def in_options(message: str) -> str:
     def option(match: re.Match[str]) -> str:
         value = re.sub(r"[][()\",]", "", match[2])
         value = f'"{value}"' if match[2].startswith("(") else value
-        return f"--{match[1].replace('_', '-')} {value}".strip()
+        return f"{flag(match[1])} {value}".strip()
 
     return _KEYWORDS.sub(option, message.replace("overwrite=True", "--overwrite"))
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    """The arguments of a command. An option that was not given is None, if it has a value."""
     arguments = _make_parser().parse_args(argv)
-    if arguments.command != "demo":
-        try:
-            arguments.radius = typed.lengths(" ".join(arguments.radius))
-        except ValueError as error:
-            raise UsageError(f"argument --radius: {error}") from None
-        if len(set(arguments.radius)) < len(arguments.radius):
-            raise UsageError("argument --radius: a radius is given twice")
+    for name, convert in _PHRASES.items():
+        if (words := getattr(arguments, name, None)) is not None:
+            try:
+                setattr(arguments, name, convert(" ".join(words)))
+            except ValueError as error:
+                raise UsageError(f"argument {flag(name)}: {error}") from None
+    if arguments.command == "grid":
+        check_radius(arguments)
     return arguments
+
+
+def check_radius(arguments: argparse.Namespace) -> None:
+    """Refuse a grid without a radius where its window needs one, or with one where it does not."""
+    if arguments.window is None or WINDOWS[arguments.window].has_radius:
+        others = [f"--window {name}" for name, window in WINDOWS.items() if not window.has_radius]
+        if arguments.radius is None:
+            raise UsageError(", or ".join(['give --radius, such as "8 Mpccm/h"', *others]))
+    elif arguments.radius is not None:
+        raise UsageError(f"--window {arguments.window} takes its size from --dims; drop --radius")
+
+
+def _demo(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--particles", type=int, default=64, metavar="N", help="along each side (default: 64)")
+    text = "cells across a map (default: 400)"
+    add("--resolution", type=int, default=400, metavar="N", help=text)
+    options.add_output(parser, "FOLDER", "the folder to write in (default: a new tessvel_demo)")
+
+
+def _grid(parser: argparse.ArgumentParser) -> None:
+    options.add_snapshot(parser)
+    options.add_grid(parser)
+    options.add_fields(parser)
+    text = "write a slice of each field beside the grid (default: theta, sigma and omega)"
+    parser.add_argument("--plots", "--plot", nargs="*", metavar="NAME", help=text)
+    options.add_estimate(parser, on_grid=True)
+    options.add_particles(parser)
+    options.add_output(parser, "FILE", "ends in .h5 or .csv; each of several radii is added to it")
+
+
+def _at(parser: argparse.ArgumentParser) -> None:
+    options.add_snapshot(parser)
+    text = "the points: a text table, or any file that yt opens"
+    parser.add_argument("catalogue", type=typed.path, metavar="CATALOGUE", help=text)
+    radius = parser.add_mutually_exclusive_group(required=True)
+    options.add_radius(radius)
+    text = "a radius for each point: its column or field, then the unit unless the file gives it"
+    radius.add_argument("--radius-column", nargs="+", metavar=("NAME", "UNIT"), help=text)
+    options.add_fields(parser)
+
+    add = parser.add_argument_group("the catalogue").add_argument
+    text = "the names of a table's coordinates, or their numbers from 1 (default: x, y and z)"
+    add("--columns", nargs=3, metavar=("X", "Y", "Z"), help=text)
+    text = "of a table's coordinates, such as cMpc/h (default: the one in its header)"
+    add("--unit", type=options.reading(unit_name), help=text)
+    text = "which of a yt dataset's types (default: the haloes)"
+    add("--catalogue-type", metavar="TYPE", help=text)
+    text = "columns or fields to copy to a CSV file (default: the IDs)"
+    add("--keep", nargs="+", action="extend", metavar="NAME", help=text)
+    options.add_estimate(parser, on_grid=False)
+    options.add_particles(parser)
+    options.add_output(parser, "FILE", "ends in .csv or .h5; each of several radii is added to it")
+
+
+def _spectra(parser: argparse.ArgumentParser) -> None:
+    options.add_snapshot(parser)
+    add = parser.add_argument
+    text = "the shells end at the Nyquist wave number of so many cells a side (default: 128)"
+    add("--dims", type=int, metavar="N", help=text)
+    options.add_method(parser, lambda method: method.can_sample)
+    text = "also draw the spectra, in a PNG, PDF or SVG file (default: beside the output)"
+    add("--plot", "--plots", nargs="?", const=True, type=typed.path, metavar="FILE", help=text)
+    text = "a table of the linear k (h/Mpc) and P(k) at the snapshot's redshift, for the plot"
+    add("--spectrum", type=typed.path, metavar="FILE", help=text)
+    options.add_particles(parser)
+    options.add_output(parser, "FILE", "ends in .csv or .h5")
+
+
+def _stats(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    text = "a snapshot; or grids that were saved, which take no options of how to compute them"
+    add("snapshots", nargs="+", type=typed.path, metavar="SNAPSHOT", help=text)
+    options.add_grid(parser)
+    add("--field", metavar="NAME", help="default: theta")
+    text = "also estimate the sampling errors, from subsamples of the particles"
+    add("--convergence", action="store_true", default=None, help=text)
+    options.add_estimate(parser, on_grid=True)
+    options.add_particles(parser)
+
+    theory = parser.add_argument_group("the theory")
+    add = theory.add_mutually_exclusive_group().add_argument
+    text = "a table of the linear k (h/Mpc) and P(k) (default: a fit for cold dark matter)"
+    add("--spectrum", type=typed.path, metavar="FILE", help=text)
+    add("--index", type=float, metavar="N", help="the linear spectral index n at every radius")
+    text = "f (default: Omega_m(z)^0.55)"
+    theory.add_argument("--growth-rate", type=float, metavar="F", help=text)
+
+    add = options.add_output(parser, "FILE.png", "the plot, as PNG, PDF or SVG").add_argument
+    text = "also write the moments and the theory, with a row for each radius"
+    add("--table", type=typed.path, metavar="FILE.csv", help=text)
+    text = "also write the PDF, with a row for each bin"
+    add("--pdf-table", type=typed.path, metavar="FILE.csv", help=text)
+
+
+#: For each command, which is a module here: what adds its options, its summary, and an example.
+COMMANDS = {
+    "demo": (_demo, "simulate a small universe, and measure and plot its flow", "-o demo"),
+    "grid": (
+        _grid,
+        "compute the fields on a grid and save them",
+        'snapshot.hdf5 --radius "8 Mpccm/h" --dims 64 -o out.h5',
+    ),
+    "at": (
+        _at,
+        "compute the fields at the points of a catalogue",
+        "snapshot.hdf5 haloes.csv --unit Mpccm/h --radius 8 Mpccm/h -o out.csv",
+    ),
+    "spectra": (
+        _spectra,
+        "measure the power spectra of theta, delta and the vorticity",
+        "snapshot.hdf5 -o spectra.csv --plot",
+    ),
+    "stats": (
+        _stats,
+        "print the moments of theta and plot its PDF against theory",
+        "snapshot.hdf5 --radius 10 15 Mpccm/h",
+    ),
+}
 
 
 def _make_parser() -> argparse.ArgumentParser:
@@ -55,97 +190,13 @@ def _make_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"yt-tessvel {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-
-    def command(name: str, summary: str, example: str) -> argparse.ArgumentParser:
-        return commands.add_parser(
+    for name, (add_options, summary, example) in COMMANDS.items():
+        command = commands.add_parser(
             name,
             help=summary,
             description=f"{summary[0].upper()}{summary[1:]}.",
             epilog=f"example: yt-tessvel {name} {example}",
             allow_abbrev=False,
         )
-
-    demo = command("demo", "simulate a small universe, and measure and plot its flow", "-o demo")
-    add = demo.add_argument
-    add("--particles", type=int, default=64, metavar="N", help="along each side (default: 64)")
-    add(
-        "--resolution", type=int, default=400, metavar="N", help="cells across a map (default: 400)"
-    )
-    _add_output(demo, "FOLDER", "the folder to write in (default: a new one, tessvel_demo)")
-
-    example = 'snapshot.hdf5 --radius "8 Mpccm/h" --dims 64 -o out.h5'
-    grid = command("grid", "compute the fields on a grid and save them", example)
-    _add_measurement(grid)
-    add = grid.add_argument
-    text = "also compute these: delta, density, velocity, ..., or any scalar particle field"
-    add("--fields", nargs="+", action="extend", default=[], metavar="NAME", help=text)
-    text = "write a slice of each field beside the grid (default: theta, sigma and omega)"
-    add("--plots", "--plot", nargs="*", metavar="NAME", help=text)
-    _add_output(grid, "FILE.h5", "with several radii, each is added to the name")
-
-    example = "snapshot.hdf5 --radius 10 15 Mpccm/h"
-    stats = command("stats", "print the moments of theta and plot its PDF against theory", example)
-    _add_measurement(stats)
-    theory = stats.add_argument_group("the theory")
-    add = theory.add_mutually_exclusive_group().add_argument
-    text = "a table of the linear k (h/Mpc) and P(k) (default: a fit for cold dark matter)"
-    add("--spectrum", type=Path, metavar="FILE", help=text)
-    add("--index", type=float, metavar="N", help="the linear spectral index n at every radius")
-    text = "f (default: Omega_m(z)^0.55)"
-    theory.add_argument("--growth-rate", type=float, metavar="F", help=text)
-    _add_output(stats, "FILE.png", "the plot, as PNG, PDF or SVG")
+        add_options(command)
     return parser
-
-
-def _add_measurement(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("snapshot", metavar="SNAPSHOT", help="any file that yt.load opens")
-    text = 'one or several, such as "8 Mpccm/h" or 8 12 cMpc/h; as in yt, plain Mpc is proper'
-    add("-r", "--radius", nargs="+", action="extend", required=True, metavar="R", help=text)
-    text = "cells along each side: one number or three (default: 64)"
-    add("--dims", nargs="+", type=int, default=[64], metavar="N", help=text)
-
-    add = parser.add_argument_group("the estimate").add_argument
-    methods = ("delaunay", "voronoi", "two-step")
-    add("--method", type=str.lower, choices=methods, default=methods[0], help="default: delaunay")
-    text = "allow this relative rms error of theta, such as 0.01, for speed (default: exact)"
-    add("--tolerance", type=float, metavar="ERROR", help=text)
-    text = "default: tophat; gaussian needs --tolerance"
-    add("--window", type=str.lower, choices=("tophat", "gaussian"), default="tophat", help=text)
-    add("--mesh", type=int, metavar="N", help="cells along the two-step method's mesh")
-
-    add = parser.add_argument_group("the particles").add_argument
-    text = "default: the dark matter if it is marked, else all particles"
-    add("--particle-type", "--type", metavar="TYPE", help=text)
-    text = "keep one particle per cell of this size, on eight shifted grids"
-    add("--thin", type=_reading(typed.length), metavar="LENGTH", help=text)
-    text = "yes, no, or the axes that wrap, such as xy (default: what the file says)"
-    add("--periodic", type=_reading(typed.periodic), metavar="AXES", help=text)
-    text = 'H(z), such as "70 km/s/Mpc" (default: from the cosmology)'
-    add("--hubble", type=_reading(typed.hubble), metavar="RATE", help=text)
-    text = "an argument of yt.load, such as parameter_file=run.param; may be repeated"
-    add("--load", type=_reading(typed.keyword), action="append", metavar="NAME=VALUE", help=text)
-
-    add = parser.add_argument_group("resources").add_argument
-    add("--workers", type=int, metavar="N", help="threads (default: the cores available)")
-    add("--memory-limit", metavar="SIZE", help="such as 4GiB (default: what is available)")
-
-
-def _add_output(parser: argparse.ArgumentParser, name: str, text: str) -> None:
-    add = parser.add_argument_group("output").add_argument
-    add("-o", "--output", type=lambda path: Path(path).expanduser(), metavar=name, help=text)
-    add("--overwrite", action="store_true", help="replace existing files")
-    add("-q", "--quiet", action="store_true", help="show only results, warnings and errors")
-    add("--debug", action="store_true", help="show the traceback of an error")
-
-
-def _reading(convert: Callable[[str], Any]) -> Callable[[str], Any]:
-    """argparse would replace a ValueError's message by its own."""
-
-    def read(text: str) -> Any:
-        try:
-            return convert(text)
-        except ValueError as error:
-            raise argparse.ArgumentTypeError(str(error)) from None
-
-    return read

@@ -1,20 +1,22 @@
-"""What the commands share: yt's settings, the snapshot, and checked output."""
+"""What the commands share: yt's settings, the messages, and the snapshot."""
 
 import logging
 import sys
 from argparse import Namespace
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import yt
 from yt.config import ytcfg
-from yt.utilities.exceptions import YTUnidentifiedDataType
 
 from .._yt import parallel
-from .._yt.operator import VelocityField
-from .._yt.output import check_output, replacing
+from .._yt.fields import TABLE
+from .._yt.operator import VelocityField, snapshot_of
+from .._yt.plan import make_plan
+from .._yt.reading import load_snapshot
+from . import options
 from .parser import in_options
 
 _PACKAGE = str(Path(__file__).parents[1])
@@ -59,59 +61,55 @@ def session(world: Any, quiet: bool) -> Iterator[None]:
 
 
 def say(text: object = "") -> None:
+    """Print a result, from one rank."""
     if yt.is_root():
         print(text, flush=True)
 
 
-def output_path(arguments: Namespace, ending: str) -> Path:
-    """The output that was named, or one in this folder named after the snapshot."""
-    return arguments.output or Path(Path(arguments.snapshot).stem + ending)
-
-
-def check_outputs(paths: Iterable[Path], arguments: Namespace) -> None:
-    """Refuse, on every rank, outputs that the root could not write."""
-    snapshot = Path(arguments.snapshot).expanduser()
+def open_file(path: Path, load_arguments: Any = None) -> Any:
+    """The yt dataset of a snapshot or a catalogue. Collective under MPI."""
     with parallel.together():
-        for path in paths if yt.is_root() else ():
-            if path.exists() and snapshot.exists() and path.samefile(snapshot):
-                raise ValueError(f"{path} is the snapshot itself; choose another output")
-            check_output(path, arguments.overwrite)
-
-
-def write_picture(draw: Callable[[str], Any], path: Path, overwrite: bool) -> None:
-    """Let `draw` save a picture under a name that becomes `path`."""
-    with replacing(path, overwrite) as scratch:
-        draw(str(scratch))
-    say(f"Wrote {path}")
-
-
-def open_flow(arguments: Namespace) -> VelocityField:
-    with parallel.together():
-        path = Path(arguments.snapshot).expanduser()
         if not path.exists():
             raise FileNotFoundError(f"there is no file {path}")
     try:
-        ds = yt.load(path, **dict(arguments.load or ()))
-    except YTUnidentifiedDataType as error:
-        raise ValueError(
-            f"yt does not recognise {path} as a snapshot; check that it is whole, and give any "
-            "arguments that yt.load needs with --load"
-        ) from error
-    except Exception as error:
-        raise ValueError(f"yt cannot open {path}: {type(error).__name__}: {error}") from error
-    options = ("hubble", "workers", "periodic", "thin", "memory_limit")
-    return VelocityField(
-        ds, arguments.particle_type, **{name: getattr(arguments, name) for name in options}
-    )
+        return load_snapshot(path, **dict(load_arguments or ()))
+    except ValueError as error:
+        if "arguments" not in str(error):
+            raise
+        raise ValueError(f"{error}. Arguments for yt.load go in --load") from error
 
 
-def measure(flow: VelocityField, arguments: Namespace, fields: list[str]) -> list[Any]:
-    """One grid for each radius."""
-    dims = arguments.dims[0] if len(arguments.dims) == 1 else arguments.dims
-    options = ("method", "tolerance", "window", "mesh")
-    return flow.covering_grids(
-        arguments.radius,
-        dims,
-        fields=fields,
-        **{name: getattr(arguments, name) for name in options},
-    )
+def open_flow(path: Path, arguments: Namespace) -> VelocityField:
+    """The velocity field of a snapshot, with the options for its particles."""
+    keywords, ds = options.given(arguments, *options.OF_FLOW), open_file(path, arguments.load)
+    if arguments.initial is not None:
+        keywords["initial"] = open_file(arguments.initial, arguments.load_initial)
+    if len(arguments.velocity_errors or ()) == 1:
+        (keywords["velocity_errors"],) = arguments.velocity_errors
+    return VelocityField(ds, **keywords)
+
+
+def grid_keywords(arguments: Namespace) -> dict[str, Any]:
+    """The keywords for a flow's grids that the options give, but for the radius and the fields."""
+    dims = arguments.dims or [64]
+    keywords = options.given(arguments, *options.OF_ESTIMATE, *options.OF_GRID)
+    return {"dims": dims[0] if len(dims) == 1 else dims, **keywords}
+
+
+class FieldChoice(NamedTuple):
+    """What to give as ``fields=``, the fields that come of it, and those of them to write."""
+
+    asked: list[str]
+    computed: list[str]
+    written: list[str]
+
+
+def choose_fields(flow: VelocityField, arguments: Namespace, fields: list[str]) -> FieldChoice:
+    """Check `fields` and ``--only`` against the other options, before any work."""
+    keywords = options.given(arguments, *options.OF_ESTIMATE, "window", "only")
+    noisy = arguments.velocity_errors is not None
+    plan = make_plan(snapshot_of(flow), (1.0,), noisy=noisy, fields=fields, **keywords)
+    written = plan.only or list(plan.fields)
+    # A particle field's gradient is asked for by that field's name.
+    asked = [*(name for name in written if name in TABLE), *plan.request.columns]
+    return FieldChoice(asked, list(plan.fields), written)

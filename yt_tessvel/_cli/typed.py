@@ -1,6 +1,7 @@
 """Values as people type them. Each function takes the text, or raises a ValueError."""
 
 import ast
+from pathlib import Path
 from typing import Any
 
 from .._yt.spelling import lengths, quantity
@@ -13,6 +14,34 @@ def length(text: str) -> Quantity:
     if len(found := lengths(text)) != 1:
         raise ValueError(f'expected one length, got {len(found)} in "{text}"')
     return found[0]
+
+
+def radii(text: str) -> list[Quantity]:
+    """Different lengths, each with its unit."""
+    if len(set(found := lengths(text))) < len(found):
+        raise ValueError("a radius is given twice")
+    return found
+
+
+def corner(text: str) -> list[Quantity]:
+    """Three coordinates, or one that stands for all three."""
+    if len(found := lengths(text.strip("[]()"))) not in (1, 3):
+        raise ValueError(f'expected one length or three, got {len(found)} in "{text}"')
+    return found * (3 // len(found))
+
+
+def line_of_sight(text: str) -> str | list[Quantity]:
+    """An axis, or the observer's position."""
+    if text.lower() in ("x", "y", "z"):
+        return text.lower()
+    if quantity(text) is None or len(found := lengths(text)) != 3:
+        raise ValueError(f'expected x, y, z or a position such as "0 0 0 Mpc"; got "{text}"')
+    return found
+
+
+def path(text: str) -> Path:
+    """A file's name, in which ~ is the home folder."""
+    return Path(text).expanduser()
 
 
 def hubble(text: str) -> Quantity:

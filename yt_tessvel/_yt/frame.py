@@ -75,7 +75,7 @@ class Frame:
         given = f"an array of shape {value.shape}" if isinstance(value, np.ndarray) else repr(value)
         raise ValueError(
             f"{name} needs a length unit, got {given[:60]}; give a (value, unit) pair such as "
-            f'({number}, "{self._natural_unit(None)}"), or a quantity'
+            f'({number}, "{self.natural_unit()}"), or a quantity'
         )
 
     def radius(self, value: Any, name: str = "radius") -> float:
@@ -108,7 +108,7 @@ class Frame:
 
     def describe(self, code_length: float) -> str:
         """A length as people would say it, such as "8 Mpccm/h" or "1.2 kpc"."""
-        unit = self._natural_unit(code_length)
+        unit = self.natural_unit(code_length)
         return f"{code_length / self._factor(Quantity(1, unit), 'length'):.4g} {unit}"
 
     def doubt_about(self, positions: Quantity) -> str | None:
@@ -127,21 +127,22 @@ class Frame:
                 f"has wrong by a factor of {misread:.4g}. They are taken at their word, which is "
                 f'wrong if yt converted them. {cure}, or give them in "code_length".'
             )
-        if not is_own and math.isclose(theirs.width, self._widest, rel_tol=1e-4):
-            ratio = self._factor(positions._replace(text="code_length"), "length")
-            if abs(ratio - 1) > 1e-2:
-                return (
-                    "come from a dataset whose box has the same side in code_length as this one, "
-                    f"but whose code_length is {ratio:.4g} times as long. If it is the same box, "
-                    f"yt has that unit wrong. {cure}."
-                )
+        ratio = 1.0 if is_own else self._factor(positions._replace(text="code_length"), "length")
+        size = theirs.width * ratio / self._widest
+        has_same_numbers = math.isclose(theirs.width, self._widest, rel_tol=1e-4)
+        is_off_by_a_prefix = any(math.isclose(size, off, rel_tol=1e-2) for off in (1e3, 1e-3))
+        if not is_own and (is_off_by_a_prefix or (has_same_numbers and abs(size - 1) > 1e-2)):
+            return (
+                f"come from a dataset whose box is {size:.4g} times the size of this one. If it is "
+                f"the same box, yt has its length unit wrong. {cure}."
+            )
         return None
 
     @property
     def _widest(self) -> float:
         return self.unitary or max(hi - lo for lo, hi in zip(self.left, self.right, strict=True))
 
-    def _natural_unit(self, code_length: float | None) -> str:
+    def natural_unit(self, code_length: float | None = None) -> str:
         """The unit in which people would give this length, by default a tenth of the box."""
         if not self.units_known:
             return "code_length"
@@ -167,7 +168,7 @@ class Frame:
         if unit.dimensions != dimensions.length:
             raise ValueError(
                 f'{name} must be a length, got the unit "{text or "dimensionless"}"; '
-                f'use one such as "{self._natural_unit(None)}"{hint_about_hours(text)}'
+                f'use one such as "{self.natural_unit()}"{hint_about_hours(text)}'
             )
         powers = {str(base): float(power) for base, power in unit.expr.as_powers_dict().items()}
         if sum(powers.get(symbol, 0) for symbol in BOX_UNITS) == 1:

@@ -1,0 +1,40 @@
+"""``yt-tessvel at``: the fields at the points of a catalogue."""
+
+from argparse import Namespace
+from pathlib import Path
+
+from .._yt import arguments as checks
+from .._yt.files import save
+from .._yt.operator import snapshot_of
+from . import options, outputs
+from .catalogue import read_catalogue
+from .session import choose_fields, open_flow, say
+
+
+def run(arguments: Namespace) -> None:
+    """Write a file for each radius, with the catalogue's points in their own order."""
+    output = arguments.output or Path(f"{arguments.catalogue.stem}_tessvel.csv")
+    paths = outputs.one_per_radius(outputs.checked_name(output, outputs.RESULTS), arguments.radius)
+    if arguments.keep and output.suffix != ".csv":
+        raise ValueError("--keep copies columns to a CSV file; give an output that ends in .csv")
+    outputs.check_outputs(paths, arguments)
+
+    flow = open_flow(arguments.snapshot, arguments)
+    frame, choice = snapshot_of(flow).frame, choose_fields(flow, arguments, arguments.fields)
+    if arguments.radius:
+        checks.radii(frame, arguments.radius)
+    catalogue = read_catalogue(frame, arguments)
+    keywords = options.given(arguments, *options.OF_ESTIMATE)
+    for radius, path in zip(arguments.radius or [catalogue.radii], paths, strict=True):
+        values = flow.at(catalogue.positions, radius, fields=choice.asked, **keywords)
+        if path.suffix == ".csv":
+            fields = {name: values[name] for name in choice.written}
+            ours = outputs.field_columns(frame, catalogue.positions, values.radius.d, fields)
+            kept = {
+                f"catalogue_{title}" if title.partition(" [")[0] in ours else title: column
+                for title, column in catalogue.kept.items()
+            }
+            outputs.on_root(outputs.write_table, kept | ours, path, arguments.overwrite)
+        else:
+            save(values, path, only=arguments.only, overwrite=arguments.overwrite)
+            say(f"Wrote {path}")

@@ -1,0 +1,196 @@
+"""The points that ``yt-tessvel at`` reads, from a text table or a yt dataset."""
+
+import re
+from argparse import Namespace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._yt import arguments as checks
+from .._yt.frame import Frame
+from .._yt.reading.messages import closest, info, listing, warn
+from .._yt.spelling import unit_name
+from .._yt.units import BOX_UNITS, is_comoving, parse_unit, symbols
+from .session import open_file
+from .tables.headers import Column
+from .tables.table import Table, read_table
+
+_PLACE = "(particle|halo|group|subhalo)?(pos|position|coord|coordinates?|cen|cent(er|re)|cm|c)"
+_AXES = [
+    re.compile(rf"{axis}|{_PLACE}[{axis}{n}]|{axis}({_PLACE}|comoving|halo)")
+    for n, axis in enumerate("xyz")
+]
+_ID = re.compile("(halo|group|subhalo|object|particle)?(id|index|identifier)|name")
+#: Further names by which a header is known, so that such columns are never taken for x, y and z.
+_OTHER = re.compile("ra|dec|v[xyz]|m(ass|vir)")
+#: The comments in which Rockstar states its units.
+_STATED = re.compile(r"Units:.*\b(Positions|Radii) in (.*)")
+_HALO_TYPES = ("halos", "Group", "Subhalo")
+
+
+class Catalogue(NamedTuple):
+    """Points in the snapshot's code_length, any radius of each, and the columns to pass on."""
+
+    positions: np.ndarray
+    radii: Any
+    kept: dict[str, Any]
+
+
+def read_catalogue(frame: Frame, arguments: Namespace) -> Catalogue:
+    """Read the catalogue as a text table, or failing that through yt. Collective under MPI."""
+    path = arguments.catalogue
+    try:
+        table, places = _open_table(arguments)
+    except (ValueError, FileNotFoundError) as not_a_table:
+        try:
+            ds = open_file(path)
+        except ValueError as not_a_dataset:
+            is_binary = re.search("is (a binary|an HDF5) file", str(not_a_table))
+            raise (not_a_dataset if is_binary or path.is_dir() else not_a_table) from None
+        found = _from_dataset(ds, frame, arguments)
+    else:
+        found = _from_table(table, places, frame, arguments)
+    _check_extent(found.positions, frame)
+    return found
+
+
+def _open_table(arguments: Namespace) -> tuple[Table, list[int]]:
+    """The table, and the places of its three coordinates."""
+    named = {Column.of(name).key for name in arguments.columns or () if not name.isdecimal()}
+    patterns = (*_AXES, _ID, _OTHER)
+    table = read_table(
+        arguments.catalogue,
+        lambda column: column.key in named or any(p.fullmatch(column.key) for p in patterns),
+    )
+    if arguments.columns:
+        places = [table.find(name) for name in arguments.columns]
+        if len(set(places)) < 3:
+            raise ValueError("--columns must name three different columns")
+        return table, places
+    if not table.has_header and len(table.data_columns()) == 3:
+        return table, table.data_columns()
+    matches = [_matching(table, axis) for axis in _AXES]
+    if any(len(places) != 1 for places in matches):
+        raise ValueError(
+            f"it is not clear which columns of {table.path} are x, y and z: {table.describe()}. "
+            "Give their names, or their numbers from 1, as --columns X Y Z"
+        )
+    return table, [places[0] for places in matches]
+
+
+def _matching(table: Table, names: re.Pattern[str]) -> list[int]:
+    return [place for place, column in enumerate(table.columns) if names.fullmatch(column.key)]
+
+
+def _from_table(table: Table, places: list[int], frame: Frame, arguments: Namespace) -> Catalogue:
+    if arguments.catalogue_type:
+        raise ValueError(f"--catalogue-type is for a yt dataset, but {table.path} is a text table")
+    stated = {match[1]: match[2] for match in map(_STATED.search, table.comments) if match}
+    headed = [table.columns[place].unit for place in places]
+    shared = next(filter(None, headed), stated.get("Positions", ""))
+    units = [_unit(arguments.unit, own or shared, frame, "--unit") for own in headed]
+    columns = zip(table.numbers(places).T, units, strict=True)
+    positions = np.stack([frame.code_length(column, "each coordinate") for column in columns], 1)
+    names = ", ".join(table.columns[place].name or str(place + 1) for place in places)
+    info(f"Read {len(table):,} points from {table.path}: columns {names}, in {units[0]}.")
+
+    radii = None
+    if arguments.radius_column:
+        name, *words = arguments.radius_column
+        place = table.find(name)
+        own = table.columns[place].unit or stated.get("Radii", "")
+        unit = _unit(unit_name(" ".join(words)), own, frame, f"--radius-column {name}")
+        radii = table.numbers([place])[:, 0], unit
+    keep = [table.find(name) for name in arguments.keep or ()] or _matching(table, _ID)[:1]
+    titles = [table.columns[place].title or f"column_{place + 1}" for place in keep]
+    return Catalogue(positions, radii, dict(zip(titles, table.text(keep), strict=True)))
+
+
+def _unit(given: str | None, headed: str, frame: Frame, option: str) -> str:
+    """The unit of a column of lengths: that given with `option`, else the header's if it is clear.
+
+    A header's "Mpc/h" is proper to yt, but comoving to most who write it.
+    """
+    stated, model = unit_name(headed), frame.cosmology
+    if given:
+        if stated and stated.replace("pccm", "pc") != given.replace("pccm", "pc"):
+            warn(f'Using "{given}" as given with {option}, though the table says "{headed}".')
+    elif not stated:
+        if frame.units_known:
+            raise ValueError(
+                f"the table gives no unit for its lengths; give one, as {option} "
+                f"{frame.natural_unit()}, or {option} code_length for the snapshot's own"
+            )
+        return "code_length"
+    unit = given or stated
+    parsed = parse_unit(unit, model, "the catalogue")
+    is_proper = not (is_comoving(parsed) or symbols(parsed) & BOX_UNITS)
+    if model and abs(model.redshift) > 1e-6 and is_proper:
+        comoving = f"{option} {unit.replace('pc', 'pccm')}"
+        if given:
+            warn(f'"{unit}" is a proper length; if the catalogue is comoving, give {comoving}.')
+        elif not re.search("proper|physical|p[kM]pc", headed):
+            raise ValueError(
+                f'the table has lengths in "{headed}", which at z = {model.redshift:.4g} may be '
+                f"comoving or proper; give {comoving} if they are comoving, else {option} {unit}"
+            )
+    return unit
+
+
+def _from_dataset(ds: Any, frame: Frame, arguments: Namespace) -> Catalogue:
+    name, *words = arguments.radius_column or [None]
+    if arguments.columns or arguments.unit or words:
+        raise ValueError(
+            f"{arguments.catalogue} is a yt dataset, which has its own positions and units; leave "
+            "out --columns, --unit and any unit of --radius-column"
+        )
+    kind, data = _halo_type(ds, arguments.catalogue_type), ds.all_data()
+    fields = [field for owner, field in ds.derived_field_list if owner == kind]
+
+    def read(field: str) -> Any:
+        if field not in fields:
+            raise ValueError(
+                f'"{kind}" in {arguments.catalogue} has no field "{field}"; the closest are '
+                f"{closest(field, fields)}"
+            )
+        return data[kind, field]
+
+    positions = checks.points(frame, read("particle_position"))
+    info(f'Read {len(positions):,} points of type "{kind}" from {arguments.catalogue}.')
+    ids = [field for field in ("particle_identifier", "particle_index") if field in fields]
+    kept = {field: _as_column(read(field), field) for field in arguments.keep or ids[:1]}
+    return Catalogue(positions, None if name is None else read(name), kept)
+
+
+def _halo_type(ds: Any, given: str | None) -> str:
+    """The type of particle to take: the one given, else the haloes, else the only one there is."""
+    types = sorted({kind for kind, name in ds.derived_field_list if name == "particle_position"})
+    stored = [kind for kind in ds.particle_types_raw if kind in types]
+    usual = [kind for kind in _HALO_TYPES if kind in stored] or stored * (len(stored) == 1)
+    if given in types or (given is None and usual):
+        return given or usual[0]
+    if not types:
+        raise ValueError(f"{ds} holds no haloes or particles to take as points")
+    raise ValueError(f"choose the points in {ds} with --catalogue-type: one of {listing(types)}")
+
+
+def _as_column(values: Any, name: str) -> Any:
+    """A field as it is written: in a unit that needs no dataset, and as integers if it is IDs."""
+    if values.ndim != 1:
+        raise ValueError(f'"{name}" has {values.shape[1]} components; --keep takes one at a time')
+    if values.units.is_dimensionless:
+        return values.d.astype(np.int64) if (values.d % 1 == 0).all() else values.d
+    return values.in_cgs() if "code_" in str(values.units) else values
+
+
+def _check_extent(positions: np.ndarray, frame: Frame) -> None:
+    """Warn if the points' extent suggests that they are in another unit than was said."""
+    if not len(positions):
+        raise ValueError("the catalogue holds no points")
+    sides = np.subtract(frame.right, frame.left)
+    farthest = (np.abs(positions - frame.left) / sides).max()
+    if farthest > 2 or (len(positions) > 10 and farthest < 2e-3):
+        warn(
+            f"The catalogue's points reach {farthest:.3g} times the side of the snapshot's box "
+            "from its corner. Is their unit right?"
+        )

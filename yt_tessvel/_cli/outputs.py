@@ -1,0 +1,85 @@
+"""The files that the commands write: their names, the checks before the work, and the writing."""
+
+from argparse import Namespace
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import yt
+
+from .._yt import parallel
+from .._yt.frame import Frame
+from .._yt.output import check_output, replacing
+from .session import say
+from .tables.writing import write_csv
+
+PICTURES = (".png", ".pdf", ".svg")
+RESULTS = (".h5", ".csv")
+_INPUTS = ("snapshot", "catalogue", "initial", "spectrum")
+
+
+def checked_name(path: Path, suffixes: Sequence[str]) -> Path:
+    """The path, if its ending is one of these."""
+    if path.suffix not in suffixes:
+        raise ValueError(f'the name must end in {" or ".join(suffixes)}; got "{path}"')
+    return path
+
+
+def one_per_radius(path: Path, radii: Sequence[tuple[float, str]] | None) -> list[Path]:
+    """The path itself, or with several radii one that has each in its name."""
+    if radii is None or len(radii) == 1:
+        return [path]
+    tags = (
+        repr(value).removesuffix(".0") + "".join(c if c.isalnum() else "_" for c in unit)
+        for value, unit in radii
+    )
+    return [path.with_stem(f"{path.stem}_{tag}") for tag in tags]
+
+
+def check_outputs(paths: Iterable[Path], arguments: Namespace) -> None:
+    """Refuse, on every rank, outputs that the root could not write or that are also inputs."""
+    inputs = [(name, getattr(arguments, name, None)) for name in _INPUTS]
+    inputs += [("snapshot", path) for path in getattr(arguments, "snapshots", ())]
+    seen = set()
+    with parallel.together():
+        for path in paths if yt.is_root() else ():
+            for name, source in inputs:
+                if source and source.exists() and path.exists() and path.samefile(source):
+                    raise ValueError(f"{path} is the {name} itself; choose another output")
+            if path.resolve() in seen:
+                raise ValueError(f"{path} is named for two outputs; choose another for one")
+            seen.add(path.resolve())
+            check_output(path, arguments.overwrite)
+
+
+def write_picture(draw: Callable[[str], Any], path: Path, overwrite: bool) -> None:
+    """Let `draw` save a picture under a name that becomes `path`."""
+    with replacing(path, overwrite) as scratch:
+        draw(str(scratch))
+    say(f"Wrote {path}")
+
+
+def write_table(columns: Mapping[str, Any], path: Path, overwrite: bool) -> None:
+    """Write columns as a CSV file."""
+    write_csv(columns, path, overwrite)
+    say(f"Wrote {path}")
+
+
+def on_root(work: Callable[..., None], *arguments: Any) -> None:
+    """Call `work` on the root rank, while the others wait and share any error."""
+    with parallel.together():
+        if yt.is_root():
+            work(*arguments)
+
+
+def field_columns(
+    frame: Frame, positions: Any, radius: Any, fields: Mapping[str, Any]
+) -> dict[str, Any]:
+    """The columns of a table of fields at (..., 3) positions. Lengths come in code_length."""
+    unit = frame.natural_unit()
+    lengths = {axis: positions[..., place] for place, axis in enumerate("xyz")}
+    if radius is not None:
+        lengths["radius"] = radius + 0 * lengths["x"]
+    size = float(frame.code_length((1, unit), "length"))
+    columns = {name: frame.quantity(values / size, unit) for name, values in lengths.items()}
+    return {**columns, **fields}

@@ -1,0 +1,45 @@
+"""``yt-tessvel spectra``: the power spectra of θ, δ and ω."""
+
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from .._yt.files import save
+from .._yt.operator import snapshot_of
+from . import options, outputs
+from .session import open_flow, say
+from .tables.linear_spectrum import read_spectrum
+
+_COLUMNS = ("k", "modes", "theta_theta", "delta_theta", "delta_delta", "omega_omega")
+
+
+def run(arguments: Namespace) -> None:
+    """Write the spectra, and any picture of them."""
+    path = arguments.output or Path(f"{arguments.snapshot.stem}_spectra.csv")
+    paths = [outputs.checked_name(path, outputs.RESULTS)]
+    if arguments.plot or arguments.spectrum:
+        picture = arguments.plot if isinstance(arguments.plot, Path) else path.with_suffix(".png")
+        paths.append(outputs.checked_name(picture, outputs.PICTURES))
+    outputs.check_outputs(paths, arguments)
+
+    flow, linear = open_flow(arguments.snapshot, arguments), None
+    if arguments.spectrum is not None:
+        if (model := snapshot_of(flow).frame.cosmology) is None:
+            raise ValueError("--spectrum is in Mpc/h, so it needs a snapshot with a cosmology")
+        linear = read_spectrum(arguments.spectrum, model.hubble_constant)
+    spectra = flow.power_spectra(**options.given(arguments, "dims", "method"))
+    if path.suffix == ".csv":
+        columns = {name: getattr(spectra, name) for name in _COLUMNS}
+        columns["trusted"] = spectra.trusted.astype(int)
+        outputs.on_root(outputs.write_table, columns, path, arguments.overwrite)
+    else:
+        save(spectra, path, overwrite=arguments.overwrite)
+        say(f"Wrote {path}")
+    for picture in paths[1:]:
+        outputs.on_root(_draw, spectra, linear, picture, arguments.overwrite)
+
+
+def _draw(spectra: Any, linear: Any, path: Path, overwrite: bool) -> None:
+    from .._plots.spectra import plot_spectra  # only here: matplotlib is slow to load
+
+    outputs.write_picture(plot_spectra(spectra, linear=linear).figure.savefig, path, overwrite)
