@@ -90,11 +90,9 @@ class Engine:
     def spectra(self, dims: int, method: str) -> spectra.Spectra:
         """Return the power spectra of a periodic box, up to the Nyquist k of `dims` cells."""
         with self._comm.together():
-            size = spectra.least_bytes(self._box, dims) / self._comm.size
-            self._budget.require(size, f"spectra with dims={dims}", "give a smaller dims")
-            loaded = self._particles((), size)
-            self._require_room(loaded, method, size)
-            return spectra.measure(loaded, METHODS[method], dims, self._budget, size)
+            loaded = self._particles((), 0)
+            self._require_room(loaded, method, 0)
+            return spectra.measure(loaded, METHODS[method], dims, self._budget)
 
     def tessellation(self) -> Tessellation:
         """Return the whole tessellation as arrays. The engine must have no MPI communicator."""
