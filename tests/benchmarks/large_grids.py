@@ -55,6 +55,9 @@ def run(snapshot, tiles, settings):
     dims = CELLS_PER_TILE * tiles
     with tempfile.TemporaryDirectory() as folder:
         path, output = tile(snapshot, Path(folder, "tiled.hdf5"), tiles), Path(folder, "theta.h5")
+        small = tv.make_snapshot(Path(folder, "small.hdf5"), particles=16, box=25)
+        # This compiles the kernels, which takes memory too.
+        measure("large_grids.job", path=small, dims=96, output=output, memory_limit="64MiB")
         for ranks, resources in settings:
             found = measure(
                 "large_grids.job", ranks=ranks, path=path, dims=dims, output=output, **resources

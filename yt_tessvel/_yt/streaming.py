@@ -22,7 +22,7 @@ from .frame import Frame
 from .output import check_output, check_space
 from .reading import messages
 from .storage import grids
-from .storage.field_arrays import GRID_CHUNK
+from .storage.field_arrays import GRID_CHUNK, in_rows
 from .storage.writer import new_file
 from .values import Values
 
@@ -106,7 +106,7 @@ class Record:
         """Take note of one piece."""
         names = {"theta", "sigma", "omega", *(provenance.get("errors") or ())} & set(values.fields)
         self._provenances.append(provenance)
-        self._squares.append({name: _sum_of_squares(values.evaluate(name)) for name in names})
+        self._squares.append({name: _sum_of_squares(values, name) for name in names})
 
     def combined(self) -> dict[str, Any]:
         """Return the provenance of the whole grid."""
@@ -122,10 +122,9 @@ class Record:
         return whole | {"pieces": len(self._provenances)}
 
 
-def _sum_of_squares(numbers: np.ndarray) -> float:
-    """Return the sum of the squares of an array's numbers, without NaN. It is overwritten."""
-    numbers[np.isnan(numbers)] = 0
-    return float(np.square(numbers, out=numbers).sum())
+def _sum_of_squares(values: Values, name: str) -> float:
+    """Return the sum of the squares of a field's numbers, without NaN."""
+    return sum(float(np.nansum(rows**2)) for _, rows in in_rows(values, name))
 
 
 def _merge(entries: list[Any]) -> Any:

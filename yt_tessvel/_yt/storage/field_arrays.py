@@ -2,10 +2,11 @@
 
 import json
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import h5py
+import numpy as np
 
 from ..fields import TABLE, Field
 from ..values import Values
@@ -40,7 +41,14 @@ def create_fields(
 def write_fields(
     writer: Writer, group: str, values: Values, names: Sequence[str], corner: tuple[int, ...]
 ) -> None:
-    """Write fields into their arrays, from the index `corner` on and a few rows at a time."""
+    """Write fields into their arrays, from the index `corner` on."""
+    for name in names:
+        for start, numbers in in_rows(values, name):
+            writer.write(f"{group}/{name}", (corner[0] + start, *corner[1:]), numbers)
+
+
+def in_rows(values: Values, name: str) -> Iterator[tuple[int, np.ndarray]]:
+    """Yield a field a few rows at a time, each time with the index of the first row."""
     count, *row = values.shape
     depth = _chunk(values.shape)[0]
     step = depth * max(1, _CELLS_AT_ONCE // (depth * math.prod(row)))
@@ -49,9 +57,7 @@ def write_fields(
         def shifted(rows: slice, start: int = start) -> slice:
             return slice(start + rows.start, start + rows.stop)
 
-        for name in names:
-            numbers = values.evaluate(name, (min(step, count - start), *row), shifted)
-            writer.write(f"{group}/{name}", (corner[0] + start, *corner[1:]), numbers)
+        yield start, values.evaluate(name, (min(step, count - start), *row), shifted)
 
 
 def follows_from_measured(values: Values, names: Sequence[str]) -> bool:
