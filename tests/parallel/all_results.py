@@ -3,10 +3,12 @@
 import sys
 
 import numpy as np
+import pytest
 import yt
 
 import yt_tessvel as tv
 from yt_tessvel._estimators.tessellation import blocks
+from yt_tessvel._yt import streaming
 
 R = (15, "Mpccm/h")
 
@@ -41,10 +43,36 @@ def results(path):
     return found
 
 
+def more_results(path):
+    """The methods, windows and options that `results` leaves out, and grids saved in pieces."""
+    flow, found = tv.VelocityField(path), {}
+    points = np.random.default_rng(0).random((20, 3)) * 100
+    for label, grid in {
+        "sharp": flow.covering_grid(R, 4, method="sharp"),
+        "sheet": flow.covering_grid(R, 4, method="sheet", tolerance=0.1),
+        "cell": flow.covering_grid(dims=(3, 4, 5), window="cell"),
+        "redshift space": tv.VelocityField(path, redshift_space="z").covering_grid(R, 4),
+    }.items():
+        found[label] = grid["tessvel", "theta"].d
+    found["radii"] = flow.at((points, "Mpccm/h"), (np.arange(20.0), "Mpccm/h"))["theta"].d
+    errors = {"fields": {"error": (points[:, 0], "km/s")}, "velocity_errors": "error"}
+    noisy = tv.VelocityField.from_arrays(
+        (points, "Mpc"), (points**2, "km/s"), 100, hubble=(70, "km/s/Mpc"), **errors
+    )
+    found["noise"] = noisy.covering_grid((30, "Mpc"), 3)["tessvel", "theta_noise"].d
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(streaming, "_DEFAULT_PIECE_BYTES", 1)
+        patch.setattr(streaming, "_FEWEST_CELLS", 40**3 // 2)
+        saved = tv.load(
+            flow.save_grid("pieces.h5", R, 40, only="theta", tolerance=0.03, overwrite=True)
+        )
+    assert saved.ds.parameters["tessvel"]["pieces"] == 2
+    return found | {"pieces": saved["tessvel", "theta"].d}
+
+
 if __name__ == "__main__":
     yt.enable_parallelism()
     blocks.LARGEST_BLOCK = 3000
-    np.savez(
-        f"{sys.argv[2]}_{yt.config.ytcfg.get('yt', 'internals', 'global_parallel_rank')}",
-        **results(sys.argv[1]),
-    )
+    function, path, output = sys.argv[1:]
+    rank = yt.config.ytcfg.get("yt", "internals", "global_parallel_rank")
+    np.savez(f"{output}_{rank}", **globals()[function](path))

@@ -13,7 +13,9 @@ import yt_tessvel as tv
 from yt_tessvel._estimators.fft import rasterize
 from yt_tessvel._estimators.tessellation import blocks, ghost_lookup
 from yt_tessvel._runtime import resources
+from yt_tessvel._yt import reporter, values
 from yt_tessvel._yt.reading import dataset
+from yt_tessvel._yt.storage import grids
 
 yt.enable_parallelism()
 WORLD, R, THETA = MPI.COMM_WORLD, (15, "Mpccm/h"), ("tessvel", "theta")
@@ -54,7 +56,7 @@ assert_allclose(list(storage.values()), [grid[THETA].d] * 2, atol=1e-12)
 
 # An error on one rank reaches all of them, wherever it happens, and they can go on.
 def broken(*arguments, **options):
-    raise OSError("rank 1 is broken")
+    raise OSError("one rank is broken")
 
 
 for owner, name in (
@@ -63,13 +65,23 @@ for owner, name in (
     (ghost_lookup, "points_in_spheres"),
     (rasterize, "place_samples"),
     (rasterize.Mesh, "deposit"),
+    (reporter.YTReporter, "progress"),
+    (reporter.YTReporter, "end_progress"),
+    (resources, "memory_in_use"),
+    (values.Values, "measured"),
 ):
     with pytest.MonkeyPatch.context() as patch:
         if WORLD.rank == 1:
             patch.setattr(owner, name, broken)
         flow = tv.VelocityField(ds)
-        with pytest.raises(OSError, match="rank 1 is broken"):
+        with pytest.raises(OSError, match="one rank is broken"):
             flow.covering_grid(R, 48, tolerance=0.03)
+for owner, name, rank in ((grids, "write_piece", 0), (values.Values, "only", 1)):
+    with pytest.MonkeyPatch.context() as patch:
+        if WORLD.rank == rank:
+            patch.setattr(owner, name, broken)
+        with pytest.raises(OSError, match="is broken"):
+            flow.save_grid("never.h5", R, 2, only="theta")
 assert_allclose(flow.covering_grid(R, 4)[THETA], grid[THETA], atol=1e-12)
 with pytest.raises(ValueError, match="ranks gave different"):
     flow.at(np.full((1, 3), WORLD.rank), R)

@@ -3,12 +3,13 @@
 import os
 from pathlib import Path
 
+import pytest
 from launching import mpirun, needs_mpi
 from numpy.testing import assert_allclose
 
 import yt_tessvel as tv
 
-pytestmark = needs_mpi
+pytestmark = [needs_mpi, pytest.mark.slow]
 THETA = ("tessvel", "theta")
 
 SCRIPT = """

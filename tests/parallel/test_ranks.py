@@ -4,11 +4,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from all_results import results
+from all_results import more_results, results
 from launching import mpirun, needs_mpi
 from numpy.testing import assert_allclose
 
-pytestmark = needs_mpi
+pytestmark = [needs_mpi, pytest.mark.slow]
 HERE = Path(__file__).parent
 
 
@@ -22,24 +22,32 @@ def alone(split):
     return results(split)
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 3, 4])
-def test_every_rank_gets_the_single_processs_results(alone, split, ranks, tmp_path):
-    status, output = mpirun(ranks, HERE / "all_results.py", split, tmp_path / "rank")
+def compare(function, ranks, path, alone):
+    """Check a function of all_results.py on every rank, and return what the ranks printed."""
+    status, output = mpirun(ranks, HERE / "all_results.py", function.__name__, path, "rank")
     assert status == 0, output
-    assert output.count("Thinning with cells") == 1
     for rank in range(ranks):
-        found = np.load(tmp_path / f"rank_{rank}.npz")
+        found = np.load(f"rank_{rank}.npz")
         for name, expected in alone.items():
             scale = np.sqrt(np.nanmean(expected**2))
             assert_allclose(found[name], expected, rtol=0, atol=1e-10 * scale, err_msg=name)
+    return output
 
 
-def test_shares_groups_plots_and_errors(alone, split, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+@pytest.mark.parametrize("ranks", [1, 2, 3, 4])
+def test_every_rank_gets_the_single_processs_results(alone, split, ranks, scratch):
+    assert compare(results, ranks, split, alone).count("Thinning with cells") == 1
+
+
+def test_so_it_does_with_the_other_methods_and_options(split, scratch):
+    assert compare(more_results, 3, split, more_results(split)).count("piece 2 of 2") == 1
+
+
+def test_shares_groups_plots_and_errors(split, scratch):
     status, output = mpirun(3, "-m", "mpi4py", HERE / "sharing.py", split)
     assert status == 0, output
     expected = ["all.png", "passed_0", "passed_1", "passed_2", "root.png"]
-    assert sorted(file.name for file in tmp_path.iterdir()) == expected
+    assert sorted(file.name for file in scratch.iterdir()) == expected
 
 
 def test_messages_over_2_gib():
