@@ -72,6 +72,16 @@ fails_everywhere(lambda: ask(0, answer=lambda _: arrive()))
 fails_everywhere(lambda: ask(0, answer=lambda _: threading.Lock()), TypeError, "pickle")
 
 
+def fail_again_while_tidying_up():
+    try:
+        ask(0, tick=arrive)
+    finally:
+        arrive()
+
+
+fails_everywhere(fail_again_while_tidying_up)
+
+
 def interrupt_a_waiting_rank():
     signal.signal(signal.SIGINT, signal.default_int_handler)
     ids = comm.allgather(os.getpid())

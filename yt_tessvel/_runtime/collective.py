@@ -21,7 +21,7 @@ MESSAGE_BYTES = 4 << 20
 SMALL_BYTES = 16 << 10
 _TAG = 29_519
 
-#: The error that all ranks have already heard of, for each open `together` block.
+#: The error of the last round, which all ranks are raising, for each open `together` block.
 _shared: list[BaseException | None] = []
 
 
@@ -72,8 +72,8 @@ def agree(
             error = failure
             if hasattr(error, "add_note"):
                 error.add_note(f"This error was raised on MPI rank {rank}.")
+    _shared[:] = [error] * len(_shared)
     if error is not None:
-        _shared[:] = [error] * len(_shared)
         raise error
     return [note for _, note in said]
 
@@ -86,12 +86,19 @@ def together(comm: Any, idle: Callable[[], None] = lambda: None) -> Iterator[Non
         try:
             yield
         except BaseException as error:
-            if error is not _shared[-1]:
+            if not _follows_from(error, _shared[-1]):
                 agree(comm, error, idle=idle)
             raise
         agree(comm, idle=idle)
     finally:
         _shared.pop()
+
+
+def _follows_from(error: BaseException | None, first: BaseException | None) -> bool:
+    """Whether an error is `first`, or arose while that was handled, as in a ``finally`` clause."""
+    while error is not None and error is not first:
+        error = error.__context__
+    return error is not None
 
 
 def allgather(comm: Any, value: Any) -> list[Any]:
