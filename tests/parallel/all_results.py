@@ -55,7 +55,7 @@ def more_results(path):
     }.items():
         found[label] = grid["tessvel", "theta"].d
     found["radii"] = flow.at((points, "Mpccm/h"), (np.arange(20.0), "Mpccm/h"))["theta"].d
-    errors = {"fields": {"error": (points[:, 0], "km/s")}, "velocity_errors": "error"}
+    errors = {"velocity_errors": (points[:, 0], "km/s")}
     noisy = tv.VelocityField.from_arrays(
         (points, "Mpc"), (points**2, "km/s"), 100, hubble=(70, "km/s/Mpc"), **errors
     )
