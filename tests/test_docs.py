@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 import yt_tessvel as tv
-from yt_tessvel._cli.parser import parse
+from yt_tessvel._cli.parser import COMMANDS, parse
 from yt_tessvel._estimators.methods import METHODS
 from yt_tessvel._estimators.windows import WINDOWS
 from yt_tessvel._yt.fields import TABLE
@@ -101,7 +101,7 @@ def test_the_citation_has_this_version():
 
 def test_the_command_line_page_has_every_option_and_its_examples_parse(capsys):
     page = DOCS / "command-line.md"
-    for command in ("demo", "grid", "stats"):
+    for command in COMMANDS:
         with pytest.raises(SystemExit):
             parse([command, "--help"])
     options = set(

@@ -59,7 +59,9 @@ def test_values_at_the_haloes_of_a_yt_dataset(run, snapshots):
     x = data["halos", "particle_position"].to_value("Mpccm/h")
     expected = tv.VelocityField(box).at((x, "Mpccm/h"), (10, "Mpccm/h"))["theta"]
     assert_allclose(csv("out.csv")["theta"], expected.d, atol=1e-6)
-    assert_array_equal(csv("out.csv")["particle_identifier"], data["halos", "particle_identifier"].d)
+    assert_array_equal(
+        csv("out.csv")["particle_identifier"], data["halos", "particle_identifier"].d
+    )
     assert "one of" in run(f"at {box} {haloes} -r 10 cMpc/h --catalogue-type stars")[2]
     assert "its own positions" in run(f"at {box} {haloes} -r 10 cMpc/h --unit kpc")[2]
     assert '"virial_radius"' in run(f"at {box} {haloes} --radius-column virial")[2]

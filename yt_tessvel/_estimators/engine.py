@@ -72,7 +72,9 @@ class Engine:
             for radius in radii:
                 lengths.check_radius(radius, self._box, self._reporter)
             size, what = output_bytes(count, request), f"the results at {count:,} centres"
-            self._budget.require(size, what, "give smaller dims, or fewer points or radii")
+            self._budget.require(
+                size, what, "give smaller dims, fewer points or radii, or use save_grid"
+            )
             if not count:
                 nothing = {name: np.empty((0, *shape)) for name, shape in shapes(request).items()}
                 return [Measurement(dict(nothing)) for _ in request.radii]
