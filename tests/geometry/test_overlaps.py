@@ -45,19 +45,28 @@ def true_fraction(tet, centre, radius):
     return float(total / volume)
 
 
-def run(kernel, shapes, centres, radius, weight=1.0):
-    """One element's weight times its fraction in each ball, with nothing culled."""
-    count, weights = len(centres), culling.zero_rows(1, 1)
-    weights[0, 0] = weight
-    balls = culling.Balls(np.array(centres, float).T.copy(), radius, culling.zero_rows(count, 1), 1)
+def run(kernel, shapes, box, centres, radius):
+    """The sums of one element's weights in each ball, with nothing culled."""
+    count = len(centres)
+    spheres = np.c_[np.array(centres, float), np.broadcast_to(radius, count)]
+    balls = culling.Balls(spheres, culling.zero_rows(count, 4))
     listed = np.pad(np.arange(count, dtype=np.uint32), (0, 8))
-    kernel(*shapes(weights), balls, culling.Cuts(np.array([0, count]), listed))
-    return balls.sums[:, 0]
+    box = np.r_[box.min(axis=0), box.max(axis=0)][None]
+    kernel(*shapes, balls, culling.Cuts(box, np.array([0, count]), listed))
+    return balls.sums[:, :4]
+
+
+def shares(tet, centres, radius=1.0, with_moments=True):
+    """The fraction in each ball, then the first moment about the centroid over the volume."""
+    tet, rows = np.array(tet, float), culling.zero_rows(4, 4)
+    rows[:, :4] = np.eye(4)
+    order = [0, 1, 2, 3] if np.linalg.det(tet[1:] - tet[0]) > 0 else [1, 0, 2, 3]
+    shapes = tet, np.array([order], np.uint32), rows[:1], rows[1:] if with_moments else None
+    return run(add_tetrahedra, shapes, tet, centres, radius)
 
 
 def fractions(tet, centres, radius=1.0):
-    indices = np.arange(4, dtype=np.uint32)[None]
-    return run(add_tetrahedra, lambda w: (np.array(tet, float), indices, w, None), centres, radius)
+    return shares(tet, centres, radius, with_moments=False)[:, 0]
 
 
 def near_the_sphere(random, count, size):
@@ -72,12 +81,40 @@ def test_ordinary_tetrahedra(size):
     for _ in range(4):
         tet, centres = size * random.normal(size=(4, 3)), near_the_sphere(random, 16, size)
         expected = np.array([true_fraction(tet, centre, 1) for centre in centres])
-        alone = [fractions(tet, [centre])[0] for centre in centres]  # so each takes its own form
-        assert_allclose(
-            [fractions(tet, centres), alone], [expected] * 2, atol=1e-14 / min(size, 1) ** 3 + 1e-13
-        )
+        assert_allclose(fractions(tet, centres), expected, atol=1e-14 / min(size, 1) ** 3 + 1e-13)
         cut += np.count_nonzero((expected > 1e-9) & (expected < 1 - 1e-9))
     assert cut >= 5
+
+
+@pytest.mark.parametrize("size", [1e-4, 0.03, 0.3])
+@pytest.mark.parametrize("shape", [(1, 1, 1), (1, 1, 1e-3), (1, 1e-3, 1e-3)])
+def test_simple_cuts_round_in_proportion_to_the_size_with_a_radius_for_each_ball(size, shape):
+    random = np.random.default_rng(3)
+    for _ in range(2):
+        turn = np.linalg.qr(random.normal(size=(3, 3)))[0]
+        tet, radii = size * (random.normal(size=(4, 3)) * shape) @ turn, random.uniform(1, 2, 12)
+        centres = near_the_sphere(random, 12, size) * radii[:, None]
+        expected = [true_fraction(tet, *ball) for ball in zip(centres, radii, strict=True)]
+        volume = abs(np.linalg.det(tet[1:] - tet[0])) / 6
+        assert_allclose(
+            fractions(tet, centres, radii), expected, rtol=0, atol=4e-15 * size / volume
+        )
+
+
+@pytest.mark.parametrize("size", [0.05, 0.3, 2])
+def test_first_moments_are_the_derivative_of_the_volume(size):
+    """Both ∂V/∂c and ∂/∂R of the first moment about the centre c are ∮n dS, for R = 1."""
+    random, step = np.random.default_rng(4), 1e-6
+    tet, centres = size * random.normal(size=(4, 3)), near_the_sphere(random, 300, size)
+
+    def about_centres(radius):
+        found = shares(tet, centres, radius)
+        return found[:, 1:] + found[:, :1] * (tet.mean(axis=0) - centres)
+
+    moved = [fractions(tet, centres + d) - fractions(tet, centres - d) for d in step * np.eye(3)]
+    grown = about_centres(1 + step) - about_centres(1 - step)
+    assert np.count_nonzero(grown[:, 0]) > 50
+    assert_allclose(grown, np.transpose(moved), atol=1e-4 * step)
 
 
 @pytest.mark.parametrize("thickness", [1e-4, 1e-8, 1e-12, 1e-16])
@@ -110,17 +147,22 @@ def test_a_ball_inside_and_an_octant():
         assert_allclose(balls, [1, 1 / 8, 1 / 2, 1 / 4], rtol=1e-15 / radius + 1e-14)
 
 
-@pytest.mark.parametrize(("sides", "size"), [(3, 0.2), (4, 1), (5, 40), (23, 0.7), (200, 1.1)])
+@pytest.mark.parametrize(
+    ("sides", "size"), [(3, 0.2), (6, 0.02), (4, 1), (5, 40), (23, 0.7), (200, 1.1)]
+)
 def test_walls(sides, size):
     random = np.random.default_rng(sides)
     angles = np.sort(random.random(sides)) * 2 * np.pi
     corners = np.c_[size * np.cos(angles), size * np.sin(angles), np.full(sides, 0.25)]
     centres = np.concatenate([random.normal(size=(12, 3)) * 0.6, corners[:2], [[0, 0, 1.25]]])
+    centres = np.concatenate([near_the_sphere(random, 16, size) + np.array([0, 0, 0.25]), centres])
     area = np.cross(corners, np.roll(corners, -1, axis=0))[:, 2].sum() / 2
     pair, starts = np.array([[0, 1]], np.uint32), np.array([0, sides])
     walls = Walls(pair, starts, corners, np.array([area]), np.zeros((1, 6)))
     sites = np.array([[0, 0, 0], [0, 0, 0.5]])
-    found = run(add_walls, lambda w: (sites, walls, w), centres, 1.0, area)
+    weights = culling.zero_rows(1, 4)
+    weights[0, 0] = area
+    found = run(add_walls, (sites, walls, weights), corners, centres, 1.0)[:, 0]
     up = np.array([0, 0, 1])
     expected = [float(polygon_in_unit_ball(precise(corners) - precise(c), up)[1]) for c in centres]
     assert_allclose(found, expected, atol=1e-14 * (1 + size))

@@ -1,8 +1,9 @@
 """The centres of the windows, on a grid or scattered, and how to find those near a box."""
 
+import itertools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from .._geometry.space import NOWHERE, Space
 from .request import Grid
 
 _BATCH = 8192
+_MOST_CLASSES = 8  # of radii, each a factor of four wide
 
 #: (3, n) positions of centres or their periodic images, and the centres' numbers.
 Batch = tuple[np.ndarray, np.ndarray]
@@ -38,6 +40,19 @@ class Centres(ABC):
     def region(self, radius: float) -> np.ndarray:
         """Return a box around all that is within a radius of the centres."""
         return self.bounds + np.repeat([-1, 1], 3) * (radius + 1e-14)
+
+    def balls(self, box: np.ndarray, radius: float) -> Iterator[Batch]:
+        """Yield (n, 4) centres and radii of the balls that may meet a box, and their numbers.
+
+        `radius` is the largest, as for `scaled`. Each periodic image counts as a ball.
+        """
+        for places, numbers in self._near(box, radius):
+            spheres = np.empty((len(numbers), 4))
+            spheres[:, :3], spheres[:, 3] = places.T, self.scaled(radius, numbers)
+            yield spheres, numbers
+
+    def _near(self, box: np.ndarray, radius: float) -> Iterator[Batch]:
+        return self.within(box[:3] - radius, box[3:] + radius)
 
     @abstractmethod
     def within(self, low: np.ndarray, high: np.ndarray) -> Iterator[Batch]:
@@ -107,20 +122,49 @@ class ScatteredCentres(Centres):
             turned = np.where(x < size / 2, x + size, x)
             if np.ptp(turned) < np.ptp(x):
                 self.bounds[[axis, axis + 3]] = turned.min(), turned.max()
+        #: Centres of similar radii are searched together, so that large balls widen no search for
+        #: small ones. Each class is its members' numbers, their centres, and their largest scale.
+        self._classes = []
+        if scales is not None:
+            octaves = np.minimum(-np.frexp(scales)[1] + 1, 2 * _MOST_CLASSES - 1) // 2
+            for members in (np.flatnonzero(octaves == k) for k in np.unique(octaves)):
+                centres = ScatteredCentres(space, points[members])
+                self._classes.append((members, centres, scales[members].max()))
 
     def within(self, low: np.ndarray, high: np.ndarray) -> Iterator[Batch]:
-        box, places, numbers, count = np.concatenate([low, high]), [], [], 0
-        shifts = self.space.shifts_within(low, high)
-        for left, shift in zip(range(len(shifts) - 1, -1, -1), shifts, strict=True):
+        return _in_batches(self._images(low, high))
+
+    def _images(self, low: np.ndarray, high: np.ndarray) -> Iterator[Batch]:
+        """Yield the (n, 3) positions and numbers of the centres in a box, for each periodic shift."""
+        box = np.concatenate([low, high])
+        for shift in self.space.shifts_within(low, high):
             found = select(self._tree, tuple(shift), box, NOWHERE, len(self._points))
-            places.append(self._tree.points[found] + shift)
-            numbers.append(self._order[found])
-            count += len(found)
-            if count and (count >= _BATCH or not left):
-                x, i = np.concatenate(places), np.concatenate(numbers, dtype=np.int64)
-                for start in range(0, count, _BATCH):
-                    yield x[start : start + _BATCH].T.copy(), i[start : start + _BATCH]
-                places, numbers, count = [], [], 0
+            yield self._tree.points[found] + shift, self._order[found]
+
+    def _near(self, box: np.ndarray, radius: float) -> Iterator[Batch]:
+        if not self._classes:
+            return super()._near(box, radius)
+        return _in_batches(
+            (places, members[numbers])
+            for members, centres, scale in self._classes
+            for places, numbers in centres._images(
+                box[:3] - radius * scale, box[3:] + radius * scale
+            )
+        )
 
     def positions(self, numbers: np.ndarray) -> np.ndarray:
         return self._points[numbers]
+
+
+def _in_batches(parts: Iterable[Batch]) -> Iterator[Batch]:
+    """Join small parts of (n, 3) positions and their numbers, and split large ones."""
+    waiting: list[Batch] = []
+    for part in itertools.chain(parts, [None]):
+        waiting += [part] if part else []
+        count = sum(len(numbers) for _, numbers in waiting)
+        if count and (count >= _BATCH or part is None):
+            x = np.concatenate([places for places, _ in waiting])
+            i = np.concatenate([numbers for _, numbers in waiting], dtype=np.int64)
+            for start in range(0, count, _BATCH):
+                yield x[start : start + _BATCH].T.copy(), i[start : start + _BATCH]
+            waiting = []

@@ -1,74 +1,89 @@
-"""Three-vectors as tuples, whose components are numbers or SIMD vectors alike."""
+"""Three-vectors as tuples, whose components are numbers or SIMD vectors alike.
+
+A box is a row of three lower and then three upper bounds. Indices must not be negative.
+"""
 
 from typing import Any
 
 import numpy as np
 
-from .._runtime.jit import inline
+from .._runtime.simd import maximum, minimum, sqrt, where
+from .._runtime.tracing import traced
 
 Point = tuple[Any, Any, Any]
 
 
-@inline
+@traced
 def row(points: np.ndarray, i: int) -> Point:
     return points[i, 0], points[i, 1], points[i, 2]
 
 
-@inline
+@traced
 def set_row(points: np.ndarray, i: int, p: Point) -> None:
     points[i, 0], points[i, 1], points[i, 2] = p
 
 
-@inline
+@traced
 def add(a: Point, b: Point) -> Point:
     return a[0] + b[0], a[1] + b[1], a[2] + b[2]
 
 
-@inline
+@traced
 def sub(a: Point, b: Point) -> Point:
     return a[0] - b[0], a[1] - b[1], a[2] - b[2]
 
 
-@inline
+@traced
 def scale(a: Point, factor: Any) -> Point:
     return a[0] * factor, a[1] * factor, a[2] * factor
 
 
-@inline
+@traced
 def lower(a: Point, b: Point) -> Point:
-    return min(a[0], b[0]), min(a[1], b[1]), min(a[2], b[2])
+    return minimum(a[0], b[0]), minimum(a[1], b[1]), minimum(a[2], b[2])
 
 
-@inline
+@traced
 def upper(a: Point, b: Point) -> Point:
-    return max(a[0], b[0]), max(a[1], b[1]), max(a[2], b[2])
+    return maximum(a[0], b[0]), maximum(a[1], b[1]), maximum(a[2], b[2])
 
 
-@inline
+@traced
 def dot(a: Point, b: Point) -> Any:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
-@inline
+@traced
 def cross(a: Point, b: Point) -> Point:
     return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
 
 
-@inline
+@traced
+def unit(a: Point) -> Point:
+    return scale(a, 1.0 / sqrt(dot(a, a)))
+
+
+@traced
+def either(mask: Any, a: Point, b: Point) -> Point:
+    """Return a where the mask is set, and b elsewhere."""
+    return where(mask, a[0], b[0]), where(mask, a[1], b[1]), where(mask, a[2], b[2])
+
+
+@traced
 def times(a: tuple[Any, Any], b: tuple[Any, Any]) -> tuple[Any, Any]:
-    """The product of two complex numbers, each a pair."""
+    """Return the product of two complex numbers, each a pair."""
     return a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0]
 
 
-@inline
+@traced
 def precedes(a: Point, b: Point) -> bool:
-    """Lexicographic order, which no translation changes."""
+    """Return whether a is before b in lexicographic order, which no translation changes."""
     return (a[0] < b[0]) | (a[0] == b[0]) & ((a[1] < b[1]) | (a[1] == b[1]) & (a[2] < b[2]))
 
 
-@inline
+@traced
 def edges_from_first(points: np.ndarray, tets: np.ndarray, t: int) -> tuple[Point, Point, Point]:
-    """The three edges that leave the first corner of tetrahedron t."""
+    """Return the three edges that leave the first corner of tetrahedron t."""
     origin = row(points, tets[t, 0])
     return (
         sub(row(points, tets[t, 1]), origin),
@@ -77,20 +92,22 @@ def edges_from_first(points: np.ndarray, tets: np.ndarray, t: int) -> tuple[Poin
     )
 
 
-@inline
+@traced
 def empty_box(boxes: np.ndarray, i: int) -> None:
-    """Boxes are rows of three lower and three upper bounds."""
+    """Make box i hold nothing."""
     for axis in range(3):
         boxes[i, axis], boxes[i, axis + 3] = np.inf, -np.inf
 
 
-@inline
+@traced
 def stretch_box(boxes: np.ndarray, i: int, low: Point, high: Point) -> None:
+    """Make box i large enough to hold the box from `low` to `high` too."""
     for axis in range(3):
-        boxes[i, axis] = min(boxes[i, axis], low[axis])
-        boxes[i, axis + 3] = max(boxes[i, axis + 3], high[axis])
+        boxes[i, axis] = minimum(boxes[i, axis], low[axis])
+        boxes[i, axis + 3] = maximum(boxes[i, axis + 3], high[axis])
 
 
-@inline
+@traced
 def box_corners(boxes: np.ndarray, i: int) -> tuple[Point, Point]:
+    """Return the lowest and the highest corner of box i."""
     return row(boxes, i), (boxes[i, 3], boxes[i, 4], boxes[i, 5])

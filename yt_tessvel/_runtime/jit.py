@@ -8,6 +8,7 @@ import numba.extending
 
 from .compilers import HelperCompiler, KernelCompiler
 from .kernel_cache import KernelCache, name_by_closure
+from .tracing import traced
 
 if numba.config.DISABLE_JIT:
     raise RuntimeError(
@@ -30,6 +31,17 @@ def kernel(function: Callable[..., Any]) -> Any:
     compiled = numba.njit(**_OPTIONS, pipeline_class=KernelCompiler)(name_by_closure(function))
     compiled._cache = KernelCache(function)
     return compiled
+
+
+def traced_kernel(function: Callable[..., Any]) -> Any:
+    """Compile a `kernel` whose whole body is traced, which is far quicker. See `tracing`."""
+    body = traced(function)
+
+    def call(*arguments: Any) -> Any:
+        return body(*arguments)
+
+    call.__name__, call.__doc__ = function.__name__, function.__doc__
+    return kernel(call)
 
 
 def helper(function: Callable[..., Any], *, inline: bool = False) -> Any:

@@ -1,22 +1,37 @@
-"""A SIMD vector of doubles for numba, so that hot loops vectorise by construction.
+"""SIMD vectors for kernels, so that hot loops vectorise by construction.
 
 A ``Vec`` holds LANES doubles and takes the arithmetic and comparison operators, with another
 ``Vec`` or a number. A comparison gives a mask, for `where`, `bits`, ``&`` and ``|``. LLVM maps
-both to the registers that the processor has. Loads and stores take flat float64 arrays.
+both to the registers that the processor has. Loads and stores index a contiguous array as if it
+were flat. The functions that work lane by lane take plain numbers too.
 """
 
-import operator
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import Any
 
 import numba
 import numpy as np
 from llvmlite import binding, ir
-from numba import types
 from numba.core import cgutils
-from numba.extending import lower_builtin, models, register_model, type_callable
+from numba.extending import register_jitable
 
-from .jit import inline, intrinsic, kernel
+from .tracing import (
+    DOUBLE,
+    FLOAT,
+    INT32,
+    INT64,
+    Array,
+    Value,
+    Variable,
+    builder,
+    convert,
+    element_of,
+    loop,
+    refill,
+    traced,
+    unify,
+    values_in,
+)
 
 Vec = Any  # in annotations
 
@@ -32,229 +47,209 @@ def _has_avx512() -> bool:
 
 
 LANES = 8 if _has_avx512() else 4
-_INT32 = ir.IntType(32)
-_DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
+#: The lanes of the float32 vectors in which rough tests are made.
+ROUGH_LANES = 8
 
 
-class _Lanes(types.Type):
-    """The numba type of a vector (of doubles) or a mask (of bits)."""
+def _call(name: str, x: Vec) -> Vec:
+    """Apply one of LLVM's functions of a floating-point number or vector."""
+    kind = x.code.type
+    suffix = f"v{kind.count}" if isinstance(kind, ir.VectorType) else ""
+    name = f"llvm.{name}.{suffix}{element_of(kind).intrinsic_name}"
+    function = cgutils.get_or_insert_function(builder().module, ir.FunctionType(kind, [kind]), name)
+    return Value(builder().call(function, [x.code]))
 
 
-_VEC, _MASK = _Lanes("tessvel_vec"), _Lanes("tessvel_mask")
+@traced
+def sqrt(x: Vec) -> Vec:
+    return _call("sqrt", x)
 
 
-@register_model(_Lanes)
-class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: _Lanes) -> None:
-        layout = _DOUBLES if kind == _VEC else ir.VectorType(ir.IntType(1), LANES)
-        super().__init__(manager, kind, layout)
+@traced
+def fabs(x: Vec) -> Vec:
+    return _call("fabs", x)
 
 
-def _broadcast(builder: Any, value: Any) -> Any:
-    empty = ir.Constant(ir.VectorType(value.type, LANES), ir.Undefined)
-    first = builder.insert_element(empty, value, _INT32(0))
-    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INT32, LANES), None))
+@traced
+def floor(x: Vec) -> Vec:
+    return _call("floor", x)
 
 
-def _operands(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
-    """The arguments, with numbers broadcast to vectors."""
-    return [
-        value
-        if isinstance(kind, _Lanes)
-        else _broadcast(builder, context.cast(builder, value, kind, types.float64))
-        for kind, value in zip(signature.args, values, strict=True)
-    ]
+@traced
+def where(mask: Any, a: Vec, b: Vec) -> Vec:
+    """Return a in the lanes where the mask is set, and b elsewhere."""
+    choices = unify(a, b)
+    if isinstance(mask.code.type, ir.VectorType) and not isinstance(choices[0].type, ir.VectorType):
+        kind = ir.VectorType(DOUBLE, mask.code.type.count)
+        choices = [convert(a, kind), convert(b, kind)]
+    return Value(builder().select(mask.code, *choices))
 
 
-def _define(name: Any, operand: _Lanes, result: _Lanes, emit: Callable[..., Any]) -> None:
-    """Define a binary operator on lanes."""
-
-    @type_callable(name)
-    def typing(context: Any) -> Any:
-        return lambda a, b: result if operand in (a, b) else None
-
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return emit(builder, *_operands(context, builder, signature, values))
-
-    for pair in ((_Lanes, _Lanes), (_Lanes, types.Number), (types.Number, _Lanes)):
-        lower_builtin(name, *pair)(lower)
+@traced
+def minimum(a: Vec, *others: Vec) -> Vec:
+    """Return the least argument. Of two, it is the second where either is NaN."""
+    for b in others:
+        a = where(a < b, a, b)
+    return a
 
 
-def _arithmetic(instruction: str) -> Callable[..., Any]:
-    return lambda builder, a, b: getattr(builder, instruction)(a, b, flags=("contract",))
+@traced
+def maximum(a: Vec, *others: Vec) -> Vec:
+    """Return the greatest argument. Of two, it is the second where either is NaN."""
+    for b in others:
+        a = where(a > b, a, b)
+    return a
 
 
-def _comparison(symbol: str) -> Callable[..., Any]:
-    return lambda builder, a, b: builder.fcmp_ordered(symbol, a, b)
-
-
-for _name, _code in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
-    _define(getattr(operator, _name), _VEC, _VEC, _arithmetic(_code))
-    _define(getattr(operator, "i" + _name), _VEC, _VEC, _arithmetic(_code))
-for _name, _code in {"lt": "<", "le": "<=", "gt": ">", "ge": ">="}.items():
-    _define(getattr(operator, _name), _VEC, _MASK, _comparison(_code))
-_define(operator.and_, _MASK, _MASK, ir.IRBuilder.and_)
-_define(operator.or_, _MASK, _MASK, ir.IRBuilder.or_)
-
-
-def _lanewise(emit: Callable[..., Any]) -> Callable[..., Any]:
-    return lambda context, builder, *call: emit(builder, *_operands(context, builder, *call))
-
-
-def _llvm_function(name: str) -> Any:
-    def emit(builder: Any, x: Any) -> Any:
-        kind = ir.FunctionType(_DOUBLES, [_DOUBLES])
-        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f64")
-        return builder.call(function, [x])
-
-    return intrinsic(lambda typing, x: (_VEC(x), _lanewise(emit)))
-
-
-def _extreme(symbol: str) -> Any:
-    emit = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered(symbol, a, b), a, b))
-    return intrinsic(lambda typing, a, b: (_VEC(a, b), emit))
-
-
-sqrt, fabs, floor = _llvm_function("sqrt"), _llvm_function("fabs"), _llvm_function("floor")
-#: These give their second argument where either is NaN.
-minimum, maximum = _extreme("<"), _extreme(">")
-
-
-@intrinsic
-def align_stack(typing: Any) -> Any:
+@traced
+def align_stack() -> None:
     """Keep the calling function's spilled vectors within cache lines, which LLVM would not."""
-
-    def emit(context: Any, builder: Any, *call: Any) -> None:
-        builder.function.attributes.alignstack = 8 * LANES
-        builder.function.attributes.add("noinline")
-
-    return types.void(), emit
+    builder().function.attributes.alignstack = 8 * LANES
+    builder().function.attributes.add("noinline")
 
 
-@intrinsic
-def splat(typing: Any, x: Any) -> Any:
-    """A vector with x in every lane."""
-    return _VEC(x), _lanewise(lambda builder, value: value)
+@traced
+def splat(x: Any) -> Vec:
+    """Return a vector with x in every lane."""
+    return Value(convert(x, ir.VectorType(DOUBLE, LANES)))
 
 
-@intrinsic
-def where(typing: Any, mask: Any, a: Any, b: Any) -> Any:
-    """a in the lanes where the mask is set, and b elsewhere."""
-    return _VEC(mask, a, b), _lanewise(ir.IRBuilder.select)
+@traced
+def rough_splat(x: Any) -> Vec:
+    """Return a float32 vector with x in every lane."""
+    return Value(convert(x, ir.VectorType(FLOAT, ROUGH_LANES)))
 
 
-@intrinsic
-def bits(typing: Any, mask: Any) -> Any:
-    """A mask as an integer, with bit k for lane k."""
-
-    def emit(builder: Any, value: Any) -> Any:
-        return builder.zext(builder.bitcast(value, ir.IntType(LANES)), ir.IntType(64))
-
-    return types.int64(mask), _lanewise(emit)
+def integers(x: Vec) -> Vec:
+    """Return a vector or a mask as 32-bit integers."""
+    return Value(convert(x, ir.VectorType(INT32, x.code.type.count)))
 
 
-def _address(context: Any, builder: Any, signature: Any, values: Any, which: int = 0) -> Any:
-    """A vector pointer to array[index], for the arguments `which` and `which + 1`."""
-    kind = signature.args[which]
-    array = context.make_array(kind)(context, builder, values[which])
-    index = context.cast(builder, values[which + 1], signature.args[which + 1], types.intp)
-    if context.enable_boundscheck:
-        for lane in (0, LANES - 1):
-            at = builder.add(index, index.type(lane))
-            cgutils.do_boundscheck(context, builder, at, array.nitems)
-    vector = ir.VectorType(context.get_data_type(kind.dtype), LANES)
-    return builder.bitcast(builder.gep(array.data, [index]), vector.as_pointer())
+@traced
+def lane_numbers() -> Vec:
+    """Return the vector 0, 1, 2 and so on."""
+    return Value(ir.VectorType(DOUBLE, LANES)([float(lane) for lane in range(LANES)]))
 
 
-@intrinsic
-def load(typing: Any, array: Any, index: Any) -> Any:
-    """array[index : index + LANES]."""
-
-    def emit(context: Any, builder: Any, *call: Any) -> Any:
-        return builder.load(_address(context, builder, *call), align=8)
-
-    return _VEC(array, index), emit
+@traced
+def bits(mask: Any) -> Any:
+    """Return a mask as an integer, with bit k for lane k."""
+    packed = builder().bitcast(mask.code, ir.IntType(mask.code.type.count))
+    return Value(builder().zext(packed, INT64))
 
 
-@intrinsic
-def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
-    """array[index : index + LANES] = value."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        builder.store(values[2], _address(context, builder, signature, values), align=8)
-
-    return types.void(array, index, value), emit
+def _vector_at(array: Any, index: Any, count: int) -> tuple[Any, Any]:
+    """Return a pointer to a vector of an array's entries, and the vector's type."""
+    address = array.address(index, count)
+    kind = ir.VectorType(address.type.pointee, count)
+    return builder().bitcast(address, kind.as_pointer()), kind
 
 
-@intrinsic
-def item(typing: Any, array: Any, index: Any) -> Any:
-    """array.flat[index], without the test for a negative index, which is slow in a hot loop."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        source = context.make_array(array)(context, builder, values[0])
-        at = context.cast(builder, values[1], signature.args[1], types.intp)
-        if context.enable_boundscheck:
-            cgutils.do_boundscheck(context, builder, at, source.nitems)
-        return builder.load(builder.gep(source.data, [at]))
-
-    return array.dtype(array, index), emit
+@traced
+def load(array: Any, index: Any, count: int = LANES) -> Vec:
+    """Return ``array.flat[index : index + count]``, in the array's own type."""
+    return Value(builder().load(_vector_at(array, index, count)[0], align=1))
 
 
-@intrinsic
-def gather(typing: Any, array: Any, offset: Any, indices: Any, index: Any) -> Any:
-    """array[offset + indices[index : index + LANES]], for uint32 indices."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        source = context.make_array(array)(context, builder, values[0])
-        first = builder.bitcast(
-            _address(context, builder, signature, values, 2), _INT32.as_pointer()
-        )
-        result = ir.Constant(_DOUBLES, ir.Undefined)
-        for lane in range(LANES):
-            at = builder.zext(builder.load(builder.gep(first, [_INT32(lane)])), values[1].type)
-            at = builder.add(at, values[1])
-            if context.enable_boundscheck:
-                cgutils.do_boundscheck(context, builder, at, source.nitems)
-            value = builder.load(builder.gep(source.data, [at]))
-            result = builder.insert_element(result, value, _INT32(lane))
-        return result
-
-    return _VEC(array, types.intp, indices, index), emit
+@traced
+def store(array: Any, index: Any, value: Vec) -> None:
+    """Write a vector from ``array.flat[index]`` on."""
+    address, kind = _vector_at(array, index, value.code.type.count)
+    builder().store(convert(value, kind), address, align=1)
 
 
-@intrinsic
-def _store_shifted(typing: Any, target: Any, at: Any, source: Any, start: Any, shift: Any) -> Any:
-    """target[at : at + LANES] = source[start : start + LANES] + shift, for uint32 arrays."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        lanes = builder.load(_address(context, builder, signature, values, 2), align=4)
-        lanes = builder.add(lanes, _broadcast(builder, values[4]))
-        builder.store(lanes, _address(context, builder, signature, values), align=4)
-
-    return types.void(target, at, source, start, types.uint32), emit
+def store_all(array: Any, index: Any, nest: Any, step: int = LANES) -> None:
+    """Write all the vectors in some nested tuples and lists, `step` entries apart."""
+    for k, value in enumerate(values_in(nest)):
+        store(array, index + k * step, value)
 
 
-@kernel
+def load_like(nest: Any, array: Any, index: Any) -> Any:
+    """Return what `store_all` wrote for a nest of the same form."""
+    return refill(nest, lambda k: load(array, index + k * LANES))
+
+
+@traced
+def item(array: Any, index: Any) -> Any:
+    """Return ``array.flat[index]`` without the test for a negative index, which is slow."""
+    return array.read(array.address(index))
+
+
+@traced
+def put(array: Any, index: Any, value: Any) -> None:
+    """Set ``array.flat[index]`` without the test for a negative index."""
+    array.write(array.address(index), value)
+
+
+def from_lanes(numbers: Sequence[Any]) -> Vec:
+    """Return the vector of some numbers."""
+    result = ir.VectorType(DOUBLE, len(numbers))(ir.Undefined)
+    for lane, number in enumerate(numbers):
+        result = builder().insert_element(result, convert(number, DOUBLE), INT32(lane))
+    return Value(result)
+
+
+@traced
+def gather(array: Any, offset: Any, indices: Any, index: Any) -> Vec:
+    """Return ``array.flat[offset + indices[index : index + LANES]]``."""
+    return from_lanes([item(array, offset + item(indices, index + k)) for k in range(LANES)])
+
+
+def _shuffle(a: Vec, b: Vec, order: Sequence[int]) -> Vec:
+    lanes = ir.VectorType(INT32, len(order))(list(order))
+    return Value(builder().shuffle_vector(a.code, b.code, lanes))
+
+
+def gather_rows(array: Any, rows: Sequence[Any]) -> list[Vec]:
+    """Return the columns of one row for each lane, from an array with four columns."""
+
+    def joined(column: int, some: Sequence[Any]) -> Vec:
+        if len(some) == 1:
+            return load(array, 4 * some[0] + column, 2)
+        half = len(some) // 2
+        return _shuffle(joined(column, some[:half]), joined(column, some[half:]), range(4 * half))
+
+    columns = []
+    for column in (0, 2):
+        even, odd = joined(column, rows[::2]), joined(column, rows[1::2])
+        for k in range(2):
+            order = [lane // 2 * 2 + k + lane % 2 * LANES for lane in range(LANES)]
+            columns.append(_shuffle(even, odd, order))
+    return columns
+
+
+@register_jitable
 def aligned(size: int) -> np.ndarray:
-    """Zeros that start a cache line, so that no vector of them straddles two."""
+    """Return zeros that start a cache line, so that no vector of them straddles two."""
     room = np.zeros(size + 8)
     first = -(np.int64(room.ctypes.data) >> 3) & 7
     return room[first : first + size]
 
 
-_SET = (np.arange(1 << LANES)[:, None] >> np.arange(LANES)) & 1
-_SET_COUNT = _SET.sum(axis=1).astype(np.uint8)
-_SET_FIRST = np.argsort(1 - _SET, axis=1, kind="stable").astype(np.uint32).ravel()
+_SET = (np.arange(256)[:, None] >> np.arange(8)) & 1
+_SET_FIRST = np.argsort(1 - _SET, axis=1, kind="stable").astype(np.uint8).ravel()
 
 
-@inline
-def append_lanes(indices: np.ndarray, count: int, chosen: int, first: int) -> int:
+@traced
+def append_lanes(indices: Any, count: Any, chosen: Any, first: Any, lanes: int = LANES) -> Any:
     """Append first + k to indices[:count] for each bit k of `chosen`, and return the new count.
 
-    It has no branch, and overwrites up to LANES entries past the new end.
+    It has no branch, and overwrites up to `lanes` entries past the new end.
     """
-    _store_shifted(indices, count, _SET_FIRST, chosen * LANES, first)
-    return count + _SET_COUNT[np.uint64(chosen)]
+    store(indices, count, integers(load(Array.constant(_SET_FIRST), 8 * chosen, lanes)) + first)
+    return count + Value(builder().ctpop(chosen.code))
+
+
+def list_marked(marks: Any, vectors: Any, indices: Any, start: Any = 0) -> Any:
+    """Append the places of the set bits of some bytes to indices[:start], and return the new count.
+
+    Hot loops leave such bytes instead of appending. On some processors a store holds up all later
+    loads until its address is known, and so would keep the turns of the loop from overlapping.
+    """
+    count = Variable(start)
+    for k in loop(0, vectors):
+        count.value = append_lanes(indices, count.value, item(marks, k), 8 * k, 8)
+    return count.value
 
 
 # (atan(z)/z − 1)/z² as a polynomial in z², highest power first: a Chebyshev fit up to tan(π/8).
@@ -272,12 +267,12 @@ _ATAN = (
 )
 
 
-SMALL_TANGENT = 0.41421356237309503
+SMALL_TANGENT = 0.41421356237309503  # tan(π/8)
 
 
-@inline
+@traced
 def small_angle(z: Vec) -> Vec:
-    """atan(z) to rounding, for |z| up to SMALL_TANGENT."""
+    """Return atan(z) to rounding, for |z| up to SMALL_TANGENT."""
     z2, c = z * z, _ATAN
     z4 = z2 * z2  # two chains, which run side by side
     odd = (((z4 * c[0] + c[2]) * z4 + c[4]) * z4 + c[6]) * z4 + c[8]
@@ -285,9 +280,9 @@ def small_angle(z: Vec) -> Vec:
     return z + z * z2 * (odd * z2 + even)
 
 
-@inline
+@traced
 def upper_angle(y: Vec, x: Vec) -> Vec:
-    """The angle of x + i|y| to rounding; 0 at the origin."""
+    """Return the angle of x + i|y| to rounding, or 0 at the origin."""
     ay, ax = fabs(y), fabs(x)
     low, high = minimum(ay, ax), maximum(ay, ax) + 1e-300
     turned = low > SMALL_TANGENT * high
@@ -297,8 +292,8 @@ def upper_angle(y: Vec, x: Vec) -> Vec:
     return where(x < 0.0, np.pi - angle, angle)
 
 
-@inline
+@traced
 def atan2(y: Vec, x: Vec) -> Vec:
-    """The angle of x + iy, which is π on the negative axis."""
+    """Return the angle of x + iy, which is π on the negative axis."""
     angle = upper_angle(y, x)
     return where(y < 0.0, 0.0 - angle, angle)

@@ -9,6 +9,7 @@ import numpy as np
 from ..._geometry.overlap.culling import (
     Balls,
     Cuts,
+    Level,
     build_hierarchy,
     collect,
     cull,
@@ -41,21 +42,21 @@ class BallSums:
 
     def add(self, elements: Elements) -> None:
         """Add some elements to the sums of all the balls that they meet, on any thread."""
-        if not len(elements.weights):
-            return
-        tree = build_hierarchy(_leaf_boxes(elements), elements.weights)
-        box = tree.boxes[tree.levels[-2]]
-        # Balls are closed, so a point on the sphere must count after it is snapped.
-        slack = SLACK if isinstance(elements, PointMasses) else 0
+        tree = _hierarchy(elements)
         for radius, totals in zip(self._radii, self._totals, strict=True):
-            rows, add_cut = totals[elements.rows], _kernel(elements, radius)
-            for places, numbers, own in self._batches(box, radius):
-                checkpoint()
-                sums = zero_rows(len(numbers), len(rows))
-                balls = Balls(places, own + slack or SLACK, sums, len(rows))
-                add_cut(balls, cull(tree, balls))
+            rows = totals[elements.rows]
+            for numbers, sums in self._overlaps(elements, tree, radius):
                 with self._lock:
-                    collect(rows, numbers, balls.sums)
+                    collect(rows, numbers, sums)
+
+    def overlaps(
+        self, elements: Elements, radius: float, width: int
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield the numbers of some centres near the elements, and their (n, at least width) sums.
+
+        A number may repeat, for periodic images.
+        """
+        return self._overlaps(elements, _hierarchy(elements), radius)
 
     def finish(self, comm: Communicator) -> list[np.ndarray]:
         """Return, for each radius, the (width, centres) totals over all ranks. Collective."""
@@ -63,18 +64,25 @@ class BallSums:
             comm.allreduce(totals)
         return self._totals
 
-    def _batches(
-        self, box: np.ndarray, radius: float
-    ) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:
-        """Yield the places and numbers of the centres near a box, with the radius of each batch."""
-        reach, scales = radius + 2 * SLACK, self._centres.scales
-        for places, numbers in self._centres.within(box[:3] - reach, box[3:] + reach):
-            if scales is None:
-                yield places, numbers, radius
-                continue
-            for scale in np.unique(scales[numbers]):
-                same = scales[numbers] == scale
-                yield np.ascontiguousarray(places[:, same]), numbers[same], radius * scale
+    def _overlaps(
+        self, elements: Elements, tree: list[Level], radius: float
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        if not tree:
+            return
+        # Balls are closed, so a point on the sphere must count after it is snapped.
+        slack = SLACK if isinstance(elements, PointMasses) or not radius else 0
+        box, add_cut = tree[0].boxes[0] + np.repeat([-2, 2], 3) * SLACK, _kernel(elements, radius)
+        for spheres, numbers in self._centres.balls(box, radius):
+            checkpoint()
+            spheres[:, 3] += slack
+            balls = Balls(spheres, zero_rows(len(numbers), elements.weights.shape[1]))
+            add_cut(balls, cull(tree, balls))
+            yield numbers, balls.sums
+
+
+def _hierarchy(elements: Elements) -> list[Level]:
+    """Return the tree over some elements, which has no levels if there are none."""
+    return build_hierarchy(_leaf_boxes(elements), elements.weights) if len(elements.weights) else []
 
 
 def _leaf_boxes(elements: Elements) -> np.ndarray:

@@ -14,6 +14,7 @@ from ..fft.mesh import Mesh
 from ..fft.rasterize import Rasterizer
 from ..job import Job
 from ..loaded import LoadedParticles
+from ..noise import theta_noise
 from ..particles.store import column_means
 from ..request import Measurement, Request
 from ..rows import RowLayout
@@ -80,6 +81,10 @@ class Tessellated(SamplingEstimator):
             Sweep(title, sums.add, columns, voronoi=self.is_voronoi, region=region)
         )
         return [Measurement(job.named(rows)) for rows in sums.finish(job.comm)]
+
+    def separate(self, job: Job) -> list[dict[str, np.ndarray]]:
+        wanted = "theta_noise" in job.request.quantities
+        return theta_noise(job, self.is_voronoi) if wanted else super().separate(job)
 
     def sample(
         self,

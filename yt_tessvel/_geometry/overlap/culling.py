@@ -4,259 +4,267 @@ An element is a tetrahedron, a wall or a point, with a row of weights. A ball's 
 weights, each times the fraction of its element in the ball. Consecutive elements form leaves, and
 leaves a tree of boxes. A box that is wholly inside adds its total at once, so only the leaves on
 the sphere reach an overlap kernel, and the cost per ball grows as R².
+
+Tests of what a ball holds are rough: they are made in float32, with a margin for its rounding.
+What they leave in doubt counts as cut, and is measured in float64.
 """
 
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
 
-from ..._runtime.jit import helper, inline, kernel
+from ..._runtime.jit import traced_kernel
 from ..._runtime.simd import (
     LANES,
+    ROUGH_LANES,
     aligned,
-    append_lanes,
     bits,
-    gather,
+    fabs,
+    gather_rows,
     item,
+    list_marked,
     load,
     maximum,
     minimum,
+    rough_splat,
     splat,
     store,
 )
-from ..vectors import Point, box_corners, dot, empty_box, lower, row, stretch_box, sub, upper
+from ..._runtime.tracing import Variable, loop, traced, when
+from ..vectors import (
+    Point,
+    add,
+    box_corners,
+    dot,
+    empty_box,
+    lower,
+    row,
+    scale,
+    stretch_box,
+    sub,
+    upper,
+)
 
 LEAF = 16
 _FAN = 8
 
 
-class Hierarchy(NamedTuple):
+class Level(NamedTuple):
+    """One level of the tree over some elements: a box and the total weights for each node."""
+
     boxes: np.ndarray
     totals: np.ndarray
-    #: Where each level starts, from the leaves to the root, and where the last one ends.
-    levels: np.ndarray
 
 
 class Balls(NamedTuple):
-    """Balls of one radius, and their sums. Rows of weights and sums are padded to LANES."""
+    """Some balls and their sums. Rows of weights and sums are padded to LANES."""
 
-    #: (3, n) centres.
-    centres: np.ndarray
-    radius: float
+    #: (n, 4): each centre, then its radius.
+    spheres: np.ndarray
     sums: np.ndarray
-    #: The columns of those rows that are not padding.
-    used: int
 
 
 class Cuts(NamedTuple):
-    """The balls whose spheres may cut leaf i are ``balls[starts[i] : starts[i + 1]]``."""
+    """The balls whose spheres may cut node i are ``balls[starts[i] : starts[i + 1]]``.
 
+    LANES more valid numbers follow the last list.
+    """
+
+    boxes: np.ndarray
     starts: np.ndarray
     balls: np.ndarray
 
+    def room(self) -> int:
+        """Return a length for arrays that hold any one list, with rough vectors to spare."""
+        return (int(np.diff(self.starts).max()) // ROUGH_LANES + 2 | 1) * ROUGH_LANES
 
-@inline
+
+@register_jitable
 def padded(count: int) -> int:
+    """Return a count rounded up to whole vectors."""
     return (count + LANES - 1) // LANES * LANES
 
 
-@kernel
+@register_jitable
 def zero_rows(count: int, used: int) -> np.ndarray:
-    """Rows for `used` weights or sums, padded to whole vectors."""
+    """Return rows for `used` weights or sums, padded to whole vectors."""
     return aligned(count * padded(used)).reshape(count, padded(used))
 
 
-_USUAL_WIDTH = padded.py_func(9)  # of the velocity gradient alone, which gets unrolled code
+_USUAL_WIDTH = padded(9)  # of the velocity gradient alone
 
 
-@inline
-def _add_lanes(
-    sums: np.ndarray, i: int, weights: np.ndarray, j: int, factor: float, width: int
-) -> None:
-    k = 0
-    while k < width:
-        store(
-            sums, i * width + k, load(sums, i * width + k) + load(weights, j * width + k) * factor
-        )
-        k += LANES
+def each_width(rows: Any) -> Iterator[Any]:
+    """Trace a ``for`` statement's body twice: unrolled for the usual width of rows, and for any."""
+    width = rows.shape[1]
+    with when(width == _USUAL_WIDTH):
+        yield _USUAL_WIDTH
+    with when(width != _USUAL_WIDTH):
+        yield width
 
 
-@inline
-def add_row(sums: np.ndarray, ball: int, weights: np.ndarray, element: int, factor: float) -> None:
-    """sums[ball] += factor · weights[element]."""
-    width = sums.shape[1]
-    if width == _USUAL_WIDTH:
-        _add_lanes(sums, np.int64(ball), weights, element, factor, _USUAL_WIDTH)
-    else:
-        _add_lanes(sums, np.int64(ball), weights, element, factor, width)
+def columns(width: Any) -> Iterable[Any]:
+    """Return the first column of each vector in a row."""
+    return range(0, width, LANES) if isinstance(width, int) else loop(0, width, LANES)
 
 
-@helper
-def add_shares(balls: Balls, which: np.ndarray, shares: np.ndarray, weights: np.ndarray) -> None:
-    """sums[which] += shares.T @ weights, where each row of the flat `shares` is padded.
-
-    Whole vectors of columns take four balls at a time, and any left over a vector of balls.
-    """
-    sums, stride, width = balls.sums, padded(len(which)), weights.shape[1]
-    whole = (balls.used + LANES // 2 - 1) // LANES * LANES
-    for column in range(0, whole, LANES):
-        for i in range(0, len(which), 4):
-            a = b = c = d = splat(0.0)
-            for e in range(len(weights)):
-                weight, at = load(weights, e * width + column), e * stride + i
-                a, b = a + weight * item(shares, at), b + weight * item(shares, at + 1)
-                c, d = c + weight * item(shares, at + 2), d + weight * item(shares, at + 3)
-            for k, total in ((0, a), (1, b), (2, c), (3, d)):
-                if i + k < len(which):
-                    at = np.int64(item(which, i + k)) * width + column
-                    store(sums, at, load(sums, at) + total)
-    for column in range(whole, balls.used):
-        found = len(weights) * stride  # a spare row
-        for i in range(0, len(which), LANES):
-            total = splat(0.0)
-            for e in range(len(weights)):
-                total += load(shares, e * stride + i) * item(weights, e * width + column)
-            store(shares, found + i, total)
-        for i in range(len(which)):
-            sums[item(which, i), np.uint64(column)] += item(shares, found + i)
+def add_terms(sums: Any, ball: Any, width: Any, terms: list[tuple[Any, Any, Any]]) -> None:
+    """Add ``rows[i] * factor`` to ``sums[ball]`` for each term (rows, i, factor)."""
+    for k in columns(width):
+        total = load(sums, ball * width + k)
+        for rows, i, factor in terms:
+            total += load(rows, i * width + k) * factor
+        store(sums, ball * width + k, total)
 
 
-@inline
-def fetch(centres: np.ndarray, balls: np.ndarray, start: int, stop: int, near: np.ndarray) -> None:
-    """Copy the centres of some balls into the rows of `near`, for `lanes_of`.
-
-    Spare lanes get NaN, which fails every test.
-    """
-    for i in range(0, stop - start, LANES):
-        for axis in range(3):
-            lanes = gather(centres, axis * centres.shape[1], balls, start + i)
-            store(near, axis * near.shape[1] + i, lanes)
-    store(near, stop - start, splat(np.nan))
+@traced
+def add_row(sums: Any, ball: Any, weights: Any, element: Any, factor: Any) -> None:
+    """Add ``weights[element] * factor`` to ``sums[ball]``."""
+    add_terms(sums, ball, sums.shape[1], [(weights, element, factor)])
 
 
-@inline
-def longest_list(cuts: Cuts) -> int:
-    """Room for the balls of any one leaf, with a vector to spare."""
-    most = 0
-    for leaf in range(len(cuts.starts) - 1):
-        most = max(most, cuts.starts[leaf + 1] - cuts.starts[leaf])
-    return padded(most) + LANES
-
-
-@inline
-def lanes_of(near: np.ndarray, i: int) -> Point:
-    return load(near, i), load(near, near.shape[1] + i), load(near, 2 * near.shape[1] + i)
-
-
-@inline
-def chosen_lanes(near: np.ndarray, chosen: np.ndarray, i: int) -> Point:
-    return (
-        gather(near, 0, chosen, i),
-        gather(near, near.shape[1], chosen, i),
-        gather(near, 2 * near.shape[1], chosen, i),
-    )
-
-
-@kernel
-def leaf_boxes(points: np.ndarray, elements: np.ndarray) -> np.ndarray:
-    """The boxes of the leaves, for elements that are rows of indices into `points`."""
-    boxes = np.empty((-(-len(elements) // LEAF), 6))
-    for leaf in range(len(boxes)):
-        low = high = row(points, elements[leaf * LEAF, 0])
-        for i in range(leaf * LEAF, min(leaf * LEAF + LEAF, len(elements))):
-            for k in range(elements.shape[1]):
-                point = row(points, elements[i, k])
-                low, high = lower(low, point), upper(high, point)
+@traced_kernel
+def _bound_leaves(points: Any, elements: Any, boxes: Any) -> None:
+    corners = elements.shape[1]
+    for leaf in loop(0, boxes.shape[0]):
         empty_box(boxes, leaf)
-        stretch_box(boxes, leaf, low, high)
+        stop = minimum((leaf + 1) * LEAF, elements.shape[0]) * corners
+        for i in loop(leaf * LEAF * corners, stop, 4):
+            a, b, c, d = (row(points, item(elements, minimum(i + k, stop - 1))) for k in range(4))
+            low, high = lower(lower(a, b), lower(c, d)), upper(upper(a, b), upper(c, d))
+            stretch_box(boxes, leaf, low, high)
+
+
+def leaf_boxes(points: np.ndarray, elements: np.ndarray) -> np.ndarray:
+    """Return the boxes of the leaves, for elements that are rows of indices into `points`."""
+    boxes = np.empty((-(-len(elements) // LEAF), 6))
+    _bound_leaves(points, np.ascontiguousarray(elements), boxes)
     return boxes
 
 
-@kernel
-def build_hierarchy(leaves: np.ndarray, weights: np.ndarray) -> Hierarchy:
-    room = len(leaves) + len(leaves) // (_FAN - 1) + 24
-    boxes, totals = np.empty((room, 6)), zero_rows(room, weights.shape[1])
-    levels, depth = np.zeros(24, np.int64), 1
-    for leaf in range(len(leaves)):
-        for k in range(6):
-            boxes[leaf, k] = leaves[leaf, k]
-    for i in range(len(weights)):
-        add_row(totals, i // LEAF, weights, i, 1.0)
-    levels[1] = len(leaves)
-    while levels[depth] - levels[depth - 1] > 1:
-        for child in range(levels[depth - 1], levels[depth]):
-            parent, place = divmod(child - levels[depth - 1], _FAN)
-            parent += levels[depth]
-            if place == 0:
-                empty_box(boxes, parent)
-            low, high = box_corners(boxes, child)
-            stretch_box(boxes, parent, low, high)
-            add_row(totals, parent, totals, child, 1.0)
-            levels[depth + 1] = parent + 1
-        depth += 1
-    return Hierarchy(boxes, totals, levels[: depth + 1])
+@traced_kernel
+def _add_groups(rows: Any, size: Any, totals: Any) -> None:
+    for width in each_width(rows):
+        for group in loop(0, totals.shape[0]):
+            for k in columns(width):
+                total = Variable(splat(0.0))
+                for i in loop(group * size, minimum(group * size + size, rows.shape[0])):
+                    total.value += load(rows, i * width + k)
+                store(totals, group * width + k, total.value)
 
 
-@helper
-def _sort_balls(
-    tree: Hierarchy, node: int, balls: Balls, near: np.ndarray, count: int, lists: np.ndarray
-) -> tuple[int, int]:
-    """List the places in `near` of the balls that hold a node, then of those that may cut it."""
-    low, high = box_corners(tree.boxes, node)
-    square = balls.radius**2
-    holding, cutting = 0, lists.size // 2
-    for i in range(0, count, LANES):
-        centre = lanes_of(near, i)
-        below, above = sub(low, centre), sub(centre, high)
-        far = minimum(below[0], above[0]), minimum(below[1], above[1]), minimum(below[2], above[2])
-        gap = maximum(below[0], above[0]), maximum(below[1], above[1]), maximum(below[2], above[2])
-        gap = maximum(0.0, gap[0]), maximum(0.0, gap[1]), maximum(0.0, gap[2])
-        meets = bits(dot(gap, gap) <= square * (1 + 1e-14))
-        holds = bits(dot(far, far) < square * (1 - 1e-14)) & meets
-        holding = append_lanes(lists, holding, holds, i)
-        cutting = append_lanes(lists, cutting, meets ^ holds, i)
-    return holding, cutting
+def build_hierarchy(leaves: np.ndarray, weights: np.ndarray) -> list[Level]:
+    """Return the levels of the tree over some leaves' boxes, from the root down."""
+    levels, boxes, size = [], leaves, LEAF
+    while True:
+        levels.append(Level(boxes, zero_rows(len(boxes), weights.shape[1])))
+        _add_groups(weights, size, levels[-1].totals)
+        if len(boxes) == 1:
+            return levels[::-1]
+        weights, size, firsts = levels[-1].totals, _FAN, np.arange(0, len(boxes), _FAN)
+        low, high = np.minimum.reduceat(boxes, firsts), np.maximum.reduceat(boxes, firsts)
+        boxes = np.hstack([low[:, :3], high[:, 3:]])
 
 
-@kernel
-def cull(tree: Hierarchy, balls: Balls) -> Cuts:
+def middle_of(cuts: Any, node: Any) -> Point:
+    """Return the middle of a node's box, which is the origin of the rough tests in it."""
+    return scale(add(*box_corners(cuts.boxes, node)), 0.5)
+
+
+def fetch(balls: Any, cuts: Any, node: Any, near: Any, rows_of: Any) -> None:
+    """Fill the float32 rows of `near` with a column for each ball that may cut a node.
+
+    The first three rows are the centre y, from the node's middle. `rows_of(y, radius, extent)`
+    gives the others, where no point of the node is farther than `extent` from the middle. Past the
+    last ball, y is NaN.
+    """
+    start, room, middle = cuts.starts[node], near.shape[1], middle_of(cuts, node)
+    count = cuts.starts[node + 1] - start
+    half = sub(box_corners(cuts.boxes, node)[1], middle)
+    for i in loop(0, count, LANES):
+        numbers = [item(cuts.balls, start + i + lane) for lane in range(LANES)]
+        x, y, z, radius = gather_rows(balls.spheres, numbers)
+        centre = sub((x, y, z), middle)
+        for k, value in enumerate([*centre, *rows_of(centre, radius, sum(half))]):
+            store(near, k * room + i, value)
+    store(near, count, rough_splat(np.nan))
+
+
+def rough_vectors(count: Any) -> Any:
+    """Return how many rough vectors some balls fill."""
+    return count + ROUGH_LANES - 1 >> 3
+
+
+def rough_columns(near: Any, vector: Any, rows: int) -> list[Any]:
+    """Return one rough vector of each of the first rows that `fetch` filled."""
+    return [load(near, k * near.shape[1] + vector * ROUGH_LANES, ROUGH_LANES) for k in range(rows)]
+
+
+def taxicab(y: Point) -> Any:
+    """Return the sum of the sizes of the components, which is a cheap bound on a length."""
+    return fabs(y[0]) + fabs(y[1]) + fabs(y[2])
+
+
+def _test_box(low: Point, high: Point, near: list[Any]) -> tuple[Any, Any]:
+    """Return the bits of a rough vector of balls that surely hold a box, and that may cut it."""
+    x, y, z, inner, outer = near
+    sides = list(zip(sub(low, (x, y, z)), sub((x, y, z), high), strict=True))
+    far: Any = [minimum(*pair) for pair in sides]
+    gap: Any = [maximum(0.0, maximum(*pair)) for pair in sides]
+    holds = bits(dot(far, far) < inner)
+    return holds, bits(dot(gap, gap) <= outer) & ~holds
+
+
+def _bounds(y: Point, radius: Any, extent: Any) -> list[Any]:
+    """Return squared radii that are surely too small, and surely too large."""
+    error = 4e-7 * (taxicab(y) + extent + radius) + 1e-17
+    return [r * r for r in (maximum(radius - error, 0.0), radius + error)]
+
+
+@traced_kernel
+def _cull_level(balls: Balls, totals: Any, above: Cuts, below: Cuts, scratch: Any) -> None:
+    """Hand the balls that may cut each node of one level on to its children."""
+    near, holding, cutting, places = scratch
+    for parent in loop(0, above.boxes.shape[0]):
+        fetch(balls, above, parent, near, _bounds)
+        start, middle = above.starts[parent], middle_of(above, parent)
+        vectors = rough_vectors(above.starts[parent + 1] - start)
+        for node in loop(parent * _FAN, minimum(parent * _FAN + _FAN, totals.shape[0])):
+            low, high = (sub(corner, middle) for corner in box_corners(below.boxes, node))
+            for k in loop(0, vectors):
+                holding[k], cutting[k] = _test_box(low, high, rough_columns(near, k, 5))
+            used, count = below.starts[node], list_marked(cutting, vectors, places)
+            for k in loop(0, count):
+                below.balls[used + k] = above.balls[start + places[k]]
+            below.starts[node + 1], count = used + count, list_marked(holding, vectors, places)
+            for k in loop(0, count):
+                places[k] = above.balls[start + places[k]]
+            for width in each_width(totals):
+                for k in loop(0, count):
+                    add_terms(balls.sums, places[k], width, [(totals, node, 1)])
+
+
+def cull(tree: list[Level], balls: Balls) -> Cuts:
     """Add the totals of the boxes that each ball holds, and return what is left to do."""
-    room = padded(balls.centres.shape[1]) + LANES
-    near, lists = zero_rows(np.int64(3), room), np.empty(2 * room, np.uint32)
-    starts, found = np.zeros(2, np.int64), np.zeros(room, np.uint32)
-    starts[1] = balls.centres.shape[1]
-    for ball in range(starts[1]):
-        found[ball] = ball
-    for level in range(len(tree.levels) - 2, -1, -1):
-        first, nodes = tree.levels[level], tree.levels[level + 1] - tree.levels[level]
-        above, candidates = starts, found
-        starts, found = np.zeros(nodes + 1, np.int64), np.empty(_FAN * above[-1] + LANES, np.uint32)
-        used = 0
-        for i in range(nodes):
-            start, stop = above[i // _FAN], above[i // _FAN + 1]
-            if i % _FAN == 0:
-                fetch(balls.centres, candidates, start, stop, near)
-            holding, cutting = _sort_balls(tree, first + i, balls, near, stop - start, lists)
-            for k in range(holding):
-                add_row(
-                    balls.sums,
-                    item(candidates, start + item(lists, k)),
-                    tree.totals,
-                    first + i,
-                    1.0,
-                )
-            for k in range(room, cutting):
-                found[np.uint64(used + k - room)] = item(candidates, start + item(lists, k))
-            used += cutting - room
-            starts[i + 1] = used
-        for k in range(LANES):
-            found[used + k] = 0
-    return Cuts(starts, found)
+    count = len(balls.spheres)
+    everyone = np.arange(count + LANES, dtype=np.uint32) % count
+    cuts = Cuts(tree[0].boxes, np.array([0, count]), everyone)
+    room = cuts.room()
+    near, marks = np.zeros((5, room), np.float32), np.empty((2, room), np.uint8)
+    scratch = near, *marks, np.empty(room, np.uint32)
+    for boxes, totals in tree[1:]:
+        above, found = cuts, np.empty(_FAN * cuts.starts[-1] + LANES, np.uint32)
+        cuts = Cuts(boxes, np.zeros(len(boxes) + 1, np.int64), found)
+        _cull_level(balls, totals, above, cuts, scratch)
+        found[cuts.starts[-1] :][:LANES] = 0
+    return cuts
 
 
-@kernel
-def collect(totals: np.ndarray, numbers: np.ndarray, sums: np.ndarray) -> None:
-    """totals[:, numbers] += sums.T, where numbers may repeat."""
-    for k in range(len(totals)):
-        for ball in range(len(numbers)):
+@traced_kernel
+def collect(totals: Any, numbers: Any, sums: Any) -> None:
+    """Do ``totals[:, numbers] += sums.T``, where numbers may repeat."""
+    for k in loop(0, totals.shape[0]):
+        for ball in loop(0, numbers.shape[0]):
             totals[k, numbers[ball]] += sums[ball, k]

@@ -4,50 +4,40 @@ from typing import Any
 
 import numpy as np
 
-from ..._runtime.jit import helper, kernel
-from ..._runtime.simd import LANES, aligned, store, where
+from ..._runtime.jit import helper, kernel, traced_kernel
+from ..._runtime.simd import LANES, gather_rows, item, minimum, splat, store, where
+from ..._runtime.tracing import Variable, loop, when
 from ..predicates import orientation_with
 from ..vectors import Point, add, dot, row, scale, sub
-from .culling import (
-    LEAF,
-    Balls,
-    Cuts,
-    add_row,
-    add_shares,
-    fetch,
-    lanes_of,
-    longest_list,
-    padded,
-    zero_rows,
-)
+from .culling import LEAF, Balls, Cuts, add_row
+from .leaves import Leaf, add_held
 
 
-@kernel
+@traced_kernel
+def _add_points(points: Any, weights: Any, balls: Balls, cuts: Cuts, scratch: Leaf) -> None:
+    for leaf in loop(0, cuts.boxes.shape[0]):
+        start, count = cuts.starts[leaf], cuts.starts[leaf + 1] - cuts.starts[leaf]
+        with when(count > 0):
+            for i in loop(0, count, LANES):
+                numbers = [item(cuts.balls, start + i + lane) for lane in range(LANES)]
+                x, y, z, radius = gather_rows(balls.spheres, numbers)
+                held = Variable(splat(0.0))
+                for p in loop(leaf * LEAF, minimum(leaf * LEAF + LEAF, points.shape[0])):
+                    offset = sub((x, y, z), row(points, p))
+                    inside = dot(offset, offset) <= radius * radius
+                    held.value += where(inside, 1 << (p & LEAF - 1), 0.0)
+                store(scratch.held, i, held.value)
+            add_held(scratch, balls, cuts, leaf, weights)
+
+
 def add_points(points: np.ndarray, weights: np.ndarray, balls: Balls, cuts: Cuts) -> None:
     """Add the weights of each point to the sums of the balls that hold it."""
-    room = longest_list(cuts)
-    near, inside = zero_rows(np.int64(3), room), aligned((LEAF + 1) * room)
-    for leaf in range(len(cuts.starts) - 1):
-        start, stop = cuts.starts[leaf], cuts.starts[leaf + 1]
-        first, last, stride = (
-            leaf * LEAF,
-            min(leaf * LEAF + LEAF, len(points)),
-            padded(stop - start),
-        )
-        fetch(balls.centres, cuts.balls, start, stop, near)
-        for p in range(first, last):
-            point = row(points, p)
-            for i in range(0, stride, LANES):
-                y = sub(lanes_of(near, i), point)
-                store(
-                    inside, (p - first) * stride + i, where(dot(y, y) <= balls.radius**2, 1.0, 0.0)
-                )
-        add_shares(balls, cuts.balls[start:stop], inside, weights[first:last])
+    _add_points(points, weights, balls, cuts, Leaf.allocate(cuts, weights.shape[1]))
 
 
 @helper
 def _holds(corners: Any, p: Point, slack: float) -> bool:
-    """Whether p is in a closed tetrahedron, or within `slack` of one of its corners."""
+    """Return whether p is in a closed tetrahedron, or within `slack` of one of its corners."""
     for corner in corners:
         if dot(sub(p, corner), sub(p, corner)) <= slack * slack:
             return True
@@ -71,8 +61,8 @@ def add_at_centres(
         middle = scale(add(add(sub(b, a), sub(c, a)), sub(d, a)), 0.25)
         for i in range(cuts.starts[t // LEAF], cuts.starts[t // LEAF + 1]):
             ball = cuts.balls[i]
-            p = balls.centres[0, ball], balls.centres[1, ball], balls.centres[2, ball]
-            if _holds((a, b, c, d), p, balls.radius):
+            p = row(balls.spheres, ball)
+            if _holds((a, b, c, d), p, balls.spheres[ball, 3]):
                 add_row(balls.sums, ball, weights, t, 1.0)
                 if slopes is not None:
                     lever = sub(sub(p, a), middle)

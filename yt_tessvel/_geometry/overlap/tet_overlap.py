@@ -1,127 +1,294 @@
-"""Add tetrahedra to the sums of the balls that cut their leaves."""
+"""Add tetrahedra to the sums of the balls that cut their leaves.
 
+For LANES tetrahedra at a time, the balls are sorted into lists by the corners that they hold. The
+balls of one list cut the same piece off the same tetrahedron, so `tet_pieces` takes them a vector
+at a time. The few pairs that it cannot measure are left for the general `tet_formula`.
+"""
+
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._runtime.jit import helper, inline, kernel
+from ..._runtime.jit import traced_kernel
 from ..._runtime.simd import (
     LANES,
+    ROUGH_LANES,
     align_stack,
     aligned,
-    append_lanes,
     bits,
     fabs,
+    from_lanes,
+    gather_rows,
+    integers,
     item,
+    lane_numbers,
+    list_marked,
+    load,
     maximum,
     minimum,
-    splat,
+    put,
     store,
+    store_all,
     where,
 )
+from ..._runtime.stages import RECORD, Recomputed, Stages
+from ..._runtime.tracing import Array, Variable, loop, refill, when
 from ..vectors import Point, add, dot, scale, sub
-from . import tet_frames as frames
+from . import tet_formula, tet_pieces
 from .culling import (
     LEAF,
     Balls,
     Cuts,
-    add_shares,
-    chosen_lanes,
-    fetch,
-    lanes_of,
-    longest_list,
-    padded,
-    zero_rows,
+    add_terms,
+    each_width,
+    middle_of,
+    rough_columns,
+    rough_vectors,
 )
-from .tet_formula import RECORD, finish_record, moment, start_record, volume
-from .tet_frames import centroid, entry, vector
+from .leaves import Leaf, add_held, mark, open_leaf, power_form, rough_power
+from .tet_formula import EDGES
 
-_RECORDS = 8  # vectors of centres that go through each stage together
-
-
-class _Scratch(NamedTuple):
-    table: np.ndarray
-    near: np.ndarray
-    chosen: np.ndarray
-    records: np.ndarray
-    found: np.ndarray
-    #: For `add_shares`: a row of fractions for each tetrahedron of a leaf, and three of levers.
-    fractions: np.ndarray
-    first_moments: np.ndarray
+_PIECES = tet_pieces.CORNERS + tet_pieces.WEDGES
+_KINDS = range(4), range(4, 7)  # the numbers of the corners, and of the wedges
+#: List p·LANES + k is for piece p of the tetrahedron in lane k. The last is for the general formula.
+_GENERAL = len(_PIECES) * LANES
+_TABLE_ROW = _GENERAL + LANES  # a constant of each piece, then one of the whole, for every lane
+_CHUNK = 16  # vectors of centres that go through each stage together
+_GENERAL_PAIRS = 1 << 14  # are left to wait for the general formula
+_BALL_BITS = (1 << 32) - 1  # a pair is its tetrahedron << 32 | its ball
 
 
-@inline
-def _sort_balls(scratch: _Scratch, t: int, radius: float, stride: int) -> int:
-    """Set the fractions of tetrahedron t to 1 or 0, and choose the balls that may cut it."""
-    table = scratch.table
-    middle = centroid(table, frames.GIVEN, t)
-    a, b = sub(vector(table, 0, t), middle), sub(vector(table, 3, t), middle)
-    c, d = sub(vector(table, 6, t), middle), sub(vector(table, 9, t), middle)
-    aa, bb, cc, dd = dot(a, a) / 2, dot(b, b) / 2, dot(c, c) / 2, dot(d, d) / 2
-    count = 0
-    for i in range(0, stride, LANES):
-        y = sub(lanes_of(scratch.near, i), middle)
-        yy, ya, yb, yc, yd = dot(y, y), dot(y, a), dot(y, b), dot(y, c), dot(y, d)
-        farthest = 2.0 * maximum(maximum(aa - ya, bb - yb), maximum(cc - yc, dd - yd)) + yy
-        gap = yy - maximum(maximum(ya, yb), maximum(yc, yd))  # |y| times the gap along y
-        meets, holds = gap * fabs(gap) <= radius**2 * yy, farthest <= radius**2
-        store(scratch.fractions, t * stride + i, where(holds, 1.0, 0.0))
-        count = append_lanes(scratch.chosen, count, bits(meets) & ~bits(holds), i)
-    return count
+def _pieces_by_corners() -> np.ndarray:
+    """Return the piece for the bits of the corners inside. With bit 4, of doubt, it is one more."""
+    pieces = np.full(32, len(_PIECES), np.uint8)
+    for number, edges in enumerate(_PIECES):
+        inside = sum({1 << corner for corner, _ in edges})
+        pieces[[inside, 15 - inside]] = number
+    return pieces
 
 
-@inline
-def _keep_levers(table: np.ndarray, t: int, first: Point, radius: float, found: Any) -> None:
-    """Keep a first moment over the volume, along the box's axes, and within the shape's bounds."""
-    world = splat(0.0), splat(0.0), splat(0.0)
-    for k in range(3):
-        bound = entry(table, frames.CORNERS + 3 + 4 * k, t)
-        lever = minimum(maximum(first[k] * entry(table, frames.PER_VOLUME, t), -bound), bound)
-        world = add(world, scale(vector(table, frames.AXES + 3 * k, t), lever * radius**2))
-    for k in range(3):  # a tetrahedron too thin to have a frame has no weight either
-        store(found, k * LANES, where(fabs(world[k]) >= 0.0, world[k], 0.0))
+_PIECE_OF = _pieces_by_corners()
 
 
-@inline
-def _measure(
-    scratch: _Scratch, t: int, places: range, radius: float, stride: int, slopes: Any
+class _Shapes(NamedTuple):
+    points: Any
+    tets: Any
+    weights: Any
+    slopes: Any
+
+
+class _Work(NamedTuple):
+    """Scratch arrays for LANES tetrahedra."""
+
+    #: The constants of the rough test, and of the pieces.
+    forms: Any
+    table: Any
+    #: The bits of the corners in each ball.
+    codes: Any
+    #: Where in `pairs` each chosen ball goes.
+    places: Any
+    #: List i is ``pairs[i·room : ends[i]]``, where room is the length of `codes`.
+    pairs: Any
+    ends: Any
+    #: For corners and for wedges, the vectors to measure: their place in `pairs` << 8 | their list.
+    queues: Any
+    records: Any
+
+
+def _corners(shapes: _Shapes, tets: list[Any]) -> list[Point]:
+    """Return the corners of one tetrahedron for each lane."""
+    firsts = [[3 * item(shapes.tets, 4 * t + k) for t in tets] for k in range(4)]
+    return [
+        tuple(from_lanes([item(shapes.points, at + axis) for at in lanes]) for axis in range(3))
+        for lanes in firsts
+    ]
+
+
+def _spheres(balls: Balls, pairs: list[Any]) -> tuple[Point, Any]:
+    x, y, z, radius = gather_rows(balls.spheres, [pair & _BALL_BITS for pair in pairs])
+    return (x, y, z), radius
+
+
+def _pairs_at(work: _Work, place: Any) -> list[Any]:
+    return [item(work.pairs, place + lane) for lane in range(LANES)]
+
+
+def _keep_pairs(work: _Work, pairs: list[Any], chosen: Any, end: Any) -> Any:
+    """Write the chosen pairs from ``pairs[end]`` on, and return the new end."""
+    for lane, pair in enumerate(pairs):
+        put(work.pairs, end, pair)
+        end += chosen >> lane & 1
+    return end
+
+
+def _add_shares(
+    shapes: _Shapes, balls: Balls, work: _Work, place: Any, at: Any, width: Any
 ) -> None:
-    """Find the fractions of tetrahedron t in up to _RECORDS vectors of the chosen balls."""
-    table, near, chosen, records, found, fractions, first_moments = scratch
-    unfinished = 0
-    for i, start in enumerate(places):
-        centre = chosen_lanes(near, chosen, start)
-        unfinished |= start_record(table, t, centre, records, i * RECORD, slopes) << i
-    for i in range(len(places)):
-        if unfinished >> i & 1:
-            finish_record(records, i * RECORD)
-    for i, start in enumerate(places):
-        fraction = volume(records, i * RECORD) * entry(table, frames.PER_VOLUME, t)
-        store(found, 3 * LANES, minimum(maximum(fraction, 0.0), 1.0))
-        if slopes is not None:
-            _keep_levers(table, t, moment(table, t, records, i * RECORD), radius, found)
-        for k in range(min(LANES, places.stop - start)):
-            ball = item(chosen, start + k)
-            fractions[np.uint64(t * stride + ball)] = item(found, 3 * LANES + k)
-            if slopes is not None:
-                for axis in range(3):
-                    first_moments[(3 * t + axis) * stride + ball] = found[axis * LANES + k]
+    """Add a vector of pairs to the sums, given their shares in the records."""
+    for lane, pair in enumerate(_pairs_at(work, place)):
+        t, terms = pair >> 32, []
+        for k in range(1 if shapes.slopes is None else 4):
+            rows, i = (shapes.slopes, 3 * t + k - 1) if k else (shapes.weights, t)
+            terms.append((rows, i, item(work.records, at + k * LANES + lane)))
+        add_terms(balls.sums, pair & _BALL_BITS, width, terms)
 
 
-@helper
-def _measure_leaf(scratch: _Scratch, tets: int, radius: float, stride: int, slopes: Any) -> None:
+def _store_shares(shapes: _Shapes, work: _Work, at: Any, wanted: Any, shares: list[Any]) -> None:
+    shares = shares[:1] if shapes.slopes is None else shares
+    store_all(work.records, at, [where(wanted, share, 0.0) for share in shares])
+
+
+def _sort_balls(scratch: Leaf, cuts: Cuts, leaf: Any, work: _Work, t: Any) -> None:
+    """Mark the balls that hold tetrahedron t, and put those that may cut it in their lists.
+
+    The hull of the corners outside misses the ball if, for every two of them, the powers add up to
+    more than their squared distance. Otherwise the cut may not be simple.
+    """
+    start, lane = cuts.starts[leaf], t & LANES - 1
+    vectors = rough_vectors(cuts.starts[leaf + 1] - start)
+    forms = [item(work.forms, k * LANES + lane) for k in range(16 + len(EDGES))]
+    for vector in loop(0, vectors):
+        near = rough_columns(scratch.near, vector, 5)
+        powers = [rough_power(forms[4 * k : 4 * k + 4], near) for k in range(4)]
+        inside = [power < near[4] for power in powers]
+        others = [where(mask, np.inf, power) for mask, power in zip(inside, powers, strict=True)]
+        gaps = [others[a] + others[b] - forms[16 + k] for k, (a, b) in enumerate(EDGES)]
+        in_doubt = minimum(minimum(*gaps[:3]), minimum(*gaps[3:]), minimum(*others)) < 0.0
+        code = sum(integers(mask) << k for k, mask in enumerate([*inside, in_doubt]))
+        store(work.codes, vector * ROUGH_LANES, code)
+        mark(scratch, vector, t, code == 15, (code > 0) & (code != 15))
+    count = list_marked(scratch.marks, vectors, scratch.chosen)
+    work.ends[_GENERAL + lane] = work.ends[_GENERAL]
+    for first in loop(0, count, 255):
+        # The lists' new entries are counted in the bytes of one integer, and their places are
+        # found before any is written, so that no step waits for the one before.
+        added, stop = Variable(0), minimum(first + 255, count)
+        for k in loop(first, stop):
+            i = scratch.chosen[k]
+            piece = Array.constant(_PIECE_OF)[work.codes[i]]
+            place = work.ends[piece * LANES + lane] + (added.value >> 8 * piece & 255)
+            work.places[k], scratch.chosen[k] = place, cuts.balls[start + i]
+            added.value += 1 << 8 * piece
+        for piece in range(len(_PIECES) + 1):
+            work.ends[piece * LANES + lane] += added.value >> 8 * piece & 255
+    work.ends[_GENERAL] = work.ends[_GENERAL + lane]
+    for first in loop(0, count, 4):
+        some = [minimum(first + k, count - 1) for k in range(4)]
+        for place, ball in [(work.places[k], scratch.chosen[k]) for k in some]:
+            work.pairs[place] = t << 32 | ball
+
+
+def _fill_queue(work: _Work, pieces: range) -> Any:
+    """Queue the vectors of the lists of some pieces, and return how many there are."""
+    count, steps = Variable(0), load(Array.constant(np.arange(8) * LANES << 8), 0, 8)
+    for which in loop(pieces.start * LANES, pieces.stop * LANES):
+        start, end = which * work.codes.shape[0], item(work.ends, which)
+        vectors = end - start + LANES - 1 >> LANES.bit_length() - 1
+        for k in loop(0, maximum(vectors, 1), 8):
+            store(work.queues, count.value + k, steps + (start + k * LANES << 8 | which))
+        count.value += vectors
+    return count.value
+
+
+def _measure(
+    shapes: _Shapes, balls: Balls, work: _Work, queue: tuple[Any, Any], forms: Any
+) -> None:
+    """Add the vectors in a stretch of the queue. `forms` are a `Whole` and a `Piece` of their kind."""
+
+    def constants(form: Any, column: Any) -> Any:
+        def entry(k: int) -> Recomputed:
+            return Recomputed(lambda: item(work.table, column + k * _TABLE_ROW))
+
+        return refill(form, entry)
+
+    first, count = queue
+    with Stages(count, work.records) as stages:
+        place = Recomputed(lambda: item(work.queues, first + stages.turn) >> 8)
+        which = Recomputed(lambda: item(work.queues, first + stages.turn) & 255)
+        whole = constants(forms[0], Recomputed(lambda: _GENERAL + (which & LANES - 1)))
+        spheres = _spheres(balls, _pairs_at(work, place))
+        holds, shares = tet_pieces.shares(
+            whole, constants(forms[1], which), *spheres, stages, shapes.slopes is not None
+        )
+        listed = lane_numbers() < item(work.ends, which) - place
+        _store_shares(shapes, work, stages.turn * RECORD, listed & holds, shares)
+        failed = bits(listed & ~holds)
+        with when(failed != 0, likely=False):
+            end = _keep_pairs(work, _pairs_at(work, place), failed, work.ends[_GENERAL])
+            work.ends[_GENERAL] = end
+    for width in each_width(balls.sums):
+        for k in loop(0, count):
+            _add_shares(shapes, balls, work, item(work.queues, first + k) >> 8, k * RECORD, width)
+
+
+def _add_leaf(
+    shapes: _Shapes, balls: Balls, cuts: Cuts, leaf: Any, scratch: Leaf, work: _Work
+) -> None:
+    open_leaf(scratch, balls, cuts, leaf)
+    stop = minimum(leaf * LEAF + LEAF, shapes.tets.shape[0])
+    for first in loop(leaf * LEAF, stop, LANES):
+        corners = _corners(shapes, [minimum(first + lane, stop - 1) for lane in range(LANES)])
+        steps = [sub(corners[b], corners[a]) for a, b in EDGES]
+        forms = [power_form(sub(corner, middle_of(cuts, leaf))) for corner in corners]
+        store_all(work.forms, 0, [forms, [dot(step, step) * (1 + 1e-6) for step in steps]])
+        whole, pieces = tet_pieces.describe(corners)
+        for number, form in enumerate([*pieces, whole]):
+            store_all(work.table, number * LANES, form, _TABLE_ROW)
+        for which in loop(0, _GENERAL):
+            put(work.ends, which, which * work.codes.shape[0])
+        for t in loop(first, minimum(first + LANES, stop)):
+            _sort_balls(scratch, cuts, leaf, work, t)
+        for kind in _KINDS:
+            count = _fill_queue(work, kind)
+            for start in loop(0, count, _CHUNK):
+                chunk = start, minimum(_CHUNK, count - start)
+                _measure(shapes, balls, work, chunk, (whole, pieces[kind.start]))
+    add_held(scratch, balls, cuts, leaf, shapes.weights)
+
+
+@traced_kernel
+def _add_simple_cuts(
+    shapes: _Shapes, balls: Balls, cuts: Cuts, first: Any, scratch: Leaf, work: _Work
+) -> int:
+    """Work from one leaf until the general list is long, and return the next leaf."""
     align_stack()
-    if slopes is not None:
-        for i in range(3 * tets * stride):
-            scratch.first_moments[i] = 0
-    for t in range(tets):
-        count = _sort_balls(scratch, t, radius, stride)
-        for start in range(0, count, _RECORDS * LANES):
-            places = range(start, min(start + _RECORDS * LANES, count), LANES)
-            _measure(scratch, t, places, radius, stride, slopes)
+    done = Variable(first)
+    for leaf in loop(first, cuts.boxes.shape[0]):
+        with when(work.ends[_GENERAL] <= _GENERAL * work.codes.shape[0] + _GENERAL_PAIRS):
+            done.value = leaf + 1
+            with when(cuts.starts[leaf] < cuts.starts[leaf + 1]):
+                _add_leaf(shapes, balls, cuts, leaf, scratch, work)
+    return done.value
 
 
-@kernel
+def _may_meet(corners: list[Point], centre: Point, radius: Any) -> Any:
+    """Return the lanes in which no plane square to the line of the two centres parts them."""
+    y = sub(centre, scale(reduce(add, corners), 0.25))
+    gap = minimum(*(dot(y, sub(centre, corner)) for corner in corners))  # |y| times the gap
+    return gap * fabs(gap) <= radius * radius * dot(y, y)
+
+
+@traced_kernel
+def _add_general_cuts(shapes: _Shapes, balls: Balls, work: _Work) -> None:
+    """Add the pairs of the general list."""
+    align_stack()
+    start, stop = _GENERAL * work.codes.shape[0], work.ends[_GENERAL]
+    end = Variable(start)
+
+    def each_vector(stop: Any) -> Any:
+        for place in loop(start, stop, LANES):
+            pairs = _pairs_at(work, place)
+            corners = _corners(shapes, [pair >> 32 for pair in pairs])
+            yield place, pairs, lane_numbers() < stop - place, (corners, *_spheres(balls, pairs))
+
+    for _, pairs, listed, pair in each_vector(stop):
+        end.value = _keep_pairs(work, pairs, bits(listed & _may_meet(*pair)), end.value)
+    for place, _, listed, pair in each_vector(end.value):
+        _store_shares(shapes, work, 0, listed, tet_formula.shares(*pair))
+        _add_shares(shapes, balls, work, place, 0, balls.sums.shape[1])
+
+
 def add_tetrahedra(
     points: np.ndarray, tets: np.ndarray, weights: np.ndarray, slopes: Any, balls: Balls, cuts: Cuts
 ) -> None:
@@ -130,30 +297,20 @@ def add_tetrahedra(
     `slopes` is None, or three rows for each tetrahedron: the gradient of weights that vary
     linearly about its centroid.
     """
-    room, table = longest_list(cuts), aligned(np.int64(frames.ROWS * LEAF))
-    scratch = _Scratch(
-        table,
-        zero_rows(np.int64(3), room),
-        np.zeros(room, np.uint32),
-        aligned(np.int64(_RECORDS * RECORD)),
-        aligned(np.int64(4 * LANES)),
-        aligned((LEAF + 1) * room),
-        aligned((0 if slopes is None else 3 * LEAF + 1) * room),
+    shapes = _Shapes(np.ascontiguousarray(points), np.ascontiguousarray(tets), weights, slopes)
+    scratch, room = Leaf.allocate(cuts, weights.shape[1]), cuts.room()
+    work = _Work(
+        np.empty(24 * LANES, np.float32),
+        aligned(64 * _TABLE_ROW),
+        *np.empty((2, room), np.uint32),
+        # Lanes past the end of a list read what was there before, so that must be a valid pair.
+        np.zeros((_GENERAL + LEAF) * room + _GENERAL_PAIRS + LANES, np.int64),
+        np.empty(_GENERAL + LANES, np.int64),
+        np.empty(room + _GENERAL + 8, np.int64),
+        aligned(_CHUNK * RECORD),
     )
-    for leaf in range(len(cuts.starts) - 1):
-        start, stop = cuts.starts[leaf], cuts.starts[leaf + 1]
-        if start == stop:
-            continue
-        for t in range(LEAF):
-            for k in range(4):
-                vertex = tets[min(leaf * LEAF + t, len(tets) - 1), k]
-                for axis in range(3):
-                    table[(frames.GIVEN + 3 * k + axis) * LEAF + t] = points[vertex, axis]
-        for t in range(0, LEAF, LANES):
-            frames.fill_frames(table, t, balls.radius)
-        fetch(balls.centres, cuts.balls, start, stop, scratch.near)
-        first, last, which = leaf * LEAF, min(leaf * LEAF + LEAF, len(tets)), cuts.balls[start:stop]
-        _measure_leaf(scratch, last - first, balls.radius, padded(stop - start), slopes)
-        add_shares(balls, which, scratch.fractions, weights[first:last])
-        if slopes is not None:
-            add_shares(balls, which, scratch.first_moments, slopes[3 * first : 3 * last])
+    leaf = 0
+    while leaf < len(cuts.boxes):
+        work.ends[_GENERAL] = _GENERAL * room
+        leaf = _add_simple_cuts(shapes, balls, cuts, leaf, scratch, work)
+        _add_general_cuts(shapes, balls, work)

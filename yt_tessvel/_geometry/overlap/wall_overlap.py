@@ -1,201 +1,293 @@
 """The exact area of Voronoi walls within balls, for a vector of centres at a time.
 
-A ball meets a wall's plane in a disc of radius ρ. With d, the chords and Φ as for a face in
-`tet_overlap`, the area is Σ_edges d·chord/2 + ρ²·Φ/2. Lengths are in units of the ball's radius.
+A ball meets a wall's plane in a disc of radius ρ. It cuts a chord from each edge, whose distance
+from the disc's centre is d, positive on the inner side, and it leaves two stretches outside. With
+Φ the angle of all those stretches, the area is Σ_edges d·chord/2 + ρ²·Φ/2. Angles are added by
+multiplying complex numbers.
+
+If the disc's centre is clear of the wall, as it mostly is, the angles of whole edges add up to 0.
+The chords, reversed, then stand in for the stretches at half the cost.
 """
 
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._runtime.jit import helper, inline, kernel
+from ..._runtime.jit import traced_kernel
 from ..._runtime.simd import (
     LANES,
     Vec,
     align_stack,
     aligned,
-    append_lanes,
     atan2,
     bits,
     fabs,
+    from_lanes,
+    gather_rows,
     item,
+    lane_numbers,
+    list_marked,
+    load,
     maximum,
     minimum,
+    put,
+    rough_splat,
     splat,
     sqrt,
     store,
+    store_all,
     where,
 )
+from ..._runtime.tracing import Variable, loop, refill, when
 from ..delaunay.walls import Walls
-from ..vectors import Point, cross, dot, row, scale, sub, times
+from ..vectors import Point, add, cross, dot, either, scale, sub, times, unit
 from .culling import (
     LEAF,
     Balls,
     Cuts,
-    add_shares,
-    chosen_lanes,
-    fetch,
-    lanes_of,
-    longest_list,
-    padded,
-    zero_rows,
+    add_terms,
+    each_width,
+    middle_of,
+    rough_columns,
+    rough_vectors,
 )
+from .leaves import Leaf, add_held, mark, open_leaf, power_form, rough_power
 
-#: A wall in its own plane has a row for each corner: its place, and for the edge to the next
-#: corner its direction, its distance from the origin, and its two ends.
-_X, _Y, _TX, _TY, _OFFSET, _START, _STOP = range(7)
+_MOST_CORNERS = 60  # with more, a product of their turns could leave the range of a double
+_RECORD = 4 * LANES
 
 
-class _Scratch(NamedTuple):
-    flat: np.ndarray
-    near: np.ndarray
-    chosen: np.ndarray
-    found: np.ndarray
-    #: For `add_shares`: a row for each wall of a leaf.
-    fractions: np.ndarray
+class _Work(NamedTuple):
+    """Scratch arrays for LANES walls. Those for corners have a row of vectors for each."""
+
+    planes: Any
+    forms: Any
+    edges: Any
+    #: For each vector of balls that cut one of the walls: their numbers, a record, and the wall.
+    numbers: Any
+    records: Any
+    owners: Any
 
 
 class _Plane(NamedTuple):
-    site: Point
-    axes: tuple[Point, Point, Point]  # over the radius; the last is normal to the wall
-    height: float
-    #: Of a rectangle around the wall.
-    middle: tuple[float, float]
-    half_sides: tuple[float, float]
-    corners: int
+    """A wall's plane. Its origin is midway between the two sites, which is exact."""
+
+    origin: Point
+    axes: list[Point]  # the last is normal to the wall
+    #: The middle of a rectangle around the wall, and the square of its diagonal.
+    middle: list[Any]
+    span: Any
 
 
-@inline
-def _longest_chord(walls: Walls, w: int) -> Point:
-    """The longest line from a wall's first corner to another."""
-    first, longest = row(walls.corners, walls.starts[w]), (0.0, 0.0, 0.0)
-    for k in range(np.uint64(walls.starts[w] + 1), np.uint64(walls.starts[w + 1])):
-        chord = sub(row(walls.corners, k), first)
-        longest = chord if dot(chord, chord) > dot(longest, longest) else longest
-    return longest
+class _Edge(NamedTuple):
+    """An edge in its wall's plane: its direction, its distance from the origin, and its ends."""
+
+    x: Any
+    y: Any
+    offset: Any
+    start: Any
+    stop: Any
 
 
-@inline
-def _lay_flat(points: np.ndarray, walls: Walls, w: int, radius: float, flat: np.ndarray) -> _Plane:
-    site = row(points, walls.pairs[w, 0])
-    step = sub(row(points, walls.pairs[w, 1]), site)
-    gap, chord = np.sqrt(dot(step, step)), _longest_chord(walls, w)
-    normal = scale(step, 1 / gap)
-    across = cross(normal, chord)
-    if not dot(across, across) > 0.5 * dot(chord, chord) + 1e-200:  # the wall is only rounding
-        across = cross(normal, (1.0, 0.0, 0.0) if abs(normal[0]) < 0.7 else (0.0, 1.0, 0.0))
-    across = scale(across, 1 / (radius * np.sqrt(dot(across, across))))
-    axes = across, cross(normal, across), scale(normal, 1 / radius)
-    first, count = np.uint64(walls.starts[w]), walls.starts[w + 1] - walls.starts[w]
-    low_x, low_y, high_x, high_y = np.inf, np.inf, -np.inf, -np.inf
-    for k in range(np.uint64(count)):
-        corner = row(walls.corners, first + k)
-        flat[k, _X], flat[k, _Y] = x, y = dot(corner, axes[0]), dot(corner, axes[1])
-        low_x, low_y, high_x, high_y = min(low_x, x), min(low_y, y), max(high_x, x), max(high_y, y)
-    middle = (low_x + high_x) / 2, (low_y + high_y) / 2
-    half_sides = (high_x - low_x) / 2, (high_y - low_y) / 2
-    return _Plane(site, axes, gap / (2 * radius), middle, half_sides, count)
+def _rows(array: Any, indices: list[Any]) -> Point:
+    return tuple(from_lanes([array[i, axis] for i in indices]) for axis in range(3))
 
 
-@inline
-def _find_edges(flat: np.ndarray, count: int) -> None:
-    for k in range(np.uint64(count)):
-        after = np.uint64(k + 1 if k + 1 < count else 0)
-        x0, y0, x1, y1 = flat[k, _X], flat[k, _Y], flat[after, _X], flat[after, _Y]
-        length = np.sqrt((x1 - x0) ** 2 + (y1 - y0) ** 2)
-        tx, ty = ((x1 - x0) / length, (y1 - y0) / length) if length > 0 else (1.0, 0.0)
-        # The end nearer the site is known better, and the far one may be very far.
-        first_is_nearer = x0 * x0 + y0 * y0 < x1 * x1 + y1 * y1
-        flat[k, _OFFSET] = ty * x0 - tx * y0 if first_is_nearer else ty * x1 - tx * y1
-        flat[k, _TX], flat[k, _TY] = tx, ty
-        flat[k, _START] = tx * x0 + ty * y0
-        flat[k, _STOP] = max(tx * x1 + ty * y1, flat[k, _START])
+def _edge(a: tuple[Vec, Vec], b: tuple[Vec, Vec]) -> _Edge:
+    x, y = b[0] - a[0], b[1] - a[1]
+    square = x * x + y * y
+    per_length = 1.0 / sqrt(square)
+    x, y = where(square > 1e-300, x * per_length, 1.0), where(square > 1e-300, y * per_length, 0.0)
+    # The end nearer the site is known better, and the far one may be very far.
+    first_is_nearer = a[0] * a[0] + a[1] * a[1] < b[0] * b[0] + b[1] * b[1]
+    offset = where(first_is_nearer, y * a[0] - x * a[1], y * b[0] - x * b[1])
+    start = x * a[0] + y * a[1]
+    return _Edge(x, y, offset, start, maximum(x * b[0] + y * b[1], start))
 
 
-@inline
-def _disc(plane: _Plane, centre: Point) -> tuple[Vec, Vec, Vec]:
-    """The foot of a centre in the plane, and ρ², which is negative where the ball misses it."""
-    y = sub(centre, plane.site)
-    h = dot(y, plane.axes[2]) - plane.height
-    return dot(y, plane.axes[0]), dot(y, plane.axes[1]), 1.0 - h * h
+def _lay_flat(points: Any, walls: Walls, some: list[Any], middle: Point, work: _Work) -> _Plane:
+    """Fill `planes`, `forms` and `edges` for one wall in each lane."""
+    site, other = (_rows(points, [walls.pairs[w, k] for w in some]) for k in range(2))
+    normal, origin = unit(sub(other, site)), scale(add(site, other), 0.5)
+    across = unit(cross(normal, either(fabs(normal[0]) < 0.7, (1.0, 0.0, 0.0), (0.0, 1.0, 0.0))))
+    axes = [across, cross(normal, across), normal]
+    starts = [walls.starts[w] for w in some]
+    counts = [walls.starts[w + 1] - start for w, start in zip(some, starts, strict=True)]
+
+    def corner(k: Any) -> Point:
+        at = [start + where(k < n, k, 0) for start, n in zip(starts, counts, strict=True)]
+        return _rows(walls.corners, at)
+
+    first = corner(0)
+    before, low, high = ([Variable(dot(first, axis)) for axis in axes[:2]] for _ in range(3))
+    for k in loop(0, maximum(*counts)):
+        p = corner(k + 1)
+        store_all(work.forms, k * 4 * LANES, power_form(add(p, sub(site, middle))))
+        flat = dot(p, axes[0]), dot(p, axes[1])
+        store_all(work.edges, k * 5 * LANES, _edge((before[0].value, before[1].value), flat))
+        for last, least, most, x in zip(before, low, high, flat, strict=True):
+            last.value, least.value, most.value = x, minimum(least.value, x), maximum(most.value, x)
+    width, height = (most.value - least.value for least, most in zip(low, high, strict=True))
+    centre = [0.5 * (least.value + most.value) for least, most in zip(low, high, strict=True)]
+    plane = _Plane(origin, axes, centre, width * width + height * height)
+    store_all(work.planes, 0, plane)
+    return plane
 
 
-@inline
-def _sort_balls(plane: _Plane, scratch: _Scratch, at: int, stride: int) -> int:
-    """Set a row of fractions to 1 or 0, and choose the balls that may cut the wall."""
-    count = 0
-    for i in range(0, stride, LANES):
-        x, y, rho2 = _disc(plane, lanes_of(scratch.near, i))
-        x, y = fabs(x - plane.middle[0]), fabs(y - plane.middle[1])
-        gap_x, gap_y = maximum(x - plane.half_sides[0], 0.0), maximum(y - plane.half_sides[1], 0.0)
-        far_x, far_y = x + plane.half_sides[0], y + plane.half_sides[1]
-        meets, holds = gap_x * gap_x + gap_y * gap_y < rho2, far_x * far_x + far_y * far_y < rho2
-        store(scratch.fractions, at + i, where(holds, 1.0, 0.0))
-        count = append_lanes(scratch.chosen, count, bits(meets) ^ bits(holds), i)
-    return count
+def _choose_balls(
+    scratch: Leaf, count: Any, work: _Work, w: Any, plane: _Plane, corners: Any
+) -> Any:
+    """Mark the balls that hold wall w, list those that may cut it, and return how many those are.
+
+    A ball that meets a wall has a corner whose power is under a third of the squared diameter.
+    """
+    lane, vectors, level = w & LANES - 1, rough_vectors(count), dot(plane.origin, plane.axes[2])
+    for vector in loop(0, vectors):
+        near = rough_columns(scratch.near, vector, 6)
+        least, most = Variable(rough_splat(np.inf)), Variable(rough_splat(-np.inf))
+        for k in loop(0, corners):
+            form = [item(work.forms, (4 * k + j) * LANES + lane) for j in range(4)]
+            power = rough_power(form, near)
+            least.value, most.value = minimum(least.value, power), maximum(most.value, power)
+        height, holds = (
+            dot((near[0], near[1], near[2]), plane.axes[2]) - level,
+            most.value < near[4],
+        )
+        cuts = ~(least.value > 0.334 * plane.span) & (fabs(height) < near[5]) & ~holds
+        mark(scratch, vector, w, holds, cuts)
+    return list_marked(scratch.marks, vectors, scratch.chosen)
 
 
-@inline
-def _area(plane: _Plane, flat: np.ndarray, centre: Point) -> Vec:
-    x, y, rho2 = _disc(plane, centre)
-    fan, laps, total = splat(0.0), splat(0.0), (splat(1.0), splat(0.0))
-    for k in range(np.uint64(plane.corners)):
-        tx, ty = flat[k, _TX], flat[k, _TY]
-        d, along = flat[k, _OFFSET] - x * ty + y * tx, x * tx + y * ty
-        start, stop = flat[k, _START] - along, flat[k, _STOP] - along
-        square = d * d + 1e-34
+def _edges(work: _Work, w: Any, corners: Any, x: Vec, y: Vec) -> Iterator[tuple[Vec, Vec, Vec]]:
+    """Loop over the edges of wall w, with d and the two ends as seen from the point (x, y)."""
+    for k in loop(0, corners):
+        edge = _Edge(*(item(work.edges, (5 * k + j) * LANES + (w & LANES - 1)) for j in range(5)))
+        along = x * edge.x + y * edge.y
+        yield edge.offset - x * edge.y + y * edge.x, edge.start - along, edge.stop - along
+
+
+def _sum_chords(edges: Any, rho2: Vec, per_square: Vec) -> list[Vec]:
+    """Return Σ d·chord, and Φ as a complex number, for a disc whose centre is clear of the wall.
+
+    `per_square` is about one over the square of the distance between them.
+    """
+    fan, real, imaginary = (Variable(splat(x)) for x in (0.0, 1.0, 0.0))
+    for d, start, stop in edges:
+        half = sqrt(maximum(rho2 - d * d, 0.0))
+        enter, leave = maximum(-half, start), minimum(half, stop)
+        triangle = d * maximum(leave - enter, 0.0)
+        turn = (d * d + enter * leave) * per_square, -triangle * per_square
+        fan.value += triangle
+        real.value, imaginary.value = times((real.value, imaginary.value), turn)
+    return [fan.value, real.value, imaginary.value]
+
+
+def _sum_stretches(edges: Any, rho2: Vec) -> list[Vec]:
+    """Return the same for any disc, with ρ² times the whole turns of Φ added to the sum."""
+    fan, real, imaginary = (Variable(splat(x)) for x in (0.0, 1.0, 0.0))
+    for d, start, stop in edges:
+        square = d * d + 1e-34 * rho2
         half = sqrt(maximum(rho2 - square, 0.0))
-        enter = minimum(maximum(0.0 - half, start), stop)
-        leave = minimum(maximum(half, start), stop)
-        fan += d * (leave - enter)
+        enter, leave = minimum(maximum(-half, start), stop), minimum(maximum(half, start), stop)
         turn = times(
             (square + start * enter, d * (enter - start)),
             (square + leave * stop, d * (stop - leave)),
         )
-        turned = times(total, turn)
+        turned = times((real.value, imaginary.value), turn)
         # A turn is less than half a lap, so count the crossings of the negative real axis.
-        crossing = where(total[1] < 0.0, 1.0, 0.0) - where(turned[1] < 0.0, 1.0, 0.0)
-        laps, total = where(crossing * turn[1] < 0.0, laps - crossing, laps), turned
-        if k % 4 == 3 and k + 1 < plane.corners:
-            shrink = 1.0 / (fabs(total[0]) + fabs(total[1]))
-            total = total[0] * shrink, total[1] * shrink
-    return 0.5 * (fan + rho2 * (atan2(total[1], total[0]) + 2 * np.pi * laps))
+        crossing = where(imaginary.value < 0.0, 1.0, 0.0) - where(turned[1] < 0.0, 1.0, 0.0)
+        laps = where(crossing * turn[1] < 0.0, crossing, 0.0)
+        fan.value += d * (leave - enter) - 2 * np.pi * rho2 * laps
+        shrink = 1.0 / (fabs(turned[0]) + fabs(turned[1]))
+        real.value, imaginary.value = turned[0] * shrink, turned[1] * shrink
+    return [fan.value, real.value, imaginary.value]
 
 
-@helper
-def _measure_leaf(
-    points: np.ndarray, walls: Walls, first: int, radius: float, stride: int, scratch: _Scratch
+def _start_record(
+    balls: Balls, work: _Work, vector: Any, listed: Any, w: Any, plane: _Plane, corners: Any
+) -> None:
+    """Record ρ², which is 0 in the lanes to leave out, and the sums over the edges."""
+    numbers = [item(work.numbers, vector * LANES + lane) for lane in range(LANES)]
+    *centre, radius = gather_rows(balls.spheres, numbers)
+    x, y, height = (dot(sub(tuple(centre), plane.origin), axis) for axis in plane.axes)
+    rho2, at = radius * radius - height * height, vector * _RECORD
+    listed &= rho2 > 0.0
+    store(work.records, at, where(listed, rho2, 0.0))
+    apart = (x - plane.middle[0]) * (x - plane.middle[0]) + (y - plane.middle[1]) * (
+        y - plane.middle[1]
+    )
+    is_close = (bits(listed & (apart <= 0.3 * plane.span)) != 0) | (corners > _MOST_CORNERS)
+    with when(~is_close, likely=True):
+        sums = _sum_chords(_edges(work, w, corners, x, y), rho2, 1.0 / apart)
+        store_all(work.records, at + LANES, sums)
+    with when(is_close, likely=False):
+        store_all(work.records, at + LANES, _sum_stretches(_edges(work, w, corners, x, y), rho2))
+
+
+def _add_leaf(
+    points: Any, walls: Walls, weights: Any, balls: Balls, cuts: Cuts, leaf: Any, arrays: Any
+) -> None:
+    scratch, work = arrays
+    open_leaf(scratch, balls, cuts, leaf)
+    start, middle = cuts.starts[leaf], middle_of(cuts, leaf)
+    stop = minimum(leaf * LEAF + LEAF, weights.shape[0])
+    for first in loop(leaf * LEAF, stop, LANES):
+        some = [minimum(first + lane, stop - 1) for lane in range(LANES)]
+        form, vectors = _lay_flat(points, walls, some, middle, work), Variable(0)
+        for w in loop(first, minimum(first + LANES, stop)):
+            plane = refill(form, lambda k, w=w: item(work.planes, k * LANES + (w & LANES - 1)))
+            local = plane._replace(origin=sub(plane.origin, middle))
+            corners = walls.starts[w + 1] - walls.starts[w]
+            count = _choose_balls(scratch, cuts.starts[leaf + 1] - start, work, w, local, corners)
+            for i in loop(0, count, LANES):
+                for lane in range(LANES):
+                    column = item(scratch.chosen, minimum(i + lane, count - 1))
+                    put(
+                        work.numbers, vectors.value * LANES + lane, item(cuts.balls, start + column)
+                    )
+                put(work.owners, vectors.value, w)
+                listed = lane_numbers() < count - i
+                _start_record(balls, work, vectors.value, listed, w, plane, corners)
+                vectors.value += 1
+        for vector in loop(0, vectors.value):
+            rho2, fan, real, imaginary = (
+                load(work.records, vector * _RECORD + k * LANES) for k in range(4)
+            )
+            fraction = (fan + rho2 * atan2(imaginary, real)) * (
+                0.5 / walls.areas[work.owners[vector]]
+            )
+            store(work.records, vector * _RECORD, where(rho2 > 0.0, fraction, 0.0))
+        for width in each_width(weights):
+            for vector in loop(0, vectors.value):
+                w = work.owners[vector]
+                for lane in range(LANES):
+                    term = weights, w, item(work.records, vector * _RECORD + lane)
+                    add_terms(balls.sums, item(work.numbers, vector * LANES + lane), width, [term])
+    add_held(scratch, balls, cuts, leaf, weights)
+
+
+@traced_kernel
+def _add_walls(
+    points: Any, walls: Walls, weights: Any, balls: Balls, cuts: Cuts, arrays: Any
 ) -> None:
     align_stack()
-    flat, near, chosen, found, fractions = scratch
-    for w in range(first, min(first + LEAF, len(walls.areas))):
-        plane, at = _lay_flat(points, walls, w, radius, flat), (w - first) * stride
-        count = _sort_balls(plane, scratch, at, stride)
-        if count:
-            _find_edges(flat, plane.corners)
-            per_area = radius**2 / walls.areas[w]
-            for i in range(0, count, LANES):
-                store(found, i, _area(plane, flat, chosen_lanes(near, chosen, i)) * per_area)
-            for k in range(count):
-                fractions[np.uint64(at + item(chosen, k))] = item(found, k)
+    for leaf in loop(0, cuts.boxes.shape[0]):
+        with when(cuts.starts[leaf] < cuts.starts[leaf + 1]):
+            _add_leaf(points, walls, weights, balls, cuts, leaf, arrays)
 
 
-@kernel
 def add_walls(
     points: np.ndarray, walls: Walls, weights: np.ndarray, balls: Balls, cuts: Cuts
 ) -> None:
     """Add each wall's weights, times its fraction in a ball, to that ball's sums."""
-    room, most = longest_list(cuts), 0
-    for w in range(len(weights)):
-        most = max(most, walls.starts[w + 1] - walls.starts[w])
-    flat, near = np.empty((most, _STOP + 1)), zero_rows(np.int64(3), room)
-    scratch = _Scratch(
-        flat, near, np.zeros(room, np.uint32), aligned(room), aligned((LEAF + 1) * room)
+    room, most = cuts.room(), int(np.diff(walls.starts).max())
+    work = _Work(
+        aligned(16 * LANES),
+        np.empty(4 * LANES * most, np.float32),
+        aligned(5 * LANES * most),
+        np.empty(LANES * room, np.uint32),
+        aligned(_RECORD * room),
+        np.empty(room, np.int64),
     )
-    for leaf in range(len(cuts.starts) - 1):
-        start, stop = cuts.starts[leaf], cuts.starts[leaf + 1]
-        if start < stop:
-            fetch(balls.centres, cuts.balls, start, stop, near)
-            first, which = leaf * LEAF, cuts.balls[start:stop]
-            _measure_leaf(points, walls, first, balls.radius, padded(stop - start), scratch)
-            add_shares(balls, which, scratch.fractions, weights[first : first + LEAF])
+    _add_walls(points, walls, weights, balls, cuts, (Leaf.allocate(cuts, weights.shape[1]), work))

@@ -1,0 +1,102 @@
+"""What the kernels for tetrahedra, walls and points share, while they work through one leaf.
+
+The power of a point about a ball is |x − centre|² − radius², which is negative inside. Each
+kernel finds the rough powers of its elements' corners, notes the elements that a ball holds as
+bits of a mask, and measures only those that its sphere may cut.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._runtime.simd import (
+    LANES,
+    ROUGH_LANES,
+    bits,
+    fabs,
+    integers,
+    item,
+    load,
+    minimum,
+    splat,
+    store,
+)
+from ..._runtime.tracing import loop
+from ..vectors import Point, dot, scale
+from .culling import LEAF, Cuts, add_terms, columns, each_width, fetch, taxicab, zero_rows
+
+_GROUP = 4  # elements whose sums are tabulated for every subset
+
+
+class Leaf(NamedTuple):
+    """Scratch arrays, most of which have a column for each ball that may cut the present leaf."""
+
+    #: The centre y, from the leaf's middle; |y|² − radius² − ε; −2ε; and the radius, rounded well
+    #: up. No rough power is out by as much as ε.
+    near: np.ndarray
+    #: Bit e is set if the ball holds element e.
+    held: np.ndarray
+    #: The balls that may cut the present element: a bit for each column, and those columns.
+    marks: np.ndarray
+    chosen: np.ndarray
+    subsets: np.ndarray
+
+    @classmethod
+    def allocate(cls, cuts: Cuts, width: int) -> "Leaf":
+        """Return scratch arrays for the leaves of `cuts`, with rows of `width` weights."""
+        room, subsets = cuts.room(), zero_rows(LEAF // _GROUP << _GROUP, width)
+        held, chosen = np.zeros((2, room), np.uint32)
+        return cls(np.zeros((6, room), np.float32), held, np.empty(room, np.uint8), chosen, subsets)
+
+
+def open_leaf(scratch: Any, balls: Any, cuts: Any, leaf: Any) -> None:
+    """Fill `near` for a leaf, and clear `held`."""
+
+    def powers(y: Point, radius: Any, extent: Any) -> list[Any]:
+        power = dot(y, y) - radius * radius
+        error = 5e-7 * (fabs(power) + (2.0 * taxicab(y) + extent) * extent)
+        error += 4e-15 * radius * radius
+        return [power - error, -2.0 * error, radius + 1e-6 * (radius + taxicab(y) + extent)]
+
+    fetch(balls, cuts, leaf, scratch.near, powers)
+    for i in loop(0, cuts.starts[leaf + 1] - cuts.starts[leaf], LANES):
+        store(scratch.held, i, splat(0.0))
+
+
+def power_form(p: Point) -> list[Any]:
+    """Return the four numbers that `rough_power` needs of a point, given from the leaf's middle."""
+    return [*scale(p, -2.0), dot(p, p)]
+
+
+def rough_power(form: Sequence[Any], near: Sequence[Any]) -> Any:
+    """Return a point's powers about a rough vector of balls, too low by between 0 and 2ε."""
+    return near[3] + form[3] + near[0] * form[0] + near[1] * form[1] + near[2] * form[2]
+
+
+def mark(scratch: Any, vector: Any, element: Any, holds: Any, cuts: Any) -> None:
+    """Note which balls of a rough vector hold an element, and which may cut it."""
+    at, bit = vector * ROUGH_LANES, integers(holds) << (element & LEAF - 1)
+    store(scratch.held, at, load(scratch.held, at, ROUGH_LANES) | bit)
+    scratch.marks[vector] = bits(cuts)
+
+
+def add_held(scratch: Any, balls: Any, cuts: Any, leaf: Any, weights: Any) -> None:
+    """Add to each ball the weights of the leaf's elements that it holds.
+
+    The sums of all subsets of each four elements are tabulated, so a ball takes four additions.
+    """
+    start, subsets = cuts.starts[leaf], scratch.subsets
+    for width in each_width(weights):
+        for e in loop(0, minimum(LEAF, weights.shape[0] - leaf * LEAF)):
+            first, size = e >> 2 << _GROUP, 1 << (e & 3)
+            for subset in loop(first, first + size):
+                for k in columns(width):
+                    weight = load(weights, (leaf * LEAF + e) * width + k)
+                    total = load(subsets, subset * width + k) + weight
+                    store(subsets, (subset + size) * width + k, total)
+        for i in loop(0, cuts.starts[leaf + 1] - start):
+            held = item(scratch.held, i)
+            rows = [(g << _GROUP) + (held >> _GROUP * g & 15) for g in range(LEAF // _GROUP)]
+            terms = [(subsets, subset, 1) for subset in rows]
+            add_terms(balls.sums, item(cuts.balls, start + i), width, terms)

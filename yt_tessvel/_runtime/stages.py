@@ -1,0 +1,73 @@
+"""Run a long traced formula as several short loops.
+
+A processor overlaps the turns of a short loop far better than the parts of a long formula, since
+it can hold only so many instructions that wait for a square root or a quotient. So a formula calls
+`Stages.next` after each such step. Vectors that a later stage uses go through memory.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from .simd import LANES, load, store
+from .tracing import Trace, Value, builder, loop
+
+#: The most vectors that one turn may hand on to later stages.
+_SLOTS = 73
+RECORD = _SLOTS * LANES
+
+
+class Recomputed(Value):
+    """A value that is worked out again in each stage that uses it, such as an entry of a table."""
+
+    def __init__(self, compute: Callable[[], Value]) -> None:
+        self._compute, self._known = compute, {}
+
+    @property
+    def code(self) -> Any:
+        if Trace.stage not in self._known:
+            self._known[Trace.stage] = self._compute().code
+        return self._known[Trace.stage]
+
+
+class _Stage:
+    """One loop, with the place of its present record."""
+
+    def __init__(self, owner: "Stages") -> None:
+        self._owner, self._slots = owner, {}
+        self.turns = loop(0, owner.count)
+        self.turn = next(self.turns)
+
+    def recall(self, code: Any) -> Any:
+        """Return, in the present stage, a vector that this stage worked out."""
+        owner, present = self._owner, Trace.stage
+        if id(code) not in self._slots:
+            self._slots[id(code)], owner.used = owner.used, owner.used + 1
+            assert owner.used <= _SLOTS, "too many vectors pass between the stages"
+            block, Trace.stage = builder().block, None
+            builder().position_after(code)
+            store(owner.records, self.turn * RECORD + self._slots[id(code)] * LANES, Value(code))
+            builder().position_at_end(block)
+            Trace.stage = present
+        return load(owner.records, present.turn * RECORD + self._slots[id(code)] * LANES).code
+
+
+class Stages:
+    """A ``with`` statement whose body runs `count` times. `records` has RECORD doubles for each."""
+
+    def __init__(self, count: Any, records: Any) -> None:
+        self.count, self.records, self.used = count, records, 0
+        #: The number of the present turn.
+        self.turn = Recomputed(lambda: Trace.stage.turn)
+
+    def __enter__(self) -> "Stages":
+        Trace.stage = _Stage(self)
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        stage, Trace.stage = Trace.stage, None
+        next(stage.turns, None)
+
+    def next(self) -> None:
+        """End the present stage for all turns, and start another."""
+        self.__exit__()
+        self.__enter__()
