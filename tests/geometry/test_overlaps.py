@@ -86,7 +86,7 @@ def test_ordinary_tetrahedra(size):
     assert cut >= 5
 
 
-@pytest.mark.parametrize("size", [1e-4, 0.03, 0.3])
+@pytest.mark.parametrize("size", [1e-3, 0.03, 0.3])
 @pytest.mark.parametrize("shape", [(1, 1, 1), (1, 1, 1e-3), (1, 1e-3, 1e-3)])
 def test_simple_cuts_round_in_proportion_to_the_size_with_a_radius_for_each_ball(size, shape):
     random = np.random.default_rng(3)

@@ -135,7 +135,7 @@ class ScatteredCentres(Centres):
         return _in_batches(self._images(low, high))
 
     def _images(self, low: np.ndarray, high: np.ndarray) -> Iterator[Batch]:
-        """Yield the (n, 3) positions and numbers of the centres in a box, for each periodic shift."""
+        """Yield the (n, 3) places and numbers of the centres in a box, for each periodic shift."""
         box = np.concatenate([low, high])
         for shift in self.space.shifts_within(low, high):
             found = select(self._tree, tuple(shift), box, NOWHERE, len(self._points))

@@ -258,7 +258,7 @@ def values_in(nest: Any) -> list[Value]:
 
 
 def refill(nest: Any, read: Callable[[int], Any]) -> Any:
-    """Return a copy of some nested tuples and lists, with read(k) for the k-th of its `values_in`."""
+    """Return a copy of nested tuples and lists, with read(k) for the k-th of their `values_in`."""
     new = {id(value): read(k) for k, value in enumerate(values_in(nest))}
 
     def copy(part: Any) -> Any:
@@ -340,7 +340,7 @@ def _register(function: Any, accepts: Callable[..., bool], patterns: list[tuple[
 
 
 def traced(function: _Function) -> _Function:
-    """Let kernels call a function by tracing it. Python and other traced functions call it as is."""
+    """Let kernels call a function by tracing it. Other traced functions call it directly."""
     _register(function, lambda *kinds: True, [(types.VarArg(types.Any),)])
     function.py_func = function  # type: ignore[attr-defined]
     return function

@@ -42,7 +42,7 @@ class _Frame(NamedTuple):
 
 
 class _Stretch(NamedTuple):
-    """A part of an edge from u to w, which are measured from the line's point nearest the centre."""
+    """A part of an edge from u to w, as measured from the line's point nearest the centre."""
 
     length: Vec
     product: Vec  # u·w
@@ -120,7 +120,7 @@ def _face(height: Vec, sides: list[tuple[Vec, _Edge]]) -> tuple[Vec, Any, Vec]:
 
 
 def _overlap(corners: list[Point], centre: Point) -> tuple[Vec, Point]:
-    """Return the volume that a tetrahedron in its frame shares with a ball, and ∫(x − centre) dV."""
+    """Return the volume of the overlap, and ∫(x − centre) dV, in the tetrahedron's frame."""
     offsets = [sub(p, centre) for p in corners]
     reaches = [sqrt(maximum(dot(y, y), 1.0)) for y in offsets]
     cube = (corners[1][0] + 1.0) * (corners[1][0] + 1.0) * (corners[1][0] + 1.0)

@@ -51,7 +51,7 @@ from .tet_formula import EDGES
 
 _PIECES = tet_pieces.CORNERS + tet_pieces.WEDGES
 _KINDS = range(4), range(4, 7)  # the numbers of the corners, and of the wedges
-#: List p·LANES + k is for piece p of the tetrahedron in lane k. The last is for the general formula.
+#: List p·LANES + k is for piece p of the tetrahedron in lane k. The last is the general list.
 _GENERAL = len(_PIECES) * LANES
 _TABLE_ROW = _GENERAL + LANES  # a constant of each piece, then one of the whole, for every lane
 _CHUNK = 16  # vectors of centres that go through each stage together
@@ -194,7 +194,7 @@ def _fill_queue(work: _Work, pieces: range) -> Any:
 def _measure(
     shapes: _Shapes, balls: Balls, work: _Work, queue: tuple[Any, Any], forms: Any
 ) -> None:
-    """Add the vectors in a stretch of the queue. `forms` are a `Whole` and a `Piece` of their kind."""
+    """Add `queue[1]` vectors from `queue[0]` on. `forms` are a `Whole` and a like `Piece`."""
 
     def constants(form: Any, column: Any) -> Any:
         def entry(k: int) -> Recomputed:

@@ -28,7 +28,8 @@ from .tet_formula import EDGES, LEAST_THICKNESS
 #: For each piece, the edges that the sphere crosses, from the corner in the piece. Their order is
 #: clockwise as seen from beyond the cut.
 CORNERS = [[(k, other) for other in FACES[k, ::-1].tolist()] for k in range(4)]
-WEDGES = [[(a, d), (a, c), (b, c), (b, d)] for a, b, c, d in ((0, 1, 2, 3), (0, 2, 3, 1), (0, 3, 1, 2))]  # fmt: skip
+_ORDERS = (0, 1, 2, 3), (0, 2, 3, 1), (0, 3, 1, 2)
+WEDGES = [[(a, d), (a, c), (b, c), (b, d)] for a, b, c, d in _ORDERS]
 #: The formulas serve balls whose radius is at least this many times the longest edge.
 _LEAST_RADIUS = 0.7
 
