@@ -150,15 +150,13 @@ def test_with_a_tolerance_the_extras_stay_close_and_the_sums_exact(method, perio
         assert rms((found - expected)[known]) < bound * expected[known].std(), name
 
 
-def test_density_makes_a_call_exact_and_has_no_gaussian_window():
+def test_density_makes_a_call_exact():
     flow = s.make_flow(True)
     exact, asked = (
         flow.covering_grid(BALL, 6, fields="density", tolerance=tolerance)
         for tolerance in (None, 0.1)
     )
     assert_allclose(asked["tessvel", "density"].d, exact["tessvel", "density"].d)
-    with pytest.raises(ValueError, match="no Gaussian window"):
-        flow.covering_grid(BALL, 6, fields="density", tolerance=0.1, window="gaussian")
 
 
 def test_a_particle_field_of_a_real_snapshot_has_proper_units(snapshots):

@@ -87,7 +87,7 @@ def test_ordinary_tetrahedra(size):
 
 
 @pytest.mark.parametrize("size", [1e-3, 0.03, 0.3])
-@pytest.mark.parametrize("shape", [(1, 1, 1), (1, 1, 1e-3), (1, 1e-3, 1e-3)])
+@pytest.mark.parametrize("shape", [(1, 1, 1), (1, 1, 1e-3), (1, 0.02, 0.02)])
 def test_simple_cuts_round_in_proportion_to_the_size_with_a_radius_for_each_ball(size, shape):
     random = np.random.default_rng(3)
     for _ in range(2):

@@ -2,14 +2,14 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
 from ..._geometry.mesh.raster import Samples, View
 from ..._geometry.overlap.integrals import tet_volumes
 from ..exact.averages import Averages
-from ..exact.elements import Elements
+from ..exact.elements import Elements, Tetrahedra
 from ..fft.mesh import Mesh
 from ..fft.rasterize import Rasterizer
 from ..job import Job
@@ -75,16 +75,38 @@ class Tessellated(SamplingEstimator):
     def averages(self, job: Job) -> list[Measurement]:
         columns = self.stored_columns(job.layout.columns)
         sums = Averages(job.exact_window, job.radii, job.layout, self.elements)
-        region = job.centres.region(job.window.reach(max(job.radii)))
-        title = "Averaging over the tessellation"
-        self.tessellation.sweep(
-            Sweep(title, sums.add, columns, voronoi=self.is_voronoi, region=region)
-        )
+        self._sweep_windows(job, "Averaging over the tessellation", sums.add, columns)
         return [Measurement(job.named(rows)) for rows in sums.finish(job.comm)]
 
     def separate(self, job: Job) -> list[dict[str, np.ndarray]]:
-        wanted = "theta_noise" in job.request.quantities
-        return theta_noise(job, self.is_voronoi) if wanted else super().separate(job)
+        found, wanted = super().separate(job), job.request.quantities
+        if "theta_noise" in wanted:
+            found = [a | b for a, b in zip(found, theta_noise(job, self.is_voronoi), strict=True)]
+        if "density" in wanted and not job.window_kind.is_exact:
+            found = [a | b for a, b in zip(found, self._density(job), strict=True)]
+        return found
+
+    def _density(self, job: Job) -> list[dict[str, np.ndarray]]:
+        """Return the density in a window that is not exact, since samples would miss its peaks."""
+        columns, sums = self.stored_columns(["density"]), job.window.accumulator(job.radii, 1)
+
+        def work(patch: Patch) -> None:
+            for part in self.elements(patch, True):
+                if isinstance(part, Tetrahedra):
+                    mass = slice(3 - (part.rows.start or 0), None)  # after the gradient
+                    slopes = None if part.slopes is None else part.slopes[:, mass]
+                    sums.add(Tetrahedra(part.points, part.tets, part.weights[:, mass], slopes))
+
+        self._sweep_windows(job, "Spreading the mass", work, columns)
+        shape, volume = job.centres.shape, job.space.unit**3
+        return [{"density": rows.reshape(shape) / volume} for rows in sums.finish(job.comm)]
+
+    def _sweep_windows(
+        self, job: Job, title: str, work: Callable[[Patch], None], columns: Sequence[str]
+    ) -> None:
+        """Call `work` on every patch that the job's windows may reach."""
+        region = job.centres.region(job.window.reach(max(job.radii)))
+        self.tessellation.sweep(Sweep(title, work, columns, voronoi=self.is_voronoi, region=region))
 
     def sample(
         self,
@@ -96,7 +118,7 @@ class Tessellated(SamplingEstimator):
         comm, columns = self.tessellation.comm, self.stored_columns(columns)
         offsets = column_means(self.sites, columns, comm)
         rasterizer, gradients = Rasterizer(mesh, len(columns), comm), RowLayout(Request(()))
-        checks = [Averages(TopHat(at), radii, gradients, self.elements) for at, radii in probes]
+        checks = [Averages(TopHat(p.centres), p.radii, gradients, self.elements) for p in probes]
         integrals: list[float] = []
 
         def work(patch: Patch) -> None:

@@ -17,6 +17,7 @@ class Voronoi(Tessellated):
 
     is_voronoi = True
     resolution = (12.0, -0.67)
+    trusted_k = 0.9
 
     def elements(self, patch: Patch, means: bool) -> Iterator[Elements]:
         points, walls, split = patch.points, patch.walls(), 3 * patch.values.shape[1]
