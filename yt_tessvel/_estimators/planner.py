@@ -15,10 +15,6 @@ def choose_path(job: Job) -> Path:
     """Return the path to try first. The FFT path gives way if `admits` takes no mesh of it."""
     if job.request.tolerance is None or not _suits_fft(job):
         return job.method.path
-    if not job.window_kind.is_exact and "density" in job.request.quantities - {
-        *job.method.separate
-    }:
-        raise ValueError(f'"density" does not go with window="{job.window_kind.name}"')
     if _has_peaks(job):
         job.reporter.info('A mesh would miss the peaks of "density", so the exact path is used.')
         return job.method.path
@@ -62,11 +58,13 @@ def announce_long_wait(job: Job) -> None:
 
 
 def _suits_fft(job: Job) -> bool:
+    """Return whether the FFT path can take a job's centres, method and window."""
     is_smooth_grid = isinstance(job.centres, GridCentres) and 0 not in job.radii
     return is_smooth_grid and job.method.can_sample and job.window_kind.has_transform
 
 
 def _has_peaks(job: Job) -> bool:
+    """Return whether a column that would be sampled has peaks narrower than any mesh step."""
     return "density" in job.layout.columns
 
 

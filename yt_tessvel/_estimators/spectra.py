@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple, cast
 
 import numpy as np
-from scipy.fft import next_fast_len
+import scipy
 
 from .._geometry.space import Space
 from .._runtime import resources
@@ -51,13 +51,7 @@ class _LowModes(NamedTuple):
     values: np.ndarray
 
 
-def least_bytes(box: Any, dims: int) -> float:
-    return 0.0
-
-
-def measure(
-    loaded: LoadedParticles, method: Method, dims: int, budget: Budget, held: float = 0
-) -> Spectra:
+def measure(loaded: LoadedParticles, method: Method, dims: int, budget: Budget) -> Spectra:
     """Return the spectra up to the Nyquist k of `dims` cells, or that of the mesh. Collective.
 
     The shells are as wide as the fundamental of the box's longest side.
@@ -93,7 +87,7 @@ def measure(
 def _mesh_of(space: Space, nodes: float) -> Mesh:
     """Return a mesh over the box with about so many nodes."""
     step = (space.volume / nodes) ** (1 / 3)
-    shape = [next_fast_len(max(round(side / step), 2)) for side in space.size]
+    shape = [scipy.fft.next_fast_len(max(round(side / step), 2)) for side in space.size]
     return Mesh.over_box(space, np.array(shape), OFFSETS)
 
 

@@ -16,7 +16,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from ..centres import GridCentres
 from .mesh import Mesh
@@ -87,14 +86,16 @@ class _Blocks:
         self._shape, self.counts = counts.shape, counts.ravel()
 
     def smoothed(self, mesh: Mesh, values: np.ndarray, width: float) -> np.ndarray:
-        """Return the Gaussian average of values on a mesh, about each block's middle."""
-        nodes, modes = [], ["wrap" if wraps else "nearest" for wraps in mesh.wraps]
+        """Return the sum of values on a mesh, with Gaussian weights about each block's middle."""
         for axis, x in enumerate(self._centres.axes):
             middles = x[np.minimum(self._starts[axis] + self._sides[axis] // 2, len(x) - 1)]
-            node, size = np.rint(mesh.in_steps(middles, axis)).astype(int), mesh.shape[axis]
-            nodes.append(node % size if mesh.wraps[axis] else node.clip(0, size - 1))
-        widths = np.minimum(width / mesh.steps, mesh.shape)
-        return ndimage.gaussian_filter(values, widths, mode=modes)[np.ix_(*nodes)].ravel()
+            size, step = mesh.shape[axis], mesh.steps[axis]
+            away = mesh.in_steps(middles, axis)[:, None] - np.arange(size)
+            if mesh.wraps[axis]:
+                away -= size * np.rint(away / size)
+            weights = np.exp(-0.5 * np.minimum(away * step / max(width, step), 20) ** 2)
+            values = np.tensordot(values, weights, (0, 1))
+        return values.ravel()
 
     def holding(self, cells: np.ndarray) -> np.ndarray:
         """Return the blocks that hold some cells."""

@@ -53,7 +53,7 @@ class Check:
             return None
         self._tophats, self._weights = radii, weights
         positions = self._centres.positions(self._draw.cells)
-        return Probe(ScatteredCentres(self._job.space, positions), radii.tolist())
+        return Probe(ScatteredCentres(self._job.space, positions), radii.tolist(), weights.tolist())
 
     def take(self, gradients: np.ndarray) -> None:
         """Take the gradients in the balls of the last probe."""

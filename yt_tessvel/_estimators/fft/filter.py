@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import cached_property, partial
 
 import numpy as np
-from scipy import fft
+import scipy
 
 from ..._geometry.mesh.folding import Modes, fold
 from ..._runtime.communicator import Communicator
@@ -55,7 +55,8 @@ class Filter:
         workers = self._comm.workers
         owners = np.minimum(x.to, x.mirror_to) % workers  # so no two threads write one plane
         shares = (np.flatnonzero(owners == worker) for worker in range(workers))
-        self._comm.map(partial(fold, series.coefficients, (x, y, z), self._table, modes), shares)
+        source, target = series.coefficients.view(float), modes.view(float)
+        self._comm.map(partial(fold, source, (x, y, z), self._table, target), shares)
 
     def evaluate(self, modes: np.ndarray, out: np.ndarray) -> None:
         """Write this rank's share of the field at the centres to `out`, and spoil the modes."""
@@ -114,7 +115,7 @@ class Filter:
             mirror_to[(mirror_to > size // 2) | (waves == 0)] = -1
         elif axis == 2:  # the sum along z stands for the mirrored modes too
             mirror_to[:] = -1
-        return Modes(k * self._scale, factors, to, mirror_to)
+        return Modes(k * self._scale, factors.view(float), to, mirror_to)
 
     def _summed(self, modes: np.ndarray, axis: int, workers: int) -> np.ndarray:
         """Return the array with the modes along one axis summed at the grid's coordinates."""
@@ -124,12 +125,12 @@ class Filter:
         if not self._spans[axis]:
             return np.moveaxis(np.tensordot(self._matrices[axis], modes, (1, axis)), 0, axis)
         if axis == 2:
-            return fft.irfft(modes, size, norm="forward", overwrite_x=True, workers=workers)
+            return scipy.fft.irfft(modes, size, norm="forward", overwrite_x=True, workers=workers)
         if not self._folds[axis]:
             padded = np.zeros((len(modes), size, modes.shape[2]), complex)
             padded[:, waves % size] = modes
             modes = padded
-        return fft.ifft(modes, axis=axis, norm="forward", overwrite_x=True, workers=workers)
+        return scipy.fft.ifft(modes, axis=axis, norm="forward", overwrite_x=True, workers=workers)
 
     @cached_property
     def _matrices(self) -> dict[int, np.ndarray]:

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
+import scipy
 
 from ..._runtime.communicator import Communicator
 from .mesh import TAPER, Mesh
@@ -33,7 +33,7 @@ class Series(NamedTuple):
 
 def own_waves(mesh: Mesh, comm: Communicator) -> tuple[np.ndarray, ...]:
     """Return the `waves` of this rank's `Series`."""
-    x, y = (np.rint(fft.fftfreq(n, 1 / n)).astype(int) for n in mesh.shape[:2])
+    x, y = (np.rint(scipy.fft.fftfreq(n, 1 / n)).astype(int) for n in mesh.shape[:2])
     start, stop = mesh.slabs(comm, 1)[comm.rank : comm.rank + 2]
     return x, y[start:stop], np.arange(mesh.shape[2] // 2 + 1)
 
@@ -52,7 +52,7 @@ def transform(mesh: Mesh, slab: np.ndarray, comm: Communicator, spline: int = 0)
             piece *= along_x[start : start + step]
         if not mesh.wraps[1:].all():
             piece *= across
-        return fft.rfftn(piece, axes=(1, 2), workers=workers)
+        return scipy.fft.rfftn(piece, axes=(1, 2), workers=workers)
 
     def keep(start: int) -> None:
         modes[start : start + step] = in_planes(start, 1)
@@ -65,7 +65,7 @@ def transform(mesh: Mesh, slab: np.ndarray, comm: Communicator, spline: int = 0)
             parts = np.split(in_planes(start, comm.workers), mesh.slabs(comm, 1)[1:-1], 1)
             for first, got in zip(planes, comm.alltoall(parts), strict=False):
                 modes[first + start : first + start + len(got)] = got
-    modes = fft.fft(modes, axis=0, overwrite_x=True, workers=comm.workers)
+    modes = scipy.fft.fft(modes, axis=0, overwrite_x=True, workers=comm.workers)
     return Series(mesh, modes, waves, spline)
 
 

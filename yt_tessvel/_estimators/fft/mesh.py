@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.fft import next_fast_len
+import scipy
 
-from ..._geometry.mesh.deposit import Axes, spread
+from ..._geometry.mesh.deposit import Axes, spreader
 from ..._geometry.space import Space
 from ..._runtime.communicator import Communicator
 from ..particles.store import Particles, Weigher
@@ -50,7 +50,7 @@ class Mesh(NamedTuple):
         wraps = space.periodic & (high - low >= space.size)
         low, width = np.where(wraps, 0, low), np.where(wraps, space.size, high - low)
         least = np.clip(np.ceil(width / step), 4, 2**30).astype(int)
-        nx, ny, nz = (next_fast_len(n) for n in least.tolist())
+        nx, ny, nz = (scipy.fft.next_fast_len(n) for n in least.tolist())
         steps = width / (nx, ny, nz)
         return cls(space, low + OFFSETS * steps, steps, (nx, ny, nz), wraps)
 
@@ -67,7 +67,8 @@ class Mesh(NamedTuple):
     def axes(self) -> Axes:
         """The mesh's position, in the form that the kernels take."""
         periods = np.where(self.space.periodic, self.space.size, 0.0)
-        return Axes(self.origin, self.steps, periods, np.where(self.wraps, self.shape, 0))
+        cycles = np.where(self.wraps, self.shape, 0.0)
+        return Axes(*(tuple(x.tolist()) for x in (self.origin, self.steps, periods, cycles)))
 
     def in_steps(self, x: np.ndarray, axis: int) -> np.ndarray:
         """Return how many steps past the first node some coordinates are, or their next images."""
@@ -110,7 +111,7 @@ class Mesh(NamedTuple):
 
         def add(piece: slice, planes: slice) -> None:
             points, amounts = particles.tree.points[piece], weigh(piece)[:, column] / volume
-            spread(points, amounts, order, axes, slab[planes], planes.start)
+            spreader(order)(points, amounts, axes, slab[planes], planes.start)
 
         if comm.size == 1:
             self.visit(particles, comm, add)
@@ -118,7 +119,7 @@ class Mesh(NamedTuple):
         first = int(self.slabs(comm)[comm.rank])
         for points, amounts in self._arrivals(particles, weigh, column, order, comm):
             if len(slab):
-                spread(points, amounts / volume, order, axes, slab, first)
+                spreader(order)(points, amounts / volume, axes, slab, first)
         return slab
 
     def _arrivals(

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..._geometry.mesh.deposit import spread
+from ..._geometry.mesh.deposit import spreader
 from ..._geometry.mesh.quadrature import gauss_rules, point_masses
 from ..._runtime.communicator import Communicator
 from ..._runtime.thread_pool import checkpoint
@@ -56,7 +56,7 @@ class MeshSums:
                 found = self._point_masses(_corners(elements, start, column))
                 points, amounts = found[:, :3].copy(), found[:, 3] / volume
                 with self._lock:
-                    spread(points, amounts, _SPLINE, axes, total, 0)
+                    spreader(_SPLINE)(points, amounts, axes, total, 0)
 
     def finish(self, comm: Communicator) -> list[np.ndarray]:
         """Return, for each radius, the (width, centres) totals over all ranks. Collective."""

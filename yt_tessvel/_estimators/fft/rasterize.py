@@ -10,11 +10,12 @@ from ..._runtime.communicator import Communicator, Services
 from ..._runtime.thread_pool import checkpoint
 from .mesh import Mesh
 
-_MOST = 1 << 21  # nodes in the box that one call of a kernel covers
+#: The most nodes in the box that one call of a kernel covers.
+_MOST = 1 << 21
 
 
 def _views(mesh: Mesh, box: np.ndarray) -> Iterator[tuple[View, int]]:
-    """Parts of the lattice that cover all images of a box, each with its number of nodes."""
+    """Yield parts of the mesh that cover all images of a box, each with its number of nodes."""
     space, bounds = mesh.space, mesh.bounds
     low, high = (np.where(mesh.wraps, 0, x) for x in (bounds[:3] - box[3:], bounds[3:] - box[:3]))
     for shift in space.shifts_within(low, high):
@@ -44,10 +45,14 @@ class Rasterizer:
 
     @property
     def services(self) -> Services:
+        """What other ranks call to hand over the samples of this rank's slab."""
         return {"place": self._place}
 
     def add(self, box: np.ndarray, sample: Callable[[View, Samples], int]) -> None:
-        """Set the nodes in a box that `sample` finds. It returns their number, fit they or not."""
+        """Set the nodes in a box that `sample` finds, on any thread.
+
+        `sample` writes as many as there is room for, and returns how many there are in all.
+        """
         for view, room in _views(self._mesh, box):
             checkpoint()
             found = room + 1

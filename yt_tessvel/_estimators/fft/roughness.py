@@ -7,7 +7,7 @@ single fast particle, and are the same to the last bit for any number of threads
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from ..._geometry.kdtree import select
 from ..._geometry.mesh.deposit import widen_ranges
@@ -18,6 +18,8 @@ from .mesh import Mesh
 
 _MOST_CELLS = 100**3
 _SPOTS = 12
+#: So small a share of empty cells parts no neighbouring particles, and is not filled.
+_FEW_EMPTY = 0.1
 
 
 class Spot(NamedTuple):
@@ -43,7 +45,7 @@ class Roughness:
         while self.mesh.size > _MOST_CELLS:
             step *= 1.1 * (self.mesh.size / _MOST_CELLS) ** (1 / 3)
             self.mesh = Mesh.covering(space, region, step)
-        #: The greatest v and −v in each cell. An empty cell has those of the nearest that is not.
+        #: The greatest v and −v in each cell, or −∞.
         self._extremes = _extremes(self.mesh, particles, comm)
 
     def at_nodes(self) -> np.ndarray:
@@ -72,7 +74,8 @@ class Roughness:
         mesh, tree = self.mesh, self._particles.tree
         index = np.array(np.unravel_index(cell, mesh.shape))
         around = self._extremes[np.ix_(*(index[:, None] + [-1, 0, 1]) % np.c_[list(mesh.shape)])]
-        flow = np.median((around[..., :3] - around[..., 3:]).reshape(-1, 3), axis=0) / 2
+        around = around[np.isfinite(around[..., 0])]
+        flow = np.median(around[:, :3] - around[:, 3:], axis=0) / 2
         low = mesh.origin + index * mesh.steps
         box, best = np.concatenate([low, low + mesh.steps]), (-1.0,)
         for shift in mesh.space.shifts_within(box[:3], box[3:]):
@@ -84,7 +87,10 @@ class Roughness:
 
 
 def _extremes(mesh: Mesh, particles: Particles, comm: Communicator) -> np.ndarray:
-    """Return the greatest v and −v in each cell of a mesh, or in the nearest that has particles."""
+    """Return the greatest v and −v in each cell of a mesh. Collective.
+
+    If many cells are empty, each takes the values of the nearest that is not.
+    """
     extremes, axes = np.full((*mesh.shape, 6), -np.inf), mesh.axes
 
     def widen(piece: slice, planes: slice) -> None:
@@ -99,12 +105,14 @@ def _extremes(mesh: Mesh, particles: Particles, comm: Communicator) -> np.ndarra
     empty = np.isinf(extremes[..., 0])
     if empty.all():
         return np.zeros_like(extremes)
-    if empty.any():
-        nearest = ndimage.distance_transform_edt(empty, return_distances=False, return_indices=True)
+    if empty.mean() > _FEW_EMPTY:
+        nearest = scipy.ndimage.distance_transform_edt(
+            empty, return_distances=False, return_indices=True
+        )
         extremes[empty] = extremes[tuple(index[empty] for index in nearest)]
     return extremes
 
 
 def _squared_range(extremes: np.ndarray) -> np.ndarray:
-    """Return the sum over the components of (greatest − least)²."""
-    return sum((extremes[..., k] + extremes[..., k + 3]) ** 2 for k in range(3))
+    """Return the sum over the components of (greatest − least)², or 0 in an empty cell."""
+    return sum((extremes[..., k] + extremes[..., k + 3]).clip(0) ** 2 for k in range(3))

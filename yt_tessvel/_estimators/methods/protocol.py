@@ -22,6 +22,8 @@ class Probe(NamedTuple):
 
     centres: Centres
     radii: Sequence[float]
+    #: The weights with which the results for the radii will be mixed.
+    weights: Sequence[float]
 
 
 class Sampled(NamedTuple):

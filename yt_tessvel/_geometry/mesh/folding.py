@@ -1,10 +1,16 @@
-"""The kernel that filters a mesh's Fourier modes, and adds those that a grid cannot tell apart."""
+"""The kernel that filters a mesh's Fourier modes, and adds those that a grid cannot tell apart.
 
-from typing import NamedTuple
+Complex arrays are passed as real ones, with the two parts of each number side by side.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._runtime.jit import kernel
+from ..._runtime.jit import traced_kernel
+from ..._runtime.simd import floor, sqrt
+from ..._runtime.tracing import loop, when
+from ..vectors import times
 
 
 class Modes(NamedTuple):
@@ -18,31 +24,34 @@ class Modes(NamedTuple):
     mirror_to: np.ndarray
 
 
-@kernel
+def _factor(modes: Modes, i: Any) -> tuple[Any, Any]:
+    return modes.factors[2 * i], modes.factors[2 * i + 1]
+
+
+@traced_kernel
 def fold(
-    spectrum: np.ndarray,
-    axes: tuple[Modes, Modes, Modes],
-    window: np.ndarray,
-    out: np.ndarray,
-    planes: np.ndarray,
+    spectrum: Any, axes: tuple[Modes, Modes, Modes], window: Any, out: Any, planes: Any
 ) -> None:
     """Add some planes of a real field's modes to `out`, each times its factors and the window.
 
     The window is interpolated in a table over |k| = 0, 1, …, and is 0 past the table's end.
     """
     x, y, z = axes
-    for i in planes:
-        for j in range(len(y.k)):
-            across, factor = x.k[i] * x.k[i] + y.k[j] * y.k[j], x.factors[i] * y.factors[j]
-            for m in range(len(z.k)):
-                k = np.sqrt(across + z.k[m] * z.k[m])
-                if k >= len(window) - 1:
-                    break
-                below = np.uint64(k)
-                gain = window[below] + (k - below) * (window[below + np.uint64(1)] - window[below])
-                value = spectrum[i, j, m] * (factor * z.factors[m])
-                real, imaginary = value.real * gain, value.imag * gain
-                if z.to[m] >= 0:
-                    out[x.to[i], y.to[j], z.to[m]] += complex(real, imaginary)
-                if z.mirror_to[m] >= 0:
-                    out[x.mirror_to[i], y.mirror_to[j], z.mirror_to[m]] += complex(real, -imaginary)
+    for plane in loop(0, planes.shape[0]):
+        i = planes[plane]
+        for j in loop(0, y.k.shape[0]):
+            across, factor = x.k[i] * x.k[i] + y.k[j] * y.k[j], times(_factor(x, i), _factor(y, j))
+            lines = (x.to[i], y.to[j]), (x.mirror_to[i], y.mirror_to[j])
+            for m in loop(0, z.k.shape[0]):
+                k = sqrt(across + z.k[m] * z.k[m])
+                with when(k < window.shape[0] - 1):
+                    below = floor(k)
+                    gain = window[below] + (k - below) * (window[below + 1.0] - window[below])
+                    mode = spectrum[i, j, 2 * m] * gain, spectrum[i, j, 2 * m + 1] * gain
+                    real, imaginary = times(mode, times(factor, _factor(z, m)))
+                    for line, to, sign in zip(
+                        lines, (z.to[m], z.mirror_to[m]), (1.0, -1.0), strict=True
+                    ):
+                        with when(to >= 0):
+                            out[(*line, 2 * to)] += real
+                            out[(*line, 2 * to + 1)] += sign * imaginary

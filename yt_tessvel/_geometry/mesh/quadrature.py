@@ -5,11 +5,14 @@ their centre of mass, larger ones take a Gauss rule of 8 or 27 points, and the l
 """
 
 from functools import cache
+from typing import Any
 
 import numpy as np
-from scipy.special import roots_jacobi
+import scipy
 
 from ..._runtime.jit import helper, kernel
+from ..._runtime.simd import maximum, minimum
+from ..._runtime.tracing import traced
 from .deposit import Axes, in_steps
 
 #: A tetrahedron is halved no more often than this, which is past the precision of a coordinate.
@@ -24,7 +27,8 @@ def gauss_rules() -> np.ndarray:
     """
     rows = []
     for order in (2, 3):
-        nodes, weights = zip(*(roots_jacobi(order, power, 0) for power in (2, 1, 0)), strict=True)
+        rules = (scipy.special.roots_jacobi(order, power, 0) for power in (2, 1, 0))
+        nodes, weights = zip(*rules, strict=True)
         a, b, c = np.meshgrid(*((x + 1) / 2 for x in nodes), indexing="ij")
         weight, rest = np.einsum("i,j,k", *weights), (1 - a) * (1 - b)
         columns = a, (1 - a) * b, rest * c, rest * (1 - c), weight / weight.sum()
@@ -32,18 +36,16 @@ def gauss_rules() -> np.ndarray:
     return np.concatenate(rows)
 
 
-@helper
-def _misses_mesh(stack: np.ndarray, top: int, axes: Axes, shape: np.ndarray) -> bool:
+@traced
+def _misses_mesh(stack: Any, top: Any, axes: Axes, shape: Any) -> Any:
     """Return whether the box around a tetrahedron, and every image of it, is off the mesh."""
-    for axis in range(3):
-        low = high = stack[top, 0, axis]
-        for corner in range(1, 4):
-            low, high = min(low, stack[top, corner, axis]), max(high, stack[top, corner, axis])
-        start = in_steps(low, axes, axis)
-        end, period = start + (high - low) / axes.steps[axis], axes.periods[axis] / axes.steps[axis]
-        if end < 0 or (start > shape[axis] and (period == 0 or end < period)):
-            return True
-    return False
+    misses = False
+    for axis, (step, period) in enumerate(zip(axes.steps, axes.periods, strict=True)):
+        places = [stack[top, corner, axis] for corner in range(4)]
+        start = in_steps(minimum(*places), axes, axis)
+        end = start + (maximum(*places) - minimum(*places)) / step
+        misses |= (end < 0.0) | (start > shape[axis]) & ((period == 0.0) | (end < period / step))
+    return misses
 
 
 @helper
