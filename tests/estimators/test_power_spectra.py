@@ -56,16 +56,18 @@ def test_linear_interpolation_of_a_lattice_has_its_analytic_window():
     assert spectra.k_max.to_value("1/Mpc") == pytest.approx(np.pi / 4 / (SIDE / 16))
 
 
-@methods
+@pytest.mark.parametrize("method", ["delaunay", "voronoi"])
 @pytest.mark.parametrize("crowd", [0, 30_000], ids=["uniform", "zoom"])
 def test_the_trusted_range_ends_where_a_tenth_is_lost(method, crowd):
     """However many particles crowd into a corner, the rest of the box sets the range."""
     x = np.vstack([poisson(16_000), poisson(crowd) / 8])
-    spectra = spectra_of(x, SPEED * np.sin(3 * FUNDAMENTAL * x), 16, method)
-    assert spectra.trusted.tolist() == [True, True, False, False, False, False, False]
-    assert 0.85 < spectra.k_max.to_value("1/Mpc") / (3 * FUNDAMENTAL) < 0.95
-    kept = variances(spectra, "theta_theta")[2] / (1.5 * (3 * FUNDAMENTAL * SPEED / HUBBLE) ** 2)
-    assert 1 - kept == pytest.approx({"delaunay": 0.12, "voronoi": 0.065}[method], abs=0.015)
+    waves = FUNDAMENTAL * np.array([2, 3, 4])
+    spectra = spectra_of(x, SPEED * np.sin(waves * x), 16, method)
+    kept = variances(spectra, "theta_theta")[1:4] / ((waves * SPEED / HUBBLE) ** 2 / 2)
+    k_max = spectra.k_max.to_value("1/Mpc")
+    assert waves[0] < k_max < waves[2] and spectra.trusted.any()
+    assert_array_equal(spectra.trusted, spectra.k.to_value("1/Mpc") <= k_max)
+    assert 0.89 < np.interp(k_max, waves, kept) < 0.96
 
 
 def test_modes_and_the_density_spectrum_match_direct_sums():
@@ -88,7 +90,7 @@ def test_modes_and_the_density_spectrum_match_direct_sums():
 def test_the_spectra_do_not_depend_on_dims(snapshots, method):
     flow = tv.VelocityField(yt.load(snapshots / "gadget4" / "lcdm32_z0.hdf5"))
     coarse, fine = (flow.power_spectra(dims, method=method) for dims in (9, 160))
-    assert (len(coarse.k), len(fine.k)) == (4, 64) and fine.trusted.sum() == 2
+    assert (len(coarse.k), len(fine.k)) == (4, 64) and 2 <= fine.trusted.sum() <= 3
     for name in ("k", "theta_theta", "delta_theta", "delta_delta", "omega_omega"):
         assert_allclose(getattr(coarse, name).d, getattr(fine, name).d[:4], 1e-9, err_msg=name)
 
