@@ -16,6 +16,7 @@ def flow_of(x, v, box=100, **options):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["delaunay", "voronoi"])
 @pytest.mark.parametrize("periodic", [True, False])
 @pytest.mark.parametrize("window", [{"radius": R}, {"radius": (60, "Mpc")}, {"window": "cell"}])
