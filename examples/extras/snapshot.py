@@ -9,8 +9,6 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import yt
-
 import yt_tessvel as tv
 
 
@@ -26,4 +24,4 @@ def example(description: str | None) -> Iterator[tuple[Any, int]]:
         path = options.snapshot or tv.make_snapshot(
             Path(scratch, "run.hdf5"), particles=options.particles
         )
-        yield yt.load(path), options.resolution
+        yield tv.load_snapshot(path), options.resolution
