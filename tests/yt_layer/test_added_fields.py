@@ -79,13 +79,11 @@ def test_the_value_at_each_particle():
         assert_linear(part["io", "tessvel_velocity_x"], where)
 
 
-def test_a_particle_plot_works_and_a_slice_shows_the_way(ds):
+def test_a_particle_plot(ds):
     tv.VelocityField(ds).add_fields(R)
     key, mass = ("PartType1", "tessvel_theta"), ("PartType1", "particle_mass")
     plot = yt.ParticleProjectionPlot(ds, "z", key, weight_field=mass)
     assert np.nanmin(plot.frb[key]) < 0 < np.nanmax(plot.frb[key])
-    with pytest.raises(ValueError, match="plot_slice"):
-        yt.SlicePlot(ds, "z", THETA)
 
 
 def test_a_slice_of_a_grid_dataset_evaluates_only_its_plane(engine_calls):

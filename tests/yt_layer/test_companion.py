@@ -1,11 +1,16 @@
 """yt's own tools on ``grid.ds``."""
 
+import pickle
+import subprocess
+import sys
+
 import linear_flow as linear
 import numpy as np
 import pytest
 import yt
 from numpy.testing import assert_allclose, assert_array_equal
 
+import yt_tessvel as tv
 from yt_tessvel._yt.fields import TABLE
 
 THETA, DELTA, ONES = ("tessvel", "theta"), ("tessvel", "delta"), ("index", "ones")
@@ -53,6 +58,66 @@ def test_profiles_and_phase_plots_match_numpy(box_grid, scratch):
     edges = [phase.profile.x_bins.d, phase.profile.y_bins.d]
     assert_array_equal(phase.profile[ONES], np.histogram2d(delta, theta, edges)[0])
     assert (scratch / phase.save()[0]).stat().st_size > 0
+
+
+@pytest.mark.parametrize("part", [lambda grid: grid, lambda grid: grid.ds], ids=["grid", "ds"])
+def test_profiles_by_default_weigh_by_volume_and_keep_negative_values(box_grid, part):
+    theta, delta = box_grid[THETA].d.ravel(), box_grid[DELTA].d.ravel()
+    plot = yt.ProfilePlot(part(box_grid), DELTA, THETA, n_bins=3)
+    kept = 1.0 * (delta > delta.min())  # yt's first edge lies just above a negative minimum
+    sums, counts = (np.histogram(delta, 3, weights=w)[0] for w in (kept * theta, kept))
+    axes = plot.plots[THETA].axes
+    assert_allclose(axes.lines[0].get_ydata(), sums / counts)
+    assert axes.get_xscale() == axes.get_yscale() == "linear"
+    phase = yt.PhasePlot(part(box_grid), DELTA, ("index", "x"), THETA, x_bins=3, y_bins=1)
+    assert_allclose(phase.profile[THETA].d[:, 0], sums / counts)
+    assert box_grid.quantities.extrema(THETA)[0] == theta.min()
+
+
+def test_profiles_of_other_fields_and_explicit_scales_are_left_alone(box_grid):
+    assert yt.ProfilePlot(box_grid, DELTA, THETA, x_log=True).profiles[0].x_log
+    assert yt.ProfilePlot(box_grid.ds, ("index", "radius"), THETA).profiles[0].x_log
+    other = yt.load_uniform_grid({"density": np.arange(1.0, 9).reshape(2, 2, 2)}, (2, 2, 2))
+    plot = yt.ProfilePlot(other, ("gas", "density"), ("index", "x"))
+    assert plot.plots["index", "x"].axes.get_yscale() == "log" and plot.profiles[0].x_log
+
+
+def test_arrows_on_an_oblique_slice(open_flow, box_flow):
+    grid = open_flow.covering_grid(0, 40, fields="velocity", left_edge=3, right_edge=7)
+    plot = yt.SlicePlot(grid.ds, [1, 2, 2], THETA, width=2).annotate_velocity(factor=200)
+    plot.render()
+    arrows, axes = plot[THETA].axes.collections[0], plot.data_source.orienter.unit_vectors.d[:2]
+    squares = linear.centres([-1, -1], [1, 1], (4, 4)).swapaxes(0, 1).reshape(16, 2)
+    expected = linear.velocity(5 + squares @ axes) @ axes.T
+    assert_allclose(np.c_[arrows.U, arrows.V] / 1e5, expected, atol=0.1 * np.ptp(expected[:, 1]))
+    grid = box_flow.covering_grid((5, "Mpccm/h"), 2)
+    with pytest.raises(Exception, match="annotate_velocity") as caught:
+        yt.SlicePlot(grid.ds, [1, 2, 2], THETA).annotate_velocity().render()
+    assert "not asked for" in str(caught.value.__cause__)
+
+
+@pytest.mark.slow
+def test_a_grid_travels_whole_to_another_process(box_flow):
+    grid = box_flow.covering_grid((5, "Mpccm/h"), (4, 3, 2), fields="delta", right_edge=2e4)
+    web = tv.classify_web(grid, threshold=0.01)
+    script = (
+        "import pickle, sys; grid, ds = pickle.load(sys.stdin.buffer); assert grid.ds is ds; "
+        "pickle.dump((grid, ds.all_data()['tessvel', 'theta'].d.sum()), sys.stdout.buffer)"
+    )
+    sent = pickle.dumps((grid, grid.ds))
+    done = subprocess.run([sys.executable, "-c", script], input=sent, capture_output=True)
+    assert done.returncode == 0, done.stderr
+    back, total = pickle.loads(done.stdout)
+    assert total == pytest.approx(grid[THETA].d.sum())
+    for key in (THETA, DELTA, web.field, ("index", "x")):
+        assert_array_equal(back[key].d, grid[key].d)
+    assert back.ds.parameters["tessvel"] == grid.ds.parameters["tessvel"]
+    assert back.ds.frame == grid.ds.frame and back.ds.current_redshift == 1
+
+
+def test_results_keep_their_unit_in_arithmetic(box_grid):
+    rate = box_grid["tessvel", "shear_xy"].to("km/s/Mpc")
+    assert float(rate.mean()) == pytest.approx(rate.d.mean())
 
 
 def test_regions_and_other_grids_find_the_right_cells(open_flow):

@@ -1,8 +1,7 @@
 """Our fields as derived fields of the snapshot itself, evaluated on demand by one process."""
 
-import hashlib
 from collections.abc import Callable
-from contextlib import suppress
+from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -11,137 +10,94 @@ from yt.data_objects.construction_data_containers import YTCoveringGrid
 from yt.fields.field_detector import FieldDetector
 from yt.geometry.particle_geometry_handler import ParticleIndex
 
-from .._estimators.request import Grid
-from .companion import add_field, cells_of
-from .fields import AXES, FIELD_TYPE, TABLE, Field, why_missing
+from .companion import cells_of
+from .fields import AXES, FIELD_TYPE, TABLE, why_missing
 from .reading.messages import info
+from .registration import add_field, add_plane_velocities, add_refusal
+from .results import with_unit
 from .sampler import Sampler
-from .values import MissingField, Values
+from .yt_private import fields as yt_fields
+from .yt_private.fields import Key
+from .yt_private.plots import painter_of
+from .yt_private.uniform_grid import UniformDataset
 
-Key = tuple[str, str]
-Measure = Callable[[Grid | np.ndarray], Values]
-
-_CACHE_BYTES = 2**28
 _registered: WeakKeyDictionary[Any, dict[str, list[Key]]] = WeakKeyDictionary()
-
-
-class _Recent:
-    """The latest measurements, so that all fields of the same centres cost one."""
-
-    def __init__(self, measure: Measure) -> None:
-        self._measure = measure
-        self._kept: dict[Any, Values] = {}
-
-    def __call__(self, centres: Grid | np.ndarray) -> Values:
-        key = centres if isinstance(centres, Grid) else digest(centres)
-        self._kept[key] = values = self._kept.pop(key, None) or self._measure(centres)
-        size = sum(each.nbytes for each in self._kept.values())
-        while size > max(_CACHE_BYTES, values.nbytes):
-            size -= self._kept.pop(next(iter(self._kept))).nbytes
-        return values
-
-
-def digest(points: np.ndarray) -> bytes:
-    return hashlib.sha256(np.ascontiguousarray(points).ravel().data).digest()
 
 
 def register(ds: Any, particle_type: str, sampler: Sampler, suffix: str) -> None:
     """Register cell and particle fields, in place of any earlier ones with this suffix."""
-    add_fields(ds, particle_type, sampler.fields, suffix, sampler.measure)
-
-
-def add_fields(
-    ds: Any, particle_type: str, fields: dict[str, Field], suffix: str, measure: Measure
-) -> None:
-    """Register cell and particle fields, in place of any earlier ones with this suffix."""
     keys = _registered.setdefault(ds, {}).setdefault(suffix, [])
+    painter = painter_of(ds) if isinstance(ds.index, ParticleIndex) else None
     if keys:
         info(f"Replacing the tessvel fields with suffix={suffix!r}; another would keep both.")
-        _forget(ds, keys)
+        yt_fields.remove(ds, keys)
+    keys[:] = _add_fields(ds, particle_type, sampler, suffix)
+    if painter is not None:
+        painter.use(sampler, suffix)
+
+
+def dataset_without_cells(sampler: Sampler) -> UniformDataset:
+    """A dataset of the sampler's box, whose plots evaluate its fields at their own pixels."""
+    ds = UniformDataset(sampler.frame, (1, 1, 1), sampler.provenance["source"].replace(".", "_"))
+    ds.parameters[FIELD_TYPE] = sampler.provenance
+    ds.index  # noqa: B018  (which makes yt's own fields)
+    _add_fields(ds, None, sampler, "")
+    painter_of(ds).use(sampler, "")
+    return ds
+
+
+def _add_fields(ds: Any, particle_type: str | None, sampler: Sampler, suffix: str) -> list[Key]:
+    """Add the sampler's fields, and a refusal for each other one of ours. Return their keys."""
     if FIELD_TYPE not in ds.fluid_types:
         ds.fluid_types += (FIELD_TYPE,)
-    recent = _Recent(measure)
-    others = {name for _, name in ds.field_info}
-    for name, field in (TABLE | fields).items():
-        cell, particle = (FIELD_TYPE, name + suffix), (particle_type, f"tessvel_{name}{suffix}")
-        if name in fields:
-            add_field(ds, cell, field, "cell", _on_cells(name, recent), validators=[_has_cells])
-            add_field(ds, particle, field, "particle", _on_particles(name, recent))
-            keys += [cell, particle]
-        elif cell[1] not in others:  # else it would make the user's bare name ambiguous
-            _explain(ds, cell, "cell", name)
-            _explain(ds, particle, "particle", name)
-            keys += [cell, particle]
-
-
-def _forget(ds: Any, keys: list[Key]) -> None:
-    """Remove fields, and the values of them that data containers still hold."""
-    for key in keys:
-        ds.field_info.pop(key, None)
-        ds.field_dependencies.pop(key, None)
-    ds.derived_field_list = [key for key in ds.derived_field_list if key not in keys]
-    ds._determined_fields.clear()
-    for container in ds.objects:
-        with suppress(ReferenceError):
-            for key in keys:
-                container.field_data.pop(key, None)
-    keys.clear()
-
-
-class _Refusal:
-    """Says why a field is not there when yt validates it or asks what it depends on."""
-
-    def __init__(self, name: str) -> None:
-        self._name = name
-
-    def __call__(self, data: Any) -> None:
-        raise MissingField(why_missing(self._name))
-
-    @property
-    def requested(self) -> None:
-        return self(None)
-
-
-def _explain(ds: Any, key: Key, sampling: str, name: str) -> None:
-    """Make reading a field that is not there say why. It stays out of yt's lists."""
-    ds.field_dependencies[key] = refuse = _Refusal(name)  # covering grids run no validators
-    ds.field_info.add_field(
-        key, lambda field, data: refuse(data), sampling, units="", validators=[refuse]
-    )
+    keys, made, others = [], sampler.provenance, {name for _, name in ds.field_info}
+    for name, field in (TABLE | sampler.fields).items():
+        kinds = {"cell": (FIELD_TYPE, name + suffix)}
+        if particle_type is not None:
+            kinds["particle"] = particle_type, f"tessvel_{name}{suffix}"
+        if name not in sampler.fields and name + suffix in others:
+            continue  # a refusal would make the user's bare name ambiguous
+        for sampling, key in kinds.items():
+            keys.append(key)
+            if name not in sampler.fields:
+                add_refusal(ds, key, sampling, why_missing(name, sampler.frame.hubble is not None))
+            elif sampling == "cell":
+                function = _on_cells(name, sampler)
+                add_field(ds, key, field, sampling, function, made, validators=[_has_cells])
+            else:
+                function = yt_fields.at_particles(partial(_evaluate, name, sampler))
+                add_field(ds, key, field, sampling, function, made)
+    if "velocity_x" in sampler.fields or f"cutting_plane_velocity_x{suffix}" not in others:
+        keys += add_plane_velocities(ds, sampler.fields, suffix)
+    return keys
 
 
 def _has_cells(data: Any) -> bool:
     """A validator, since an error in a field's function leaves its container locked."""
-    if isinstance(data, FieldDetector) or ("index", "x") in data._container_fields:
+    if yt_fields.has_own_positions(data) or not isinstance(data.ds.index, ParticleIndex):
         return True
-    if isinstance(data.ds.index, ParticleIndex):
-        raise ValueError(
-            f"{data.ds} holds particles, so a {data._type_name} of it has no cells for tessvel "
-            "fields. Use yt_tessvel.plot_slice(flow, radius=...), or plot grid.ds from "
-            "flow.covering_grid(radius, dims), or use a particle field such as tessvel_theta"
-        )
-    return True
+    raise ValueError(
+        f"{data.ds} holds particles, so this part of it has no cells for tessvel fields. Read a "
+        "particle field such as tessvel_theta, or take cells from flow.covering_grid(radius, dims) "
+        "or ds.r[::64j, ::64j, ::64j]"
+    )
 
 
-def _on_cells(name: str, measure: Measure) -> Callable[..., Any]:
+def _evaluate(name: str, sampler: Sampler, points: np.ndarray) -> np.ndarray:
+    return sampler(points).evaluate(name)
+
+
+def _on_cells(name: str, sampler: Sampler) -> Callable[..., Any]:
+    """The function of a cell field, which measures at the cells' centres."""
+
     def function(field: Any, data: Any) -> Any:
         if isinstance(data, FieldDetector):
-            return data.ds.arr(np.ones(data.size if data.flat else data.shape), field.units)
-        if isinstance(data, YTCoveringGrid):
-            return data.ds.arr(measure(cells_of(data)).evaluate(name), field.units)
-        centres = np.stack([data["index", axis].to_value("code_length") for axis in AXES], -1)
-        found = measure(centres.reshape(-1, 3)).evaluate(name)
-        return data.ds.arr(found.reshape(centres.shape[:-1]), field.units)
-
-    return function
-
-
-def _on_particles(name: str, measure: Measure) -> Callable[..., Any]:
-    def function(field: Any, data: Any) -> Any:
-        positions = data[field.name[0], "particle_position"]
-        if isinstance(data, FieldDetector):
-            return data.ds.arr(np.ones(len(positions)), field.units)
-        centres = np.asarray(positions.to_value("code_length"), np.float64).reshape(-1, 3)
-        return data.ds.arr(measure(centres).evaluate(name), field.units)
+            found = np.ones(data.size if data.flat else data.shape)
+        elif isinstance(data, YTCoveringGrid):
+            found = sampler(cells_of(data)).evaluate(name)
+        else:
+            centres = np.stack([data["index", axis].to_value("code_length") for axis in AXES], -1)
+            found = _evaluate(name, sampler, centres.reshape(-1, 3)).reshape(centres.shape[:-1])
+        return with_unit(found, field.units, data.ds.unit_registry)
 
     return function

@@ -26,7 +26,8 @@ class Sampler:
     fields: dict[str, Field]
     #: The record that a grid has in ``ds.parameters["tessvel"]``.
     provenance: dict[str, Any]
-    measure: Callable[[Grid | np.ndarray], Values]
+    #: Takes the centres, and any options of `make_plan` that are to differ.
+    measure: Callable[..., Values]
     _kept: dict[Any, Values] = field(default_factory=dict, init=False, repr=False)
 
     @property
@@ -35,8 +36,16 @@ class Sampler:
         return self.provenance["radius"]
 
     def __call__(self, centres: Grid | np.ndarray) -> Values:
-        key = centres if isinstance(centres, Grid) else digest(centres)
-        self._kept[key] = values = self._kept.pop(key, None) or self.measure(centres)
+        return self._recall(centres if isinstance(centres, Grid) else digest(centres), centres)
+
+    def approximate(self, grid: Grid, name: str, tolerance: float) -> np.ndarray:
+        """One field on a grid, to a tolerance."""
+        key = grid, name, tolerance
+        return self._recall(key, grid, tolerance=tolerance, only=[name]).evaluate(name)
+
+    def _recall(self, key: Any, centres: Grid | np.ndarray, **changes: Any) -> Values:
+        """Measure, unless the result is still kept, and drop the oldest that no longer fit."""
+        self._kept[key] = values = self._kept.pop(key, None) or self.measure(centres, **changes)
         size = sum(each.nbytes for each in self._kept.values())
         while size > max(_CACHE_BYTES, values.nbytes):
             size -= self._kept.pop(next(iter(self._kept))).nbytes

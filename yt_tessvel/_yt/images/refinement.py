@@ -1,0 +1,85 @@
+"""An image of a smoothed field from as few of its pixels as give it to 1% of its rms.
+
+A coarse lattice of pixels is evaluated first. Each step then halves its spacing by cubic
+interpolation, and evaluates the new pixels only near places where the last step's interpolation
+was wrong. So kinks, jumps and the edges of NaN are followed down to single pixels.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.ndimage import binary_dilation
+
+#: A miss of this share of the image's scale is refined. The rms error ends several times lower.
+_MISS = 0.035
+_MARGIN = 2  # coarse nodes past each edge, since every step of interpolation uses up one
+_FEWEST_NODES = 8
+
+
+def refined_image(
+    evaluate: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    size: tuple[int, int],
+    smooth_over: float,
+    *,
+    noise: float = 0.0,
+    is_log: bool = False,
+) -> np.ndarray:
+    """The image, indexed by column and row.
+
+    Parameters
+    ----------
+    evaluate
+        Gives the values at columns and rows, which may lie past the image's edges.
+    size
+        The numbers of columns and of rows.
+    smooth_over
+        The smoothing radius in pixels. Below 4, every pixel is evaluated.
+    noise
+        Misses below this are never refined.
+    is_log
+        The image is for a logarithmic scale, so its low values must be accurate too.
+    """
+    widest = min(smooth_over / 2, min(size) / _FEWEST_NODES)
+    if widest < 2:
+        return evaluate(*np.indices(size).reshape(2, -1)).reshape(size)
+    stride = 2 ** int(np.log2(widest))
+    first = -_MARGIN * stride
+    shape = [-(-count // stride) + 2 * _MARGIN + 1 for count in size]
+    image = evaluate(*(first + stride * np.indices(shape).reshape(2, -1))).reshape(shape)
+    allowed = max(_MISS * scale_of(image), noise)
+    low, high = np.fmin.reduce(image, None), np.fmax.reduce(image, None)
+    is_whole = np.array_equal(image, image.round(), equal_nan=True)  # classes, say
+    doubtful = np.ones(shape, bool)
+    while stride > 1:
+        first, stride = first + stride, stride // 2
+        near_values = _halved(np.isfinite(image).astype(float), 1, 1) > 0
+        image = _halved(image, 9 / 16, -1 / 16)
+        wanted = (_halved(doubtful.astype(float), 1, 0) > 0) | np.isnan(image)
+        wanted = (wanted | (is_whole & (image != image.round()))) & near_values
+        wanted[::2, ::2] = False
+        doubtful = np.zeros(image.shape, bool)
+        if wanted.any():
+            found = evaluate(*(first + stride * np.array(np.nonzero(wanted))))
+            limit = np.minimum(allowed, _MISS * np.abs(found)) if is_log else allowed
+            doubtful[wanted] = np.isfinite(found) & ~(np.abs(found - image[wanted]) <= limit)
+            doubtful = binary_dilation(doubtful)
+            image[wanted] = found
+            low, high = np.fmin.reduce(found, initial=low), np.fmax.reduce(found, initial=high)
+    # Cubics overshoot, which could make a magnitude negative.
+    return image[-first : size[0] - first, -first : size[1] - first].clip(low, high)
+
+
+def scale_of(values: np.ndarray) -> float:
+    """The size against which errors are judged: the scatter, but not far below the rms."""
+    finite = values[np.isfinite(values)]
+    return float(max(finite.std(), np.sqrt(np.mean(finite**2)) / 2)) if finite.size else 0.0
+
+
+def _halved(nodes: np.ndarray, near: float, far: float) -> np.ndarray:
+    """The inner nodes with a new one between each two, a weighted sum of the four in line."""
+    for _ in range(2):
+        finer = np.empty((2 * len(nodes) - 5, nodes.shape[1]))
+        finer[::2] = nodes[1:-1]
+        finer[1::2] = near * (nodes[1:-2] + nodes[2:-1]) + far * (nodes[:-3] + nodes[3:])
+        nodes = finer.T
+    return nodes
