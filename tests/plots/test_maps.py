@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import yt_tessvel as tv
 
-THETA, VX = ("tessvel", "theta"), ("tessvel", "velocity_x")
+THETA, DELTA, VX = ("tessvel", "theta"), ("tessvel", "delta"), ("tessvel", "velocity_x")
 
 
 def cells(plot, key, shape):
@@ -26,6 +26,10 @@ def cells(plot, key, shape):
 def drawn(plot, key):
     plot.render()
     return plot.plots[key]
+
+
+def caption(plot, key=THETA):
+    return drawn(plot, key).axes.texts[0].get_text()
 
 
 def test_a_slice_is_yts_with_comoving_axes_and_colours_centred_on_zero(box_grid):
@@ -83,6 +87,8 @@ def test_a_projection_is_the_mean_along_the_line_of_sight(box_grid):
     assert_allclose(cells(tv.plot_projection(box_grid), THETA, (8, 8)), theta.mean(2), atol=1e-12)
     slab = tv.plot_projection(box_grid, center=([20, 20, 1], "Mpccm/h"), depth=(15, "Mpccm/h"))
     assert_allclose(cells(slab, THETA, (8, 8)), theta[:, :, [-1, 0, 1]].mean(2), atol=1e-6)
+    assert "mean over 15 cMpc/h along $z$" in caption(slab)
+    assert "mean over 10 cMpc/h" in caption(tv.plot_projection(box_grid, depth=(12, "Mpccm/h")))
 
 
 def test_a_projection_of_an_open_flow_skips_nan(open_flow):
@@ -117,12 +123,82 @@ def test_units_and_scales_suit_the_field(open_grid, bare_flow, box_flow):
     assert type(drawn(plot, ("tessvel", "density")).image.norm).__name__ == "LogNorm"
 
 
+def test_a_slice_takes_what_yt_takes(box_grid):
+    theta, delta = box_grid[THETA].d, box_grid[DELTA].d
+    for axis in (0, "X", [-2, 0, 0]):
+        plot = tv.plot_slice(box_grid.ds, ["theta", DELTA], axis=axis, center="c", fontsize=9)
+        assert_allclose(cells(plot, THETA, (8, 8)), theta[4], atol=1e-12)
+        assert_allclose(cells(plot, DELTA, (8, 8)), delta[4], atol=1e-12)
+    for center, expected in ((("min", THETA), theta.min()), ("max_theta", theta.max())):
+        plot = tv.plot_slice(box_grid, center=center, width=(1, "Mpccm/h"))
+        assert_allclose(plot.frb[THETA].d, expected)
+    assert_allclose(tv.plot_slice(box_grid, DELTA, center="m", width=9).frb[DELTA].d, delta.max())
+    plot = tv.plot_slice(box_grid, center="l", width=((20, "Mpccm/h"), (10, "Mpccm/h")))
+    assert_allclose(cells(plot, THETA, (4, 2)), theta[2:6, 3:5, 0], atol=1e-6)
+
+
+def test_a_map_of_a_flow_centres_on_its_lowest_point(box_flow):
+    radius = (8, "Mpccm/h")
+    plot = tv.plot_slice(box_flow, radius=radius, center=("min", "theta"), width=1, resolution=1)
+    assert plot.frb[THETA].max() <= box_flow.covering_grid(radius, 16)[THETA].min()
+
+
+@pytest.mark.parametrize("make", [tv.plot_slice, tv.plot_projection])
+def test_oblique_maps_of_a_flow_and_of_a_grid(open_flow, make):
+    view = {"axis": [1, 2, 2], "north_vector": [0, 1, -1], "width": 3, "buff_size": (6, 6)}
+    view |= {} if make is tv.plot_slice else {"depth": 2}
+    axes = np.array([[4, -1, -1], [0, 3, -3]]) / 18**0.5
+    points = 5 + linear.centres([-1.5] * 2, [1.5] * 2, (6, 6)) @ axes
+    expected = linear.velocity(points)[..., 0]
+    plot = make(open_flow, VX, radius=linear.RADIUS, **view)
+    gc.collect()
+    assert_allclose(plot.frb[VX].d.T, expected, atol=1e-6)
+    assert "1 cMpc/h" in caption(plot, VX)
+    grid = open_flow.covering_grid(linear.RADIUS, 40, fields="velocity")  # NaN near its edges
+    assert_allclose(make(grid, VX, **view).frb[VX].d.T, expected, atol=0.15 * np.ptp(expected))
+
+
+def test_clusters_are_red_in_every_map_and_delta_stops_at_minus_one(box_flow):
+    grid = box_flow.covering_grid((4, "Mpccm/h"), 8, fields="delta")
+    plot = tv.plot_slice(grid, ["theta", "delta", "web_eigenvalue_3"], center="max")
+    for key, in_clusters in zip(plot.fields, (-9, 9, 9), strict=True):
+        red, _, blue, _ = drawn(plot, key).image.to_rgba(np.array([in_clusters]))[0]
+        assert red > 2 * blue and plot[key].image.norm(0) == 0.5
+    assert plot[DELTA].image.norm.vmin == -1 < 1 < plot[DELTA].image.norm.vmax
+    assert -1 in plot[DELTA].cb.get_ticks()
+
+
+def test_a_map_says_what_window_and_space_it_shows(box_file, box_flow):
+    assert "cell averages" in caption(tv.plot_slice(box_flow, window="cell", resolution=4))
+    grid = box_flow.covering_grid((5, "Mpccm/h"), 4, window="gaussian", tolerance=0.1)
+    assert caption(tv.plot_slice(grid)) == "$R$ = 5 cMpc/h (Gaussian),  redshift 1"
+    grid = tv.VelocityField(yt.load(box_file), redshift_space="y").covering_grid((5, "Mpccm/h"), 4)
+    assert "redshift space along $y$" in caption(tv.plot_slice(grid))
+    label = drawn(yt.SlicePlot(grid.ds, "z", THETA), THETA).cb.ax.get_ylabel()
+    assert r"redshift\ space" in label
+
+
+def test_a_grid_with_only_some_fields(box_grid, scratch):
+    grid = tv.load(tv.save(box_grid, "part.h5", only=["theta", "web_class"]))
+    theta = box_grid[THETA].d
+    assert_allclose(cells(tv.plot_projection(grid), THETA, (8, 8)), theta.mean(2), atol=1e-12)
+    assert tv.plot_slice(grid, center="min", width=9).frb[THETA].max() == pytest.approx(theta.min())
+    assert tv.classify_web(grid).fractions == tv.classify_web(box_grid).fractions
+    with pytest.raises(KeyError, match="only="):
+        tv.plot_web(grid, threshold=0.1)
+
+
 def test_mistakes_in_a_map(box_flow, open_grid, box_file, engine_calls):
     for call, error, message in (
         (lambda: tv.plot_slice(box_flow), TypeError, "needs a radius"),
         (lambda: tv.plot_slice(open_grid, radius=(1, "Mpc")), TypeError, "radius: a grid's values"),
         (lambda: tv.plot_slice(yt.load(box_file)), TypeError, "VelocityField or a grid"),
         (lambda: tv.plot_slice(open_grid, axis="w"), ValueError, '"x", "y", "z"'),
+        (lambda: tv.plot_slice(open_grid, axis=3), ValueError, "0, 1, 2"),
+        (lambda: tv.plot_slice(open_grid, axis=[0, 0, 0]), ValueError, "vector of three"),
+        (lambda: tv.plot_slice(open_grid, center="top"), ValueError, '"center", "min"'),
+        (lambda: tv.plot_slice(open_grid, []), ValueError, "field is empty"),
+        (lambda: tv.plot_slice(open_grid, width=(1, 2, 3)), ValueError, "or two"),
         (lambda: tv.plot_slice(open_grid, center=[9, 5, 5]), ValueError, "center must lie"),
         (lambda: tv.plot_slice(open_grid, width=0), ValueError, "width must be above 0"),
         (lambda: tv.plot_slice(open_grid, "delta"), KeyError, "not asked for"),
@@ -172,3 +248,11 @@ def test_the_webs_legend_has_the_colours_of_its_map_and_survives_changes(box_flo
     assert legend.texts[2].get_text() == f"Filament {web.fractions['filament']:.1%}"
     for k, patch in enumerate(legend.get_patches()):
         assert patch.get_facecolor() == to_rgba(panel.image.to_rgba(float(k)))
+
+
+def test_an_oblique_web_of_a_flow_has_only_whole_classes(box_flow):
+    radius, key = (6, "Mpccm/h"), ("tessvel", "web_class_0.0")
+    plot = tv.plot_web(box_flow, threshold=0, axis=[1e-9, 0, 1], radius=radius, resolution=128)
+    grid = box_flow.covering_grid(radius, (128, 128, 1))
+    found, expected = (np.sort(x, None) for x in (plot.frb[key].d, web_classes(grid, 0)))
+    assert set(found) == set(expected) and np.mean(found != expected) < 1e-3

@@ -1,244 +1,259 @@
 """Slices and projections, as yt's own plots with defaults that suit our fields."""
 
-import re
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib.colors import ListedColormap
-from matplotlib.patches import Patch
-from yt.visualization.plot_window import AxisAlignedProjectionPlot, AxisAlignedSlicePlot
+from yt.visualization.plot_window import ProjectionPlot, PWViewerMPL, SlicePlot
 
 from .._stats.web import WEB_CLASSES, WEB_THRESHOLD
-from .._yt.fields import FIELD_TYPE
-from .._yt.frame import Frame
-from .._yt.statistics import Field, field_key, settings
-from .._yt.web import checked_threshold, classify_web
-from .window import Window, grid_for, make_window
+from .._yt.fields import AXES
+from .._yt.statistics import Field
+from .._yt.web import checked_threshold, classify_web, web_field
+from .._yt.yt_private.fields import Key
+from . import style
+from .labels import length_label
+from .sources import GridSource, make_source
+from .window import ObliqueWindow, Window, make_window
 
 _SLICE_CELLS, _PROJECTION_CELLS = 512, 64
 _LEAST_PIXELS = 800
-_SATURATED = 0.005  # the share of a map that may lie past the colour bar's end
-_WEB_COLOURS = ("#f4f1ea", "#a9cbe0", "#2f6b9e", "#d1352b")
+_BY_VOLUME = ("index", "ones")
+#: The options that go to yt's plot.
+_LOOKS = ("axes_unit", "aspect", "buff_size", "fontsize", "north_vector", "origin", "window_size")
 
 
 def plot_slice(
     source: Any,
-    field: Field = "theta",
+    field: Field | Sequence[Field] = "theta",
     *,
-    axis: str = "z",
+    axis: Any = "z",
     center: Any = None,
     width: Any = None,
     radius: Any = None,
     resolution: int | None = None,
     **options: Any,
-) -> AxisAlignedSlicePlot:
-    """A yt slice with comoving axes and, for a signed field, colours centred on 0.
-
-    >>> tv.plot_slice(grid, "theta").save("theta.png")
-    >>> tv.plot_slice(flow, "omega", radius=(4, "Mpccm/h"), resolution=1024).save("omega.png")
+) -> PWViewerMPL:
+    """Return a yt slice with comoving axes and, for a signed field, colours centred on 0.
 
     Parameters
     ----------
     source
-        A grid, whose cells are shown, or a `VelocityField`, which is evaluated in the plane only.
+        A grid or its dataset, whose cells are shown, or a `VelocityField`, which is evaluated in
+        the plane only.
     field
-        The name of one of our fields. A grid's other fields are named by yt's tuples.
+        The name of one of our fields, or a list of them. A grid's other fields are named by yt's
+        tuples.
     axis
-        The line of sight: ``"x"``, ``"y"`` or ``"z"``.
-    center, width
-        The middle of the map and its side; by default the whole box or grid.
-    radius, resolution, **options
-        Only for a `VelocityField`: the radius, the cells across the map (512), and options of
-        `VelocityField.covering_grid` such as ``method``. Under MPI the call is then collective.
+        The line of sight: ``"x"``, ``"y"``, ``"z"``, 0, 1, 2, or a vector for an oblique slice.
+    center
+        The middle of the map, as in yt: three coordinates, ``"c"``, ``"max"`` for the densest
+        place, or a pair such as ``("min", "theta")``. By default it is the middle of the box.
+    width
+        The side of the map, or its two sides. By default it shows all of the box or grid.
+    radius, resolution
+        Only for a `VelocityField`: the radius, and the cells across the map (512).
+    **options
+        yt's ``axes_unit``, ``aspect``, ``buff_size``, ``fontsize``, ``north_vector``, ``origin``
+        and ``window_size``. For a `VelocityField`, also options of `VelocityField.covering_grid`
+        such as ``method``; under MPI the call is then collective.
+
+    Returns
+    -------
+    yt.SlicePlot
+        The plot, with all of yt's methods.
+
+    Examples
+    --------
+    >>> names = tv.plot_slice(grid, ["theta", "delta"], center=("min", "theta")).save("cluster")
+    >>> plot = tv.plot_slice(flow, "omega", radius=(8, "Mpccm/h"), resolution=64)
+    >>> plot.zoom(2).save("omega.png")
+    ['omega.png']
     """
-    key, window = field_key(field), make_window(source, axis, center, width)
-    options.update(radius=radius, resolution=resolution)
-    grid = grid_for(source, key[1], window, options, resolution=_SLICE_CELLS, flat=True)
-    return _colour(_slice(grid, key, window), key)
+    looks = _take_looks(options)
+    data, keys = make_source(source, field, options | {"radius": radius, "resolution": resolution})
+    window = make_window(data.frame, data.locate, axis, center, width)
+    if isinstance(window, ObliqueWindow):
+        ds, more = data.oblique()
+        plot = SlicePlot(ds, window.normal, keys, **_oblique_layout(ds, window) | more | looks)
+    else:
+        ds = data.grid(window, _SLICE_CELLS, flat=True).ds
+        plot = _slice(ds, keys, window, looks)
+    return _finish(plot, ds, keys)
 
 
 def plot_projection(
     source: Any,
-    field: Field = "theta",
+    field: Field | Sequence[Field] = "theta",
     *,
-    axis: str = "z",
+    axis: Any = "z",
     center: Any = None,
     width: Any = None,
     depth: Any = None,
     radius: Any = None,
     resolution: int | None = None,
     **options: Any,
-) -> AxisAlignedProjectionPlot:
-    """A yt projection of the mean along the line of sight, over the cells that are not NaN.
+) -> PWViewerMPL:
+    """Return a yt projection of the mean along the line of sight, leaving out what is NaN.
 
-    >>> tv.plot_projection(grid, "sigma", depth=(20, "Mpccm/h")).save("sigma.png")
-
-    The arguments are as for `plot_slice`. `depth` keeps only the cells whose centres lie in a
-    slab about `center`. A `VelocityField` is evaluated in cubic cells, by default 64 across.
     Under MPI this is collective, as yt's projections are.
+
+    Parameters
+    ----------
+    source, field, axis, center, width, radius, resolution, **options
+        As for `plot_slice`. Along an axis, a `VelocityField` is evaluated in cubic cells, by
+        default 64 across.
+    depth
+        Keep only the cells whose centres lie in a slab this thick about `center`.
+
+    Returns
+    -------
+    yt.ProjectionPlot
+        The plot, whose caption gives the depth that was used.
+
+    Examples
+    --------
+    >>> tv.plot_projection(grid, "sigma", depth=(25, "Mpccm/h")).save("sigma.png")
+    ['sigma.png']
     """
-    key, window = field_key(field), make_window(source, axis, center, width, depth)
-    options.update(radius=radius, resolution=resolution)
-    grid = grid_for(source, key[1], window, options, resolution=_PROJECTION_CELLS, flat=False)
-    plot = AxisAlignedProjectionPlot(
-        grid.ds,
-        window.axis,
-        key,
-        weight_field=("index", "ones"),
-        data_source=_defined_cells(grid, key, window if grid is source else None),
-        **_layout(grid, window),
-    )
-    return _colour(_describe(plot, grid, f"mean along ${axis}$"), key)
+    looks = _take_looks(options) | {"weight_field": _BY_VOLUME}
+    data, keys = make_source(source, field, options | {"radius": radius, "resolution": resolution})
+    window = make_window(data.frame, data.locate, axis, center, width, depth)
+    normal: Any
+    if isinstance(window, ObliqueWindow):
+        ds, more = data.oblique()
+        normal, along, deep = window.normal, "", window.depth
+        layout = _oblique_layout(ds, window) | more | {"depth": deep}
+        if isinstance(data, GridSource):
+            layout["data_source"] = _defined_cells(ds, ds.all_data(), keys)
+    else:
+        ds = data.grid(window, _PROJECTION_CELLS, flat=False).ds
+        normal, along = window.axis, f" along ${AXES[window.axis]}$"
+        cells, deep = _slab(ds, window if isinstance(data, GridSource) else None, window.axis)
+        layout = _layout(ds, window) | {"data_source": _defined_cells(ds, cells, keys)}
+    plot = ProjectionPlot(ds, normal, keys, **layout | looks)
+    over = "the box" if deep is None else length_label(ds.frame.describe(deep))
+    return _finish(plot, ds, keys, f"mean over {over}{along}")
 
 
 def plot_web(
     source: Any,
     *,
     threshold: float = WEB_THRESHOLD,
-    axis: str = "z",
+    axis: Any = "z",
     center: Any = None,
     width: Any = None,
     radius: Any = None,
     resolution: int | None = None,
     **options: Any,
-) -> AxisAlignedSlicePlot:
-    """A yt slice of voids, sheets, filaments and knots, with a legend.
+) -> PWViewerMPL:
+    """Return a yt slice of voids, sheets, filaments and knots, with a legend.
 
-    >>> tv.plot_web(grid, threshold=0.2).save("web.png")
+    Parameters
+    ----------
+    source, axis, center, width, radius, resolution, **options
+        As for `plot_slice`.
+    threshold
+        As for `classify_web`.
 
-    The arguments are as for `classify_web` and `plot_slice`. For a grid, the legend gives the
-    volume fractions of all of it.
+    Returns
+    -------
+    yt.SlicePlot
+        The plot. For a grid, its legend gives the volume fractions of all the cells.
+
+    Examples
+    --------
+    >>> tv.plot_web(grid, threshold=0.1).save("web.png")
+    ['web.png']
     """
-    threshold, window = checked_threshold(threshold), make_window(source, axis, center, width)
-    options.update(radius=radius, resolution=resolution)
-    grid = grid_for(source, "web_class", window, options, resolution=_SLICE_CELLS, flat=True)
-    web = classify_web(grid, threshold=threshold)
-    plot = _slice(grid, web.field, window, rf"$\lambda_{{\rm th}}$ = {threshold:g}")
-    plot.set_antialias(False)  # the mean of a void and a filament is not a sheet
-    plot.set_cmap(web.field, ListedColormap(_WEB_COLOURS))
-    plot.set_zlim(web.field, -0.5, len(WEB_CLASSES) - 0.5)
-    plot.set_background_color(web.field, "0.6")
-    plot.hide_colorbar()
-    labels = [
-        name.capitalize() + (f" {fraction:.1%}" if grid is source else "")
-        for name, fraction in web.fractions.items()
-    ]
-    plot._callbacks.append(_Legend(labels))  # type: ignore[arg-type]
+    threshold, looks = checked_threshold(threshold), _take_looks(options)
+    options |= {"radius": radius, "resolution": resolution}
+    data, _ = make_source(source, "web_class", options)
+    window = make_window(data.frame, data.locate, axis, center, width)
+    if isinstance(window, ObliqueWindow):
+        ds, more = data.oblique()
+        key = web_field(ds, threshold)
+        plot = SlicePlot(ds, window.normal, key, **_oblique_layout(ds, window) | more | looks)
+    else:
+        ds = data.grid(window, _SLICE_CELLS, flat=True).ds
+        key = web_field(ds, threshold)
+        plot = _slice(ds, [key], window, looks)
+    labels = [name.capitalize() for name in WEB_CLASSES]
+    if isinstance(data, GridSource):
+        shares = classify_web(ds, threshold=threshold).fractions.values()
+        labels = [f"{label} {share:.1%}" for label, share in zip(labels, shares, strict=True)]
+    style.describe(plot, ds, rf"$\lambda_{{\rm th}}$ = {threshold:g}")
+    style.colour_web(plot, key, labels)
     return plot
 
 
-class _Legend:
-    """One of yt's annotations, so that it is drawn again whenever the plot changes."""
-
-    _type_name = "web_legend"
-
-    def __init__(self, labels: list[str]) -> None:
-        self._labels = labels
-
-    def __call__(self, plot: Any) -> None:
-        font = plot.font_properties.copy()
-        font.set_size(0.8 * font.get_size())
-        plot._axes.legend(
-            [Patch(facecolor=colour, edgecolor="0.3") for colour in _WEB_COLOURS],
-            self._labels,
-            loc="lower center",
-            ncols=len(self._labels),
-            prop=font,
-            framealpha=0.9,
-            columnspacing=1.2,
-            handlelength=1.2,
-            handletextpad=0.5,
-        )
+def _take_looks(options: dict[str, Any]) -> dict[str, Any]:
+    """Remove the options that are for yt's plot, and return them."""
+    return {name: options.pop(name) for name in _LOOKS if name in options}
 
 
-def _slice(grid: Any, key: tuple[str, str], window: Window, *notes: str) -> AxisAlignedSlicePlot:
+def _finish(plot: Any, ds: Any, keys: list[Key], *notes: str) -> Any:
+    """Give a plot its caption and colours, and return it."""
+    style.describe(plot, ds, *notes)
+    for key in keys:
+        style.colour(plot, key)
+    return plot
+
+
+def _cell(ds: Any) -> np.ndarray:
+    """The sides of a grid's cells in code_length."""
+    return np.subtract(ds.frame.right, ds.frame.left) / ds.domain_dimensions
+
+
+def _slice(ds: Any, keys: list[Key], window: Window, looks: dict[str, Any]) -> Any:
     """The slice through the centres of the cells that hold the window's plane."""
-    frame, axis = grid.ds.frame, window.axis
-    count = grid.ActiveDimensions[axis]
-    cell = (frame.right[axis] - frame.left[axis]) / count
-    layer = min(int((window.plane - frame.left[axis]) / cell + 1e-9), count - 1)
-    window = window._replace(plane=frame.left[axis] + (layer + 0.5) * cell)
-    plot = AxisAlignedSlicePlot(grid.ds, axis, key, **_layout(grid, window))
-    return _describe(plot, grid, *notes)
+    axis, first, cell = window.axis, ds.frame.left[window.axis], _cell(ds)[window.axis]
+    layer = min(int((window.plane - first) / cell + 1e-9), ds.domain_dimensions[axis] - 1)
+    window = window._replace(plane=first + (layer + 0.5) * cell)
+    return SlicePlot(ds, axis, keys, **_layout(ds, window) | looks)
 
 
-def _defined_cells(grid: Any, key: tuple[str, str], slab: Window | None) -> Any:
-    """The cells to project: those in the slab, if there is one, that are not NaN."""
-    ds = grid.ds
-    left, right = np.array(ds.frame.left), np.array(ds.frame.right)
-    if slab is not None:
-        axis = slab.axis
-        cell = (right - left)[axis] / grid.ActiveDimensions[axis]
-        if slab.sides[axis] < cell * (1 - 1e-9):
-            raise ValueError(
-                f"depth must be at least one cell, {ds.frame.describe(cell)}; or use plot_slice"
-            )
-        # Edges inside the first and last cells leave nothing to rounding.
-        ends = np.ceil((np.array([slab.left[axis], slab.right[axis]]) - left[axis]) / cell - 0.5)
-        left[axis], right[axis] = left[axis] + (ends + [0.25, -0.25]) * cell
-    cells = ds.box(left, right)
-    return cells.exclude_nan(key) if np.isnan(grid[key]).any() else cells
+def _slab(ds: Any, window: Window | None, axis: int) -> tuple[Any, float]:
+    """The cells whose centres lie within the window's depth, or all cells, and their depth."""
+    left, right, cell = np.array(ds.frame.left), np.array(ds.frame.right), _cell(ds)[axis]
+    if window is None:
+        return ds.box(left, right), right[axis] - left[axis]
+    if window.sides[axis] < cell * (1 - 1e-9):
+        raise ValueError(
+            f"depth must be at least one cell, {ds.frame.describe(cell)}; or use plot_slice"
+        )
+    # Edges inside the first and last cells leave nothing to rounding.
+    ends = np.ceil((np.array([window.left[axis], window.right[axis]]) - left[axis]) / cell - 0.5)
+    left[axis], right[axis] = left[axis] + (ends + [0.25, -0.25]) * cell
+    return ds.box(left, right), np.ptp(ends) * cell
 
 
-def _length_unit(frame: Frame, size: float) -> str:
-    return frame.describe(size / 10).split()[-1]
+def _defined_cells(ds: Any, cells: Any, keys: list[Key]) -> Any:
+    """The cells in which none of the fields is NaN."""
+    for key in keys:
+        if np.isnan(ds.all_data()[key]).any():
+            cells = cells.exclude_nan(key)
+    return cells
 
 
-def _layout(grid: Any, window: Window) -> dict[str, Any]:
-    ds, across = grid.ds, window.across
-    sides = window.sides[across]
-    cells = np.maximum(np.rint(sides / grid.dds.to_value("code_length")[across]), 1).astype(int)
+def _layout(ds: Any, window: Window) -> dict[str, Any]:
+    """yt's options for a window along an axis, with a whole number of pixels in each cell."""
+    sides = window.sides[window.across]
+    cells = np.maximum(np.rint(sides / _cell(ds)[window.across]), 1).astype(int)
     center = (window.left + window.right) / 2
     center[window.axis] = window.plane
+    pixels = tuple((cells * -(-_LEAST_PIXELS // cells.max())).tolist())
+    return _place(ds, center, sides) | {"origin": "native", "buff_size": pixels}
+
+
+def _oblique_layout(ds: Any, window: ObliqueWindow) -> dict[str, Any]:
+    return _place(ds, window.center, window.widths)
+
+
+def _place(ds: Any, center: np.ndarray, sides: np.ndarray) -> dict[str, Any]:
+    """yt's options for the middle and the sides of a map."""
     return {
         "center": ds.arr(center, "code_length"),
         "width": tuple((side, "code_length") for side in sides.tolist()),
-        "axes_unit": _length_unit(ds.frame, sides.max()),
-        "origin": "native",
-        "buff_size": tuple((cells * -(-_LEAST_PIXELS // cells.max())).tolist()),
+        "axes_unit": style.length_unit(ds.frame, sides.max()),
     }
-
-
-def _describe(plot: Any, grid: Any, *notes: str) -> Any:
-    """Say on the plot how the field was smoothed, and which lengths are comoving."""
-    plot._tessvel_grid = grid  # yt holds the dataset weakly
-    yt_labels = plot._get_axes_unit_labels
-    plot._get_axes_unit_labels = lambda *units: [
-        re.sub(r"(\\rm\{\w+\}.*)\\,\(1\+z\)\^\{-1\}", r"comoving\\ \1", label)
-        for label in yt_labels(*units)
-    ]
-    made, cosmology = settings(grid), grid.ds.frame.cosmology
-    radius = re.sub(r"(\w?pc)cm", r"c\1", made["radius_label"])
-    parts = [f"$R$ = {radius}" + ("" if made["window"] == "tophat" else " (Gaussian)"), *notes]
-    if cosmology is not None:
-        parts.append(f"redshift {round(cosmology.redshift, 2) + 0.0:g}")
-    plot.annotate_text(
-        (0.025, 0.975),
-        ",  ".join(parts),
-        coord_system="axis",
-        text_args={"color": "black", "verticalalignment": "top", "zorder": 10},
-        inset_box_args={"boxstyle": "round,pad=0.3", "fc": "white", "ec": "none", "alpha": 0.85},
-    )
-    return plot
-
-
-def _colour(plot: Any, key: tuple[str, str]) -> Any:
-    """Choose the unit, the colours and their range."""
-    ds = plot.ds
-    field = ds.values.fields.get(key[1]) if key[0] == FIELD_TYPE else None
-    length = "Mpc" if ds.frame.cosmology else _length_unit(ds.frame, ds.domain_width.d.max())
-    if field and length.endswith("pc") and field.unit in ("1/s", "cm/s"):
-        plot.set_unit(key, "km/s" if field.unit == "cm/s" else f"km/s/{length}")
-    image = plot.frb[key]
-    shown = image.d[np.isfinite(image.d) & plot.frb.get_mask(key)]
-    signed = bool(field and field.signed) or bool((shown < 0).any() and (shown > 0).any())
-    plot.set_cmap(key, "RdBu" if signed else "magma")
-    plot.set_background_color(key, "0.6")
-    top = float(np.quantile(np.abs(shown), 1 - _SATURATED)) if shown.size else 0.0
-    if signed:
-        top = top or float(np.abs(shown).max(initial=0)) or 1.0
-        plot.set_log(key, False)
-        plot.set_zlim(key, ds.quan(-top, image.units), ds.quan(top, image.units))
-    elif not ds.field_info[key].take_log and top > shown.min(initial=np.inf) >= 0:
-        plot.set_zlim(key, ds.quan(shown.min(), image.units), ds.quan(top, image.units))
-    return plot

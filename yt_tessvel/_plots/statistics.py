@@ -1,4 +1,4 @@
-"""Plots of a grid's statistics. Each draws on a matplotlib axis and returns it."""
+"""Plots of a grid's statistics. Each draws on matplotlib axes and returns them."""
 
 from __future__ import annotations
 
@@ -11,6 +11,9 @@ from numpy.typing import ArrayLike
 
 from .. import theory
 from .._stats.subvolumes import Array, checked
+from .._yt.companion import grid_of
+from .._yt.reading.messages import info
+from .._yt.registration import REDSHIFT_SPACE
 from .._yt.statistics import (
     Field,
     conditional,
@@ -21,7 +24,10 @@ from .._yt.statistics import (
     region,
     require_top_hat,
     settings,
+    why_no_theory,
 )
+from .axes import GrowthRate, add_legend, growth_rate_of, make_axes, thin_tick_labels
+from .labels import method_label, space_labels, window_label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,7 +40,7 @@ def plot_pdf(
     field: Field = "theta",
     *,
     n: float | None = None,
-    growth_rate: float = 1,
+    growth_rate: GrowthRate = "cosmology",
     bins: int | ArrayLike = 40,
     log: bool = False,
     label: str | None = None,
@@ -42,19 +48,30 @@ def plot_pdf(
 ) -> Axes:
     """Plot the PDF of a field with its error bars, and for θ the theory.
 
-    >>> tv.plot_pdf(grid, n=-1).figure.savefig("pdf.png")
-
     Parameters
     ----------
     grid, field, bins, log
         As for `pdf`. With ``log`` the horizontal axis is logarithmic too.
-    n, growth_rate
-        With ``n``, draw `theory.theta_pdf` for these and the measured rms.
+    n
+        The index of the linear spectrum. With it, `theory.theta_pdf` is drawn for the measured rms,
+        which needs a top-hat window and real space.
+    growth_rate
+        The theory's f. By default it is the cosmology's, or 1 without one.
     label
         The legend's entry; by default the grid's method and radius.
     ax
-        The axis to draw on; by default a new figure's. Several PDFs can share one.
+        The axes to draw on; by default a new figure's. Several PDFs can share one.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> tv.plot_pdf(grid, n=-1).figure.savefig("pdf.png")
     """
+    grid = grid_of(grid)
     measured = pdf(grid, field, bins=bins, log=log)
     seen = measured.counts > 0
     if not seen.any():
@@ -63,11 +80,12 @@ def plot_pdf(
         if field_key(field) != _THETA:
             raise ValueError(f"the theory is for 'theta' only, not {field!r}; leave out n")
         require_top_hat(grid)
+        f = growth_rate_of(getattr(grid.ds, "frame", None), growth_rate)
         margin = 0.06 * np.ptp(measured.edges)
         theta = np.linspace(measured.edges[0] - margin, measured.edges[-1] + margin, 400)
-        predicted = theory.theta_pdf(theta, moments(grid).rms, n, growth_rate)
+        predicted = theory.theta_pdf(theta, moments(grid).rms, n, f)
 
-    ax = _axis(ax)
+    ax = make_axes(ax)
     limits = [0.4 * measured.density[seen].min(), 2.5 * measured.density.max()]
     if ax.has_data() and ax.get_yscale() == "log":
         limits += ax.get_ylim()
@@ -78,16 +96,17 @@ def plot_pdf(
         fmt="o",
         markersize=3.5,
         elinewidth=0.8,
-        label=f"{_method(grid)}, {_radius(grid)}" if label is None else label,
+        label=_recipe(grid) if label is None else label,
     )
     if n is not None:
-        name = f"Theory, $n = {n:.3g}$, $f = {growth_rate:.3g}$"
+        name = f"Theory, $n = {n:.3g}$, $f = {f:.3g}$"
         ax.plot(theta, predicted, color="black", linewidth=1.2, zorder=1.5, label=name)
     ax.set(yscale="log", ylim=(min(limits), max(limits)))
     ax.set(xlabel=_label(grid, field), ylabel="Probability density")
     if log:
         ax.set_xscale("log")
-    ax.legend(frameon=False, fontsize="small")
+    thin_tick_labels(ax)
+    add_legend(ax, None, "best")
     return ax
 
 
@@ -106,8 +125,19 @@ def plot_comparison(
     field
         The name of one of our fields, or any yt field tuple.
     ax
-        The axis to draw on; by default a new figure's.
+        The axes to draw on; by default a new figure's.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> other = flow.covering_grid((12, "Mpccm/h"), 16, method="voronoi")
+    >>> tv.plot_comparison(grid, other).figure.savefig("methods.png")
     """
+    grid_x, grid_y = grid_of(grid_x), grid_of(grid_y)
     (x, units), (y, _) = read(grid_x, field), read(grid_y, field)
     if x.shape != y.shape or not np.allclose(region(grid_x), region(grid_y), rtol=1e-9, atol=0):
         raise ValueError(
@@ -122,20 +152,21 @@ def plot_comparison(
     slope = np.mean((x - x.mean()) * y) / x.var()
     scatter = np.std(y - slope * x)
 
-    ax = _axis(ax)
+    ax = make_axes(ax)
     ends = _padded(np.concatenate([x, y]))
     _shade(ax, x, y, ends, ends)
     ax.plot(ends, ends, color="black", linewidth=0.8, linestyle="--", label="Equality")
     fit = f"Slope {slope:.3f}, scatter {scatter:.2g}"
     ax.plot(ends, y.mean() + slope * (ends - x.mean()), color="C3", linewidth=1, label=fit)
-    names = [_method(grid) for grid in (grid_x, grid_y)]
-    radii = [_radius(grid) for grid in (grid_x, grid_y)]
+    names = [method_label(settings(grid)) for grid in (grid_x, grid_y)]
+    radii = [_smoothing(grid) for grid in (grid_x, grid_y)]
     if radii[0] != radii[1]:
         names = [f"{name}, {radius}" for name, radius in zip(names, radii, strict=True)]
     ax.set_xlabel(f"{_label(grid_x, field)}, {names[0]}")
     ax.set_ylabel(f"{_label(grid_x, field)}, {names[1]}")
     ax.set(xlim=ends, ylim=ends, aspect="equal")
-    _legend(ax, radii[0] if radii[0] == radii[1] else None, "upper left")
+    thin_tick_labels(ax)
+    add_legend(ax, radii[0] if radii[0] == radii[1] else None, "upper left")
     return ax
 
 
@@ -143,7 +174,7 @@ def plot_conditional(
     grid: Any,
     field: Field = "theta",
     *,
-    growth_rate: float | None = 1,
+    growth_rate: GrowthRate | None = "cosmology",
     bins: int | ArrayLike = 30,
     ax: Axes | None = None,
 ) -> Axes:
@@ -154,16 +185,27 @@ def plot_conditional(
     grid, field, bins
         As for `conditional`. Make the grid with ``fields=["delta"]``.
     growth_rate
-        The f of `theory.theta_from_delta`, which is drawn for θ under a top hat. None leaves
-        it out.
+        The f of `theory.theta_from_delta`, which is drawn for θ under a top hat in real space. By
+        default it is the cosmology's, or 1 without one. None leaves the theory out.
     ax
-        The axis to draw on; by default a new figure's.
+        The axes to draw on; by default a new figure's.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> tv.plot_conditional(grid).figure.savefig("theta_delta.png")
     """
+    grid = grid_of(grid)
     binned = conditional(grid, field, bins=bins)
     delta, values = _both_defined(read(grid, "delta")[0], read(grid, field)[0])
     is_theta = field_key(field) == _THETA
+    f = _conditional_theory(grid, growth_rate) if is_theta and growth_rate is not None else None
 
-    ax = _axis(ax)
+    ax = make_axes(ax)
     _shade(ax, delta, values, _padded(delta), _padded(values))
     seen = binned.counts > 1
     ax.errorbar(
@@ -176,41 +218,44 @@ def plot_conditional(
         elinewidth=0.8,
         label="Mean and scatter",
     )
-    if is_theta and growth_rate is not None and settings(grid)["window"] == "tophat":
+    if f is not None:
         line = np.linspace(max(delta.min(), -1), delta.max(), 300)
-        predicted = theory.theta_from_delta(line, growth_rate)
-        name = f"Theory, $f = {growth_rate:.3g}$"
+        predicted = theory.theta_from_delta(line, f)
+        name = f"Theory, $f = {f:.3g}$"
         ax.plot(line, predicted, color="black", linewidth=1.2, label=name)
     bottom, top = _padded(values)
     headroom = 0 if is_theta else 0.12 * (top - bottom)  # for the legend
     ax.set(xlim=_padded(delta), ylim=(bottom, top + headroom))
     ax.set(xlabel=_label(grid, "delta"), ylabel=_label(grid, field))
-    _legend(ax, f"{_method(grid)}, {_radius(grid)}", "upper right" if is_theta else "upper left")
+    thin_tick_labels(ax)
+    add_legend(ax, _recipe(grid), "upper right" if is_theta else "upper left")
     return ax
 
 
-def _axis(ax: Axes | None) -> Axes:
-    if ax is None:
-        import matplotlib.pyplot as plt  # not at import: it would choose a backend
-
-        ax = plt.subplots(figsize=(5, 4), layout="constrained")[1]
-    ax.minorticks_on()
-    ax.tick_params(which="both", direction="in", top=True, right=True)
-    return ax
+def _conditional_theory(grid: Any, growth_rate: GrowthRate) -> float | None:
+    """The f of the curve of θ against δ, or None if the theory does not hold for this grid."""
+    f = growth_rate_of(getattr(grid.ds, "frame", None), growth_rate)
+    if space_labels(settings(grid)) and growth_rate != "cosmology":
+        require_top_hat(grid)
+    if reason := why_no_theory(grid):
+        info(f"No theory is drawn: {reason}.")
+    return None if reason else f
 
 
 def _both_defined(x: Array, y: Array) -> tuple[Array, Array]:
+    """The values of the cells in which neither field is NaN."""
     keep = ~np.isnan(checked(x + y))
     return x[keep], y[keep]
 
 
 def _padded(values: Array) -> Array:
+    """Limits for an axis that leave a margin about the values."""
     margin = 0.04 * (np.ptp(values) or 1)
     return np.array([values.min() - margin, values.max() + margin])
 
 
 def _shade(ax: Axes, x: Array, y: Array, x_ends: Array, y_ends: Array) -> None:
-    """The density of points, from a blue that shows a single one."""
+    """Shade by the number of points, starting from a blue in which a single one can be seen."""
     counts, x_edges, y_edges = np.histogram2d(x, y, bins=150, range=np.array([x_ends, y_ends]))
     ax.pcolormesh(
         x_edges,
@@ -223,32 +268,20 @@ def _shade(ax: Axes, x: Array, y: Array, x_ends: Array, y_ends: Array) -> None:
     )
 
 
-def _legend(ax: Axes, title: str | None, corner: Any) -> None:
-    ax.legend(
-        title=title,
-        loc=corner,
-        frameon=False,
-        fontsize="small",
-        title_fontsize="small",
-        alignment="left",
-    )
-
-
 def _label(grid: Any, field: Field) -> str:
     """The field's display name, with the unit in which `read` returns it."""
     key = field_key(field)
     name = grid.ds.field_info[key].get_latex_display_name()
+    name = name.replace(REDSHIFT_SPACE.replace(" ", r"\ "), "")  # the legend says it
     units = grid[key].units
     return name if units.is_dimensionless else f"{name} (${units.latex_repr}$)"
 
 
-def _method(grid: Any) -> str:
+def _smoothing(grid: Any) -> str:
+    """The window and, if it is not real space, the space."""
     made = settings(grid)
-    thinned = made.get("thin") and made["method"] != "two-step"  # which uses every particle
-    return made["method"].capitalize() + (" (thinned)" if thinned else "")
+    return ", ".join([window_label(made), *space_labels(made)])
 
 
-def _radius(grid: Any) -> str:
-    made = settings(grid)
-    window = "" if made["window"] == "tophat" else f" ({made['window'].capitalize()})"
-    return f"$R$ = {made['radius_label']}{window}"
+def _recipe(grid: Any) -> str:
+    return f"{method_label(settings(grid))}, {_smoothing(grid)}"

@@ -1,15 +1,21 @@
-"""What a map shows: the part of space, and the grid whose cells fill it."""
+"""What a map shows: the part of space, from arguments in any of the forms that yt takes."""
 
+import re
+from collections.abc import Callable
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._yt import arguments
-from .._yt.companion import dataset_of
-from .._yt.fields import AXES, TABLE
-from .._yt.frame import Frame, split_quantity
-from .._yt.operator import VelocityField, snapshot_of
-from .._yt.plan import field_list
+from .._yt.fields import AXES
+from .._yt.frame import Frame
+from .._yt.quantities import has_unit
+
+#: Gives the position of the "min" or "max" of a field, or with None of the density.
+Locate = Callable[[str, Any], np.ndarray]
+
+_SHORT_NAMES = {"c": "center", "l": "left", "r": "right", "m": "max"}
 
 
 class Window(NamedTuple):
@@ -30,18 +36,33 @@ class Window(NamedTuple):
         return self.right - self.left
 
 
-def make_window(source: Any, axis: Any, center: Any, width: Any, depth: Any = None) -> Window:
-    """The window that these arguments describe. By default it is all of the source."""
-    frame = _frame(source)
-    along = AXES.index(arguments.choice(axis, "axis", list(AXES)))
+class ObliqueWindow(NamedTuple):
+    """A rectangle about a centre, seen along any vector. Lengths are in code_length."""
+
+    normal: np.ndarray
+    center: np.ndarray
+    widths: np.ndarray
+    #: None for all of the box.
+    depth: float | None
+
+
+def make_window(
+    frame: Frame, locate: Locate, axis: Any, center: Any, width: Any, depth: Any = None
+) -> Window | ObliqueWindow:
+    """The window that these arguments describe. By default it is all of the frame's box."""
     first, last = np.array(frame.left), np.array(frame.right)
-    middle = (first + last) / 2 if center is None else _center(frame, center)
-    sides = last - first
-    if width is not None:
-        sides[np.arange(3) != along] = _extent(frame, width, "width")
+    along, sides = _line_of_sight(axis), last - first
+    widths = None if width is None else _widths(frame, width)
+    deep = None if depth is None else _extent(frame, depth, "depth")
+    middle = _center(frame, locate, along, center)
+    if not isinstance(along, int):
+        return ObliqueWindow(
+            along, middle, sides.min().repeat(2) if widths is None else widths, deep
+        )
+    if widths is not None:
+        sides[[(along + 1) % 3, (along + 2) % 3]] = widths
     left, right = middle - sides / 2, middle + sides / 2
-    deep = np.inf if depth is None else _extent(frame, depth, "depth")
-    if frame.periodic[along] and deep >= sides[along]:
+    if deep is None or (frame.periodic[along] and deep >= sides[along]):
         left[along], right[along] = first[along], last[along]
     else:
         left[along], right[along] = middle[along] - deep / 2, middle[along] + deep / 2
@@ -49,50 +70,26 @@ def make_window(source: Any, axis: Any, center: Any, width: Any, depth: Any = No
     return Window(along, left, right, float(middle[along]))
 
 
-def grid_for(
-    source: Any, name: str, window: Window, options: dict[str, Any], *, resolution: int, flat: bool
-) -> Any:
-    """The source if it is a grid. For a flow, a new one over the window, one cell deep if `flat`.
-
-    `options` are the user's, and may hold another `resolution`.
-    """
-    options = {key: value for key, value in options.items() if value is not None}
-    if not isinstance(source, VelocityField):
-        if options:
-            raise TypeError(
-                f"{', '.join(options)}: a grid's values are fixed, so it takes no such option; to "
-                "compute new ones, pass the VelocityField"
-            )
-        return source
-    if "radius" not in options:
-        raise TypeError('a map of a VelocityField needs a radius, such as radius=(8, "Mpccm/h")')
-    count = arguments.whole(options.pop("resolution", resolution), "resolution")
-    cell = window.sides[window.across].max() / count
-    left, right = window.left.copy(), window.right.copy()
-    if flat:
-        left[window.axis], right[window.axis] = window.plane - cell / 2, window.plane + cell / 2
-    dims = np.maximum(np.rint((right - left) / cell), 1).astype(int).tolist()
-    fields = field_list(snapshot_of(source), options.pop("fields", None))
-    if name in TABLE or not fields:  # else it may be a particle field's gradient
-        fields.append(name)
-    return source.covering_grid(
-        dims=dims, fields=fields, left_edge=left, right_edge=right, **options
-    )
+def _line_of_sight(axis: Any) -> int | np.ndarray:
+    """The number of an axis, or a vector that lies along none."""
+    if isinstance(axis, str) and axis.lower() in tuple(AXES):
+        return AXES.index(axis.lower())
+    if isinstance(axis, Integral) and not isinstance(axis, bool) and 0 <= int(axis) < 3:
+        return int(axis)
+    if isinstance(axis, list | tuple | np.ndarray) and np.shape(axis) == (3,):
+        vector = np.asarray(axis, float)
+        if np.isfinite(vector).all() and vector.any():
+            return int(vector.nonzero()[0][0]) if np.count_nonzero(vector) == 1 else vector
+    raise ValueError(f'axis must be "x", "y", "z", 0, 1, 2 or a vector of three; got {axis!r}')
 
 
-def _frame(source: Any) -> Frame:
-    if isinstance(source, VelocityField):
-        return snapshot_of(source).frame
-    if not hasattr(source, "ds"):
-        raise TypeError(
-            "a map needs a VelocityField or a grid from its covering_grid, got "
-            f"{type(source).__name__}"
-        )
-    return dataset_of(source).frame
-
-
-def _center(frame: Frame, value: Any) -> np.ndarray:
+def _center(frame: Frame, locate: Locate, along: int | np.ndarray, value: Any) -> np.ndarray:
+    """The middle of a map, inside the box."""
     first, last = np.array(frame.left), np.array(frame.right)
+    if value is None or isinstance(value, str):
+        return _named_center(frame, locate, along, "center" if value is None else value)
+    if isinstance(value, tuple | list) and len(value) == 2 and isinstance(value[0], str):
+        return locate(arguments.choice(value[0].lower(), "center[0]", ("min", "max")), value[1])
     center = arguments.coordinates(frame, value, "center")
     if center.shape != (3,):
         raise ValueError(f"center must be three coordinates, got shape {center.shape}")
@@ -105,8 +102,35 @@ def _center(frame: Frame, value: Any) -> np.ndarray:
     return center
 
 
+def _named_center(frame: Frame, locate: Locate, along: int | np.ndarray, name: str) -> np.ndarray:
+    """The place that yt means by a name such as "c", "left", "max" or "min_theta"."""
+    full = _SHORT_NAMES.get(name.lower(), name.lower())
+    if match := re.fullmatch(r"(min|max)(?:_(\w+))?", full):
+        return locate(match[1], match[2] and name[4:])
+    center = np.add(frame.left, frame.right) / 2
+    if full in ("left", "right") and isinstance(along, int):
+        center[along] = getattr(frame, full)[along]
+    elif full != "center":
+        raise ValueError(
+            'center must be three coordinates, "center", "min", "max", a pair such as ("min", '
+            f'"theta"), or along an axis "left" or "right"; got {name!r}'
+        )
+    return center
+
+
+def _widths(frame: Frame, value: Any) -> np.ndarray:
+    """The width and height, from one length or two."""
+    sizes = arguments.coordinates(frame, value, "width")
+    if sizes.shape == ():
+        return np.full(2, _extent(frame, value, "width"))
+    if sizes.shape != (2,) or (sizes <= 0).any():
+        raise ValueError(f"width must be one length above 0, or two; got {value!r}")
+    return sizes
+
+
 def _extent(frame: Frame, value: Any, name: str) -> float:
-    size = frame.radius(value if split_quantity(value) else (value, "code_length"), name)
+    """One length above 0. Without a unit it is in code_length."""
+    size = frame.radius(value if has_unit(value) else (value, "code_length"), name)
     if size == 0:
         raise ValueError(f"{name} must be above 0")
     return size

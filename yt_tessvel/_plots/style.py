@@ -1,0 +1,114 @@
+"""The colours, units and captions of a map."""
+
+import re
+from functools import partial
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import ListedColormap, TwoSlopeNorm
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
+
+from .._yt.fields import FIELD_TYPE, TABLE
+from .._yt.frame import Frame
+from .._yt.yt_private.annotations import annotate, rewrite_unit_labels
+from .._yt.yt_private.fields import Key
+from .labels import space_labels, window_label
+
+_SATURATED = 0.005  # the share of a map that may lie past the colour bar's end
+_WEB_COLOURS = ("#f4f1ea", "#a9cbe0", "#2f6b9e", "#d1352b")
+_LINE = 60  # characters of a caption
+#: Signed fields that are positive in clusters, where θ is negative. Clusters are red in all maps.
+_RISE_IN_CLUSTERS = ("delta", "web_eigenvalue_1", "web_eigenvalue_2", "web_eigenvalue_3")
+
+
+def length_unit(frame: Frame, size: float) -> str:
+    """The unit for the axes of a map that is so wide in code_length."""
+    return frame.describe(size / 10).split()[-1]
+
+
+def describe(plot: Any, ds: Any, *notes: str) -> None:
+    """Say on the plot how the field was smoothed, and which lengths are comoving."""
+    plot.tessvel_dataset = ds  # yt holds it only weakly
+    comoving = partial(re.sub, r"(\\rm\{\w+\}.*)\\,\(1\+z\)\^\{-1\}", r"comoving\\ \1")
+    rewrite_unit_labels(plot, comoving)
+    made, cosmology = ds.parameters[FIELD_TYPE], ds.frame.cosmology
+    epoch = [] if cosmology is None else [f"redshift {round(cosmology.redshift, 2) + 0.0:g}"]
+    lines = [window_label(made)]
+    for part in (*notes, *epoch, *space_labels(made)):
+        if len(re.sub(r"\\[a-z]+|[${}_]", "", lines[-1] + part)) > _LINE:
+            lines.append(part)
+        else:
+            lines[-1] += f",  {part}"
+    plot.annotate_text(
+        (0.025, 0.975),
+        "\n".join(lines),
+        coord_system="axis",
+        text_args={"color": "black", "verticalalignment": "top", "zorder": 10},
+        inset_box_args={"boxstyle": "round,pad=0.3", "fc": "white", "ec": "none", "alpha": 0.85},
+    )
+
+
+def colour(plot: Any, key: Key) -> None:
+    """Choose a field's unit, its colours and their range."""
+    ds, name = plot.ds, key[1] if key[0] == FIELD_TYPE else None
+    _choose_unit(plot, key)
+    image, mask = plot.frb[key], plot.frb.get_mask(key)
+    shown = image.d[np.isfinite(image.d) & (True if mask is None else mask)]
+    signed = (name in TABLE and TABLE[name].signed) or ((shown < 0).any() and (shown > 0).any())
+    plot.set_cmap(key, "magma" if not signed else "RdBu_r" if name in _RISE_IN_CLUSTERS else "RdBu")
+    plot.set_background_color(key, "0.6")
+    top = float(np.quantile(np.abs(shown), 1 - _SATURATED)) if shown.size else 0.0
+    if signed:
+        top = top or float(np.abs(shown).max(initial=0)) or 1.0
+        plot.set_log(key, False)
+        if name == "delta" and top > 1:
+            plot.set_norm(key, TwoSlopeNorm(0, -1, top))
+            annotate(plot, _tick_both_slopes)
+        else:
+            plot.set_zlim(key, ds.quan(-top, image.units), ds.quan(top, image.units))
+    elif not ds.field_info[key].take_log and top > shown.min(initial=np.inf) >= 0:
+        plot.set_zlim(key, ds.quan(shown.min(), image.units), ds.quan(top, image.units))
+
+
+def colour_web(plot: Any, key: Key, labels: list[str]) -> None:
+    """Give each class of the web its own colour, and a legend in place of the colour bar."""
+    plot.set_antialias(False)  # the mean of a void and a filament is not a sheet
+    plot.set_cmap(key, ListedColormap(_WEB_COLOURS))
+    plot.set_zlim(key, -0.5, len(_WEB_COLOURS) - 0.5)
+    plot.set_background_color(key, "0.6")
+    plot.hide_colorbar()
+    annotate(plot, partial(_draw_legend, labels))
+
+
+def _choose_unit(plot: Any, key: Key) -> None:
+    """Show our velocities in km/s, and their gradients in km/s per Mpc or kpc."""
+    ds, unit = plot.ds, str(plot.frb[key].units)
+    length = "Mpc" if ds.frame.cosmology else length_unit(ds.frame, ds.domain_width.d.max())
+    if key[0] == FIELD_TYPE and length.endswith("pc") and unit in ("1/s", "cm/s"):
+        plot.set_unit(key, "km/s" if unit == "cm/s" else f"km/s/{length}")
+
+
+def _tick_both_slopes(axes: Any, font: Any) -> None:
+    """Give the half of δ's colour bar that runs from −1 to 0 ticks of its own."""
+    image = axes.images[0]
+    if isinstance(image.norm, TwoSlopeNorm):
+        top = image.get_clim()[1]
+        above = MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(0, top)
+        image.colorbar.set_ticks([-1, -0.5, *(tick for tick in above if tick <= top)])
+
+
+def _draw_legend(labels: list[str], axes: Any, font: Any) -> None:
+    """Draw the legend of the web's classes along the bottom of a map."""
+    font.set_size(0.8 * font.get_size())
+    axes.legend(
+        [Patch(facecolor=colour, edgecolor="0.3") for colour in _WEB_COLOURS],
+        labels,
+        loc="lower center",
+        ncols=len(labels),
+        prop=font,
+        framealpha=0.9,
+        columnspacing=1.2,
+        handlelength=1.2,
+        handletextpad=0.5,
+    )
