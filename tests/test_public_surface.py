@@ -26,6 +26,7 @@ POSITIONAL = {
     "plot_pdf": "grid field",
     "plot_comparison": "grid_x grid_y field",
     "plot_conditional": "grid field",
+    "plot_spectra": "spectra linear",
     "make_snapshot": "path",
     "linear_spectrum": "k",
 }

@@ -15,6 +15,7 @@ from ._version import __version__
 if TYPE_CHECKING:
     from . import theory
     from ._plots.maps import plot_projection, plot_slice, plot_web
+    from ._plots.spectra import plot_spectra
     from ._plots.statistics import plot_comparison, plot_conditional, plot_pdf
     from ._simulation import linear_spectrum, make_snapshot
     from ._yt.files import load, save
@@ -41,6 +42,7 @@ __all__ = [
     "plot_pdf",
     "plot_comparison",
     "plot_conditional",
+    "plot_spectra",
     "make_snapshot",
     "linear_spectrum",
     "__version__",
@@ -48,6 +50,7 @@ __all__ = [
 
 _MODULES = {
     "._plots.maps": ("plot_projection", "plot_slice", "plot_web"),
+    "._plots.spectra": ("plot_spectra",),
     "._plots.statistics": ("plot_comparison", "plot_conditional", "plot_pdf"),
     "._simulation": ("linear_spectrum", "make_snapshot"),
     "._yt.files": ("load", "save"),
