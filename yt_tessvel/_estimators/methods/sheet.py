@@ -39,7 +39,8 @@ _LATTICE_BYTES, _GLASS_BYTES = (80, 80), (300, 160)
 class Sheet(SamplingEstimator):
     """Builds the sheet at first use, and sums its streams at points, on meshes and in windows."""
 
-    resolution = (10.0, -0.65)
+    resolution = (11.5, -0.65)
+    trusted_k = 0.65
     can_interlace = True
 
     def __init__(self, loaded: LoadedParticles) -> None:
@@ -114,7 +115,7 @@ class Sheet(SamplingEstimator):
         spacing = (mesh.space.volume / self.sites.total) ** (1 / 3) if with_spacing else None
         offsets = np.append(patches.drift, 0)[which]
         return Sampled(
-            sample_nodes(patches, mesh, which, getattr(mesh, "passes", 1)),
+            sample_nodes(patches, mesh, which, mesh.passes),
             offsets,
             references,
             spacing,
@@ -157,7 +158,7 @@ class Sheet(SamplingEstimator):
         sums, region = window.accumulator(radii, 2), job.centres.region(window.reach(max(radii)))
 
         def work(patch: Patch) -> None:
-            points, tets, volumes = solid_tetrahedra(patch.points, patch.tets)
+            points, tets, volumes = solid_tetrahedra(patch.points, patch.tets, max(radii))
             sums.add(
                 Tetrahedra(points, tets, pad_rows(np.column_stack([patch.each_mass, volumes])))
             )

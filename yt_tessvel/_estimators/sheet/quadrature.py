@@ -30,6 +30,8 @@ _PILOT = 256  # centres on which the number of points is chosen
 _AT_JUMPS, _AT_BEST = -0.75, -1.5
 #: A quantity with less than this share of the gradient's rms is held as if it had so much.
 _LEAST_SHARE = 0.05
+#: Turns the `_squares` into those that the tolerance holds for. |G|² is θ²/3 + σ² + ω²/2.
+_HELD = np.array([[1, 0, 0, 0, 0], [1 / 3, 1, 1 / 2, 0, 0], [0, 0, 0, 1, 0], [0, 0, 0, 0, 1]])
 
 
 class _Rule(NamedTuple):
@@ -93,9 +95,10 @@ class Estimate(NamedTuple):
 
     @property
     def worst(self) -> float:
-        """The largest relative error, leaving out that of ω, which may well be 0."""
-        scales = np.maximum(self.squares, max(_LEAST_SHARE**2 * self.squares[:3].sum(), 1e-300))
-        return float(np.sqrt(np.delete(self.error_squares / scales, 2).max()))
+        """The largest relative error of θ, the whole gradient, the velocity and the dispersion."""
+        held = _HELD @ self.squares
+        scales = np.maximum(held, max(_LEAST_SHARE**2 * held[1], 1e-300))
+        return float(np.sqrt((_HELD @ self.error_squares / scales).max()))
 
 
 def estimate(

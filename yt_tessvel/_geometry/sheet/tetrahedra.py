@@ -12,10 +12,11 @@ from ..vectors import Point, add, cross, dot, lower, row, scale, set_row, sub, u
 #: The number of consecutive tetrahedra in a cube of the lattice, and in a twig of eight cubes.
 CUBE, TWIG = 6, 48
 
-#: A tetrahedron thinner than this is thickened to about as much, in a box whose side is about 1.
-_THINNEST = 2.0**14 * QUANTUM
-#: Moves of the last three corners that give a volume to any likely point, needle or flake.
-_NUDGES = np.array([[17, 3, 5], [-2, 19, 7], [11, -6, 23]]) * _THINNEST
+#: The overlap of a ball and a tetrahedron loses digits as the volume falls. So a flake is made at
+#: least this thick, and a needle or a point this wide, in units of the ball's radius.
+_THINNEST, _NARROWEST = 2.0**-30, 2.0**-17
+#: Moves of the four corners that keep their mean, and give a volume to any likely flat shape.
+_NUDGES = np.array([[19, 13, 17], [11, -23, -14], [-21, 18, -10], [-9, -8, 7]]) / 16
 
 
 class Streams(NamedTuple):
@@ -80,36 +81,40 @@ def group_boxes(points: np.ndarray, tets: np.ndarray, size: int) -> np.ndarray:
 
 
 @inline
-def _is_flat(a: Point, b: Point, c: Point, d: Point, volume: float) -> bool:
-    """Return whether six times a volume is too small for the length of its tetrahedron."""
+def _thickening(a: Point, b: Point, c: Point, d: Point, volume: float, radius: float) -> float:
+    """Return how far the corners of a tetrahedron of six times a volume must move, if at all."""
     u, v, w = sub(b, a), sub(c, a), sub(d, a)
     p, q, r = face_normals(a, b, c, d)
     length = np.sqrt(max(dot(u, u), dot(v, v), dot(w, w)))
     area = np.sqrt(max(dot(p, p), dot(q, q), dot(r, r)))
-    return abs(volume) <= _THINNEST * max(area, _THINNEST * length)
+    if area <= _NARROWEST * radius * length:
+        return _NARROWEST * radius
+    return _THINNEST * radius if abs(volume) <= _THINNEST * radius * area else 0.0
 
 
 @kernel
 def solid_tetrahedra(
-    points: np.ndarray, tets: np.ndarray
+    points: np.ndarray, tets: np.ndarray, radius: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return points and tetrahedra that are all positive, and the volumes of the given ones.
 
-    Inverted tetrahedra have two corners swapped. A flat one gets three corners of its own, a few
-    10⁻¹⁰ of the box from the old ones, so that a window can tell what part of its mass it holds.
+    Inverted tetrahedra have two corners swapped. A flat one gets corners of its own, very near the
+    old ones, so that a window of about this radius can tell what part of its mass it holds.
     """
     solid, volumes = tets.copy(), np.empty(len(tets))
-    places, count = np.empty((len(points) + 3 * len(tets), 3)), len(points)
+    places, count = np.empty((len(points) + 4 * len(tets), 3)), len(points)
     for i in range(count):
         set_row(places, i, row(points, i))
     for t in range(len(tets)):
         a, b, c, d = corners_of(points, tets, t)
         volume = orientation(a, b, c, d)
-        volumes[t] = abs(volume) / 6
-        if _is_flat(a, b, c, d, volume):
-            for k in range(3):
-                set_row(places, count, add(row(points, tets[t, k + 1]), row(_NUDGES, k)))
-                solid[t, k + 1], count = count, count + 1
+        volumes[t], move = abs(volume) / 6, _thickening(a, b, c, d, volume, radius)
+        if move:
+            for k in range(4):
+                for axis in range(3):
+                    nudge = np.rint(max(move / QUANTUM, 16) * _NUDGES[k, axis]) * QUANTUM
+                    places[count, axis] = points[tets[t, k], axis] + nudge
+                solid[t, k], count = count, count + 1
             a, b, c, d = corners_of(places, solid, t)
             volume = orientation(a, b, c, d)
         if volume < 0:
