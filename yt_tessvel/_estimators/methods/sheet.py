@@ -28,9 +28,9 @@ from .protocol import Probe, Sampled, SamplingEstimator
 
 #: The columns that can be averaged, in the order of `PointSums.means`.
 _COLUMNS = (*VELOCITY, "stream_dispersion")
-#: Points on a probe's sphere for each square of a mesh step. Their error is then about a quarter
-#: of the mesh's, and adds 3% to it.
-_OVERSAMPLING = 8
+#: Points on a probe's sphere for each square of a mesh step. Their error is then about a third of
+#: the mesh's, and adds 5% to it.
+_OVERSAMPLING = 4
 #: Bytes per particle that the sheet keeps, and that it takes besides while it is built: for a
 #: lattice that the IDs give, and with initial conditions, which may be a glass.
 _LATTICE_BYTES, _GLASS_BYTES = (80, 80), (300, 160)
@@ -151,10 +151,10 @@ class Sheet(SamplingEstimator):
         return rows
 
     def _in_windows(self, job: Job, radii: list[float]) -> dict[float, np.ndarray]:
-        """Return, for each radius, the exact mean density and number of streams in each window."""
+        """Return, for each radius, the mean density and number of streams in each window."""
         if not radii:
             return {}
-        window, patches = job.exact_window, self._patches
+        window, patches = job.window, self._patches
         sums, region = window.accumulator(radii, 2), job.centres.region(window.reach(max(radii)))
 
         def work(patch: Patch) -> None:
