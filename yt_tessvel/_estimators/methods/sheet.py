@@ -12,7 +12,7 @@ from typing import cast
 import numpy as np
 
 from ..._geometry.sheet.tetrahedra import solid_tetrahedra
-from ..centres import Batch, Centres
+from ..centres import Batch, Centres, ScatteredCentres
 from ..exact.elements import Tetrahedra, pad_rows
 from ..fft.mesh import Mesh
 from ..job import Job
@@ -123,13 +123,15 @@ class Sheet(SamplingEstimator):
 
     def _reference(self, probe: Probe, step: float) -> np.ndarray:
         """Return the gradients in a probe's balls, well within the error of a mesh's step."""
-        rows = []
-        for radius in probe.radii:
-            count = _OVERSAMPLING * 4 * np.pi * (radius / step) ** 2 / len(probe.radii)
-            count = int(np.clip(count, quadrature.FEWEST, quadrature.MOST))
-            found = quadrature.estimate(self._patches, probe.centres, radius, count)
-            rows.append(found.rows[quadrature.GRADIENT])
-        return np.array(rows)
+        at, radii = probe.centres, np.array(probe.radii)
+        # The errors of the top-hats in a mixture average out, so each needs fewer points.
+        share = min(3 * np.square(probe.weights).sum(), 1)
+        count = _OVERSAMPLING * 4 * np.pi * share * np.dot(probe.weights, (radii / step) ** 2)
+        count = int(np.clip(count, quadrature.FEWEST, quadrature.MOST))
+        places = np.tile(at.positions(np.arange(at.count)), (len(radii), 1))
+        balls = ScatteredCentres(at.space, places, radii.repeat(at.count) / radii.max())
+        rows = quadrature.estimate(self._patches, balls, radii.max(), count).rows
+        return rows[quadrature.GRADIENT].reshape(9, len(radii), -1).swapaxes(0, 1)
 
     def _at_points(
         self,

@@ -66,6 +66,8 @@ class Patches(ABC):
         self._boxes, self._firsts = np.concatenate(boxes), np.cumsum([0, *map(len, boxes)])
         #: About the mean velocity. The streams' velocities are given relative to it.
         self.drift = column_means(particles, VELOCITY, self.comm)
+        most = max(self.comm.allgather(max((len(patch.points) for patch in own), default=0)))
+        self._drifts = np.tile(self.drift, most)  # far quicker to subtract than a broadcast row
         pieces = particles.pieces(1 << 18)
         mass = self._total([particles.column("mass", piece).sum() for piece in pieces])
         factor = mass / self._total([patch.each_mass.sum() for patch in own])
@@ -89,7 +91,9 @@ class Patches(ABC):
 
     def streams(self, patch: Patch) -> Streams:
         """Return a patch as the kernels take it."""
-        velocities = patch.velocities - self.drift
+        velocities = (patch.velocities.ravel() - self._drifts[: patch.velocities.size]).reshape(
+            -1, 3
+        )
         return Streams(patch.points, velocities, patch.tets, patch.masses, patch.twigs)
 
     def meeting(self, box: np.ndarray) -> Iterator[tuple[Patch, Point]]:

@@ -183,6 +183,8 @@ def _add_tetrahedron(streams: Streams, rises: Any, t: int, near: Any, sums: np.n
         u, v, w = dot(y, p), dot(y, q), dot(y, r)
         least = minimum(minimum(u, v), minimum(w, 1.0 - u - v - w))
         hits = append_lanes(chosen, hits, bits(least >= -doubt) & _before(count - i), i)
+    if not hits:
+        return
     speeds = corners_of(streams.velocities, streams.tets, t)
     changes = sub(speeds[1], speeds[0]), sub(speeds[2], speeds[0]), sub(speeds[3], speeds[0])
     density = 6 * mass_of(streams, t) * abs(per_volume)
