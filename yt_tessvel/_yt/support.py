@@ -70,11 +70,6 @@ def _check_window(request: Request, method: Method, window: Window) -> None:
         raise ValueError(f"{chosen} is computed on a mesh; give tolerance=, such as 1e-2")
     if not window.has_transform and request.tolerance is not None:
         raise ValueError(f"{chosen} is always exact; leave out tolerance=")
-    if not window.is_exact and (sums := request.quantities.intersection(method.separate)):
-        raise ValueError(
-            f'method="{method.name}" gives {listing(sorted(sums))} as an exact sum over a ball or '
-            f"a cell, and not with {chosen}; use one of those windows"
-        )
     if not has_gradient(method, window):
         exact = PARTICLE_SUMS.union(method.separate)
         if not request.quantities or request.quantities - exact or request.columns:
