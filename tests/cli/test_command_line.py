@@ -153,7 +153,7 @@ def test_nothing_is_overwritten_unasked(run, engine_calls):
     assert tv.load("a.h5")[THETA].shape == (2, 2, 2)
 
 
-def test_the_warning_about_yts_own_units_is_not_for_the_command_line(run):
+def test_a_file_whose_units_yt_misreads_needs_no_warning(run):
     tv.make_snapshot("flat.hdf5", particles=8, box=20, omega_matter=1)
     assert run("grid flat.hdf5 -r 5cMpc/h --dims 2")[::2] == (0, "")
 

@@ -1,11 +1,13 @@
 """Points, spectra, parts of the box, saved grids and tables, from the command line."""
 
 import os
+from pathlib import Path
 
 import numpy as np
 import pytest
 import yt
 from astropy.table import Table
+from matplotlib.image import imread
 from numpy.testing import assert_allclose, assert_array_equal
 
 import yt_tessvel as tv
@@ -67,6 +69,20 @@ def test_values_at_the_haloes_of_a_yt_dataset(run, snapshots):
     assert '"virial_radius"' in run(f"at {box} {haloes} --radius-column virial")[2]
 
 
+def test_spectra_as_a_table_a_file_and_a_picture(run, box_flow):
+    k = np.geomspace(1e-4, 100, 300)
+    np.savetxt("linear.txt", np.c_[k, tv.linear_spectrum(k)])
+    assert run("spectra BOX --dims 12 --method voronoi --spectrum linear.txt")[0] == 0
+    assert run("spectra BOX --dims 12 --method voronoi -o s.h5 --plot s.svg")[0] == 0
+    found, expected = csv("box_spectra.csv"), box_flow.power_spectra(12, method="voronoi")
+    assert_allclose(found["k [h/Mpccm]"], expected.k.d)
+    assert_allclose(found["delta_theta [Mpccm**3/h**3]"], expected.delta_theta.d)
+    assert_array_equal(found["trusted"], expected.trusted)
+    assert_allclose(tv.load("s.h5").theta_theta.d, expected.theta_theta.d)
+    assert imread("box_spectra.png").std() > 0.05
+    assert "<svg" in Path("s.svg").read_text(encoding="utf-8")
+
+
 def test_a_part_of_the_box_as_a_file_and_as_a_table(run, box_grid):
     line = (
         "grid BOX -r 5 cMpc/h --dims 2 3 1 --left-edge -5 0 10 cMpc/h --right-edge 5 15 15 cMpc/h"
@@ -91,6 +107,11 @@ def test_a_part_of_the_box_as_a_file_and_as_a_table(run, box_grid):
         (
             "-r 5 cMpc/h --periodic no --redshift-space 0 0 -9 cMpc/h",
             {"periodic": False, "redshift_space": ([0, 0, -9], "Mpccm/h")},
+            {"radius": R},
+        ),
+        (
+            "-r 5 cMpc/h --velocity-errors particle_velocity_magnitude",
+            {"velocity_errors": "particle_velocity_magnitude"},
             {"radius": R},
         ),
     ],

@@ -20,7 +20,7 @@ from yt_tessvel._yt import arguments
 from yt_tessvel._yt.cosmology import MPC_CM, Cosmology
 from yt_tessvel._yt.frame import Frame
 from yt_tessvel._yt.quantities import in_unit
-from yt_tessvel._yt.reading import from_arrays, registries
+from yt_tessvel._yt.reading import from_arrays, open_snapshot, registries
 from yt_tessvel._yt.units import DatasetLengths
 
 MODEL = {"hubble_constant": 0.7, "omega_matter": 0.3}
@@ -181,6 +181,7 @@ class WithUnit:
         (Column(X, unit="Mpc/h"), 'To astropy "h" is an hour'),
         (Column(X, unit="furlongs per h"), "unknown unit"),
         (X * u.dex(u.Mpc), "unknown unit"),
+        (swiftsimio_array(X, "Mpc", None, 0.5, 1), "whether it is comoving"),
         (X * u.mpc, "milliparsec"),
         (MaskedColumn(X, mask=X > 5, unit="Mpc"), "masked entries"),
         (Masked(X * u.Mpc, mask=X > 5), "masked entries"),
@@ -245,3 +246,17 @@ def test_a_hubble_flow_in_astropys_units_from_end_to_end():
     grid = flow.covering_grid(900 * u.kpc, 2, left_edge=4 * u.Mpc, right_edge=6e3 * u.kpc)
     assert_allclose(grid["tessvel", "theta"], 1.5)
     assert_allclose(grid.right_edge.to_value("Mpc"), 6)
+
+
+@pytest.mark.slow
+def test_positions_from_a_real_file_whose_unit_yt_misreads(snapshots, log):
+    """The file is in Mpc/h, which yt takes for kpc/h."""
+    path = snapshots / "gadget4/lcdm32_z1.hdf5"
+    plain, in_kpc = yt.load(path), open_snapshot(snapshots / "gadget4/lcdm32_kpc_z1.gadget1").frame
+    x = plain.arr(X, "code_length")
+    for source in (plain, path):
+        assert_allclose(arguments.points(open_snapshot(source).frame, x), X, rtol=1e-6)
+    assert_allclose(arguments.points(in_kpc, x), 1000 * X, rtol=1e-6)
+    assert not log.warnings("The coordinates")
+    arguments.points(in_kpc, x.to("Mpccm/h"))
+    assert log.warnings("are ambiguous")

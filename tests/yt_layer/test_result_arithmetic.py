@@ -95,3 +95,14 @@ def test_a_frame_keeps_its_registry_out_of_its_pickle():
     registry = FRAME.registry
     assert len(pickle.dumps(FRAME)) < 1000
     assert pickle.loads(pickle.dumps(FRAME)).registry is registry
+
+
+@pytest.mark.slow
+def test_every_kind_of_result_takes_the_conversions_of_the_docs(box_flow, box_grid):
+    at = box_flow.at(NUMBERS[:3] * [[1], [2]], (5, "Mpccm/h"))
+    for values in (at["shear_xy"], box_grid["tessvel", "shear_xy"]):
+        converted = values.to("km/s/Mpc")
+        assert float(converted.std() * 2) == pytest.approx(2 * converted.d.std())
+        assert float(converted.mean()) == pytest.approx(converted.d.mean())
+    spectra = box_flow.power_spectra(8)
+    assert_allclose((spectra.k * spectra.theta_theta).d, spectra.k.d * spectra.theta_theta.d)

@@ -20,7 +20,6 @@ from . import options
 from .parser import in_options
 
 _PACKAGE = str(Path(__file__).parents[1])
-_ABOUT_THE_DATASET = "yt's own units"  # which a command's user never touches
 _ABOUT_A_PROPER_RADIUS = "is a proper length"  # which is seldom what was meant
 
 
@@ -34,7 +33,7 @@ class _Console(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         text = in_options(record.getMessage())
-        if text in self._said or text.startswith(_ABOUT_THE_DATASET):
+        if text in self._said:
             return
         self._said.add(text)
         if record.levelno >= logging.WARNING or _ABOUT_A_PROPER_RADIUS in text:

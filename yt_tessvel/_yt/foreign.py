@@ -30,15 +30,15 @@ def unit_text(unit: Any) -> str | None:
 
 def comoving_power(array: Any, name: str) -> float:
     """The power of the scale factor that makes a swiftsimio array physical; 0 for other arrays."""
-    if not getattr(array, "comoving", False):
-        return 0.0
-    expression = getattr(array.cosmo_factor, "expr", None)
-    if expression is None:
+    is_comoving = getattr(array, "comoving", False)
+    expression: Any = getattr(getattr(array, "cosmo_factor", None), "expr", None)
+    power = 0.0 if expression in (None, 1) else float(expression.as_base_exp()[1])
+    if (is_comoving and expression is None) or (is_comoving is None and power):
         raise ValueError(
-            f"{name} is comoving, but has no cosmo_factor to say how it scales; give its numbers "
+            f"{name} does not say both whether it is comoving and how it scales; give its numbers "
             'with their unit, such as (values, "Mpccm")'
         )
-    return 0.0 if expression == 1 else float(expression.as_base_exp()[1])
+    return power if is_comoving else 0.0
 
 
 def registry_of(array: Any, text: str) -> UnitRegistry | None:
