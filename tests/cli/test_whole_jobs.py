@@ -126,6 +126,17 @@ def test_the_other_estimates_are_the_librarys(run, box_file, options, of_flow, o
         assert_allclose(found["tessvel", name], expected["tessvel", name], atol=1e-10)
 
 
+def test_the_sheet_takes_its_initial_conditions_from_a_file(run, snapshots):
+    early, late = (snapshots / f"gadget4/lcdm32_z{z}.hdf5" for z in (49, 1))
+    line = f"grid {late} -r 20 cMpc/h --dims 2 --method sheet --initial {early} --tolerance 0.05"
+    status, _, err = run(f"{line} --only theta -o out.h5")
+    assert status == 0, err
+    found, flow = tv.load("out.h5"), tv.VelocityField(late, initial=early)
+    expected = flow.covering_grid((20, "Mpccm/h"), 2, method="sheet", tolerance=0.05)
+    assert found.ds.parameters["tessvel"]["initial"] == early.name
+    assert_allclose(found[THETA], expected[THETA], atol=0.05 * float(expected[THETA].std()))
+
+
 def test_statistics_of_saved_grids_compute_nothing(run, box_grid, box_flow, engine_calls):
     wider = box_flow.covering_grid((8, "Mpccm/h"), 8)
     tv.save(box_grid, "a.h5")

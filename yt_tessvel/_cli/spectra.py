@@ -40,6 +40,8 @@ def run(arguments: Namespace) -> None:
 
 
 def _draw(spectra: Any, linear: Any, path: Path, overwrite: bool) -> None:
+    """Write a picture of the spectra, against the linear (k, power) if that is given."""
     from .._plots.spectra import plot_spectra  # only here: matplotlib is slow to load
 
-    outputs.write_picture(plot_spectra(spectra, linear=linear).figure.savefig, path, overwrite)
+    figure: Any = plot_spectra(spectra, linear).figure
+    outputs.write_picture(figure.savefig, path, overwrite)

@@ -11,21 +11,16 @@ from yt.funcs import is_root
 from yt.units.unit_systems import create_code_unit_system
 from yt.utilities.logger import ytLogger
 
-from .cosmology import HUBBLE_100, KPC_CM, MPC_CM, Cosmology  # noqa: F401
+from .cosmology import Cosmology
 from .quantities import Quantity, as_floats, as_quantity, first_quantity, parts_of
-from .quantities import has_unit as has_unit
-from .quantities import split_quantity as split_quantity  # noqa: F401
 from .results import with_unit
-from .units import (  # noqa: F401
+from .units import (
     BOX_UNITS,
     DatasetLengths,
     hint_about_hours,
     in_cgs,
     is_comoving,
-    needs_cosmology,
-    parse_unit,
     registry_for,
-    symbols,
 )
 
 
