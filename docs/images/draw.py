@@ -1,22 +1,29 @@
-"""Draw the pictures of the README and the method page:  python docs/images/draw.py [SNAPSHOT]"""
+"""Draw the pictures of the README, the method page and the tutorial.
 
+python docs/images/draw.py [SNAPSHOT]
+"""
+
+import contextlib
+import os
+import re
 import sys
 import tempfile
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
-import yt
 from matplotlib.collections import LineCollection, PolyCollection
+from PIL import Image
 from scipy.spatial import Delaunay, Voronoi
 
 import yt_tessvel as tv
 
-HERE = Path(__file__).parent
+HERE = Path(__file__).resolve().parent
 
 
 def overview(snapshot):
-    ds = yt.load(snapshot)
+    """Slices of θ, the shear and the vorticity."""
+    ds = tv.load_snapshot(snapshot)
     side, cells = float(ds.domain_width[0]), 400
     plane = tv.VelocityField(ds).covering_grid(
         (side / 50, "code_length"), (cells, cells, 1), right_edge=[side, side, side / cells]
@@ -62,9 +69,24 @@ def method():
     figure.savefig(HERE / "method.png", dpi=100)
 
 
+def tutorial(folder):
+    """Run the tutorial in a folder, and keep small copies of the pictures that it shows."""
+    text = (HERE.parent / "tutorial.md").read_text(encoding="utf-8")
+    with contextlib.ExitStack() as stack:
+        stack.callback(os.chdir, os.getcwd())
+        os.chdir(folder)
+        blocks = re.findall(r"^```(py|python)\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
+        exec("".join([blocks[0][1], *(code for kind, code in blocks if kind == "python")]), {})
+        for name in re.findall(r"images/tutorial_(\w+)\.png", text):
+            picture = Image.open(next(Path().glob(f"{name}*.png"))).convert("RGB")
+            picture.thumbnail((640, 640), Image.Resampling.LANCZOS)
+            picture.save(HERE / f"tutorial_{name}.png", optimize=True)
+
+
 if __name__ == "__main__":
     method()
     with tempfile.TemporaryDirectory() as folder:
+        tutorial(folder)
         overview(
             sys.argv[1] if sys.argv[1:] else tv.make_snapshot(f"{folder}/run.hdf5", particles=128)
         )

@@ -61,11 +61,11 @@ def colour(plot: Any, key: Key) -> None:
     top = float(np.quantile(np.abs(shown), 1 - _SATURATED)) if shown.size else 0.0
     if signed:
         top = top or float(np.abs(shown).max(initial=0)) or 1.0
-        plot.set_log(key, False)
         if name == "delta" and top > 1:
             plot.set_norm(key, TwoSlopeNorm(0, -1, top))
             annotate(plot, _tick_both_slopes)
         else:
+            plot.set_log(key, False)
             plot.set_zlim(key, ds.quan(-top, image.units), ds.quan(top, image.units))
     elif not ds.field_info[key].take_log and top > shown.min(initial=np.inf) >= 0:
         plot.set_zlim(key, ds.quan(shown.min(), image.units), ds.quan(top, image.units))
