@@ -79,6 +79,7 @@ class Engine:
                 nothing = {name: np.empty((0, *shape)) for name, shape in shapes(request).items()}
                 return [Measurement(dict(nothing)) for _ in request.radii]
             loaded = self._particles(extras, size)
+            loaded.tessellation.may_keep = request.keep_blocks
             if request.subsample:
                 loaded = loaded.subsampled(request.subsample, METHODS[request.method])
             self._require_room(loaded, request.method, size)
@@ -123,6 +124,7 @@ class Engine:
         if self._loaded is None or not set(extras) <= set(self._extras):
             self._load(tuple(dict.fromkeys((*self._extras, *extras))), reserved)
         assert self._loaded is not None
+        self._loaded.tessellation.may_keep = True
         self._loaded.tessellation.allow(self._budget.left(self._loaded.nbytes + reserved))
         return self._loaded
 

@@ -71,6 +71,8 @@ class Request:
     basics: frozenset[str] = frozenset({"gradient", "sampling"})
     #: The part of the particles to use in place of all of them.
     subsample: Subsample | None = None
+    #: Whether to keep new blocks of the tessellation for later requests, if they fit.
+    keep_blocks: bool = True
 
 
 class Measurement(NamedTuple):

@@ -158,11 +158,16 @@ class Measurer:
         """Write the grid of each radius to its file, piece by piece. Collective."""
         from .._estimators.rows import output_bytes  # not at import: numba is slow to load
 
+        def measure(part: Grid) -> list[Result]:
+            # Kept blocks would grow to the whole box, and fill the memory that pieces save.
+            changed = plan.changed(keep_blocks=part.dims == cells.dims)
+            return self.measure(part, changed, parallel.current())
+
         streaming.save_in_pieces(
             paths,
             self.frame,
             cells,
-            lambda part: self.measure(part, plan, parallel.current()),
+            measure,
             cell_bytes=output_bytes(1, plan.request),
             field_count=len(plan.only or plan.fields),
             memory_limit=self.memory_limit,
