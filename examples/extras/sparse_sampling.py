@@ -1,55 +1,73 @@
-"""Measure what sparse sampling does to the spectra: of a known flow, and of a snapshot."""
+"""Measure how far in k each method's P_θθ stays within a tenth of the truth.
+
+The flows are a smooth one whose spectrum is known, and samples of a snapshot, for which the
+phase-space sheet of all its particles stands for the truth. Its IDs must count through a lattice.
+"""
+
+from __future__ import annotations
 
 import itertools
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
-import yt
 from snapshot import example
 
 import yt_tessvel as tv
 
-SIDE = 32  # points a side, so the mean spacing is 1
+SIDE, MODES = 24, 8  # the smooth flow's points and waves a side; its mean spacing is 1
+METHODS = "delaunay", "voronoi", "sharp", "sheet"
 
 
-def known_flow() -> None:
-    """A potential flow of waves with random phases, whose P_θθ falls as 1/k."""
-    rng = np.random.default_rng(0)
-    modes = np.array([m for m in itertools.product(range(-6, 7), repeat=3) if m > (0, 0, 0)])
-    modes = modes[np.linalg.norm(modes, axis=1) < 6.5]
+def spectra_of(x: np.ndarray, v: np.ndarray, box: float, dims: int, on_lattice: bool) -> Iterator:
+    """Yield each method's spectra. The sheet needs points that started on a lattice, in order."""
+    flow = tv.VelocityField.from_arrays(
+        (x, "Mpc"), (v, "km/s"), box, ids=np.arange(len(x)), hubble=(1, "km/s/Mpc")
+    )
+    for method in METHODS[::-1] if on_lattice else METHODS[-2::-1]:
+        yield flow.power_spectra(dims, method=method)
+
+
+def report(sample: str, spectra: Any, truth: np.ndarray) -> None:
+    """Print where P_θθ is first a tenth off, as k times the effective spacing s."""
+    k, kept = spectra.k.d, spectra.theta_theta.d / truth[: len(spectra.k)]
+    off, k_max = np.maximum.accumulate(abs(kept - 1)), float(spectra.k_max.d)
+    limit = np.interp(0.1, off, k, right=np.nan) * spectra.provenance["spacing"]
+    print(
+        f"{sample:16}{spectra.method:10}a tenth off at ks = {limit:.2f};  k_max = {k_max:.3f}, "
+        f"where {np.interp(k_max, k, kept):.2f} is kept"
+    )
+
+
+def smooth_flow(rng: np.random.Generator) -> None:
+    """Measure a potential flow of waves with random phases, whose P_θθ falls as 1/k."""
+    every = itertools.product(range(-MODES, MODES + 1), repeat=3)
+    modes = np.array([m for m in every if m > (0, 0, 0) and np.linalg.norm(m) < MODES + 0.5])
     waves, phases = 2 * np.pi * modes / SIDE, rng.uniform(0, 2 * np.pi, len(modes))
-    k = np.linalg.norm(waves, axis=1)
-    variances = np.bincount(np.rint(np.linalg.norm(modes, axis=1)).astype(int), 0.5 / k)[1:]
+    k, shells = np.linalg.norm(waves, axis=1), np.rint(np.linalg.norm(modes, axis=1)).astype(int)
+    truth = SIDE**3 * np.bincount(shells, 0.25 / k)[1:] / np.bincount(shells)[1:]
     lattice = np.indices([SIDE] * 3, float).reshape(3, -1).T
     for name, x in (("lattice", lattice), ("random", rng.uniform(0, SIDE, lattice.shape))):
         v = np.sin(x @ waves.T + phases) @ (waves / k[:, None] ** 2.5)
-        flow = tv.VelocityField.from_arrays((x, "Mpc"), (v, "km/s"), SIDE, hubble=(1, "km/s/Mpc"))
-        for method in ("delaunay", "voronoi"):
-            spectra = flow.power_spectra(14, method=method)
-            kept = spectra.theta_theta.d * spectra.modes / SIDE**3 / variances
-            print(name, method, "k", spectra.k.d.round(2), "kept", kept.round(3))
+        for spectra in spectra_of(x, v, SIDE, 2 * MODES + 2, x is lattice):
+            report(f"smooth {name}", spectra, truth)
 
 
-def samples() -> None:
+def snapshot_samples(rng: np.random.Generator) -> None:
+    """Measure coarser lattices and random samples of a snapshot."""
     with example(__doc__) as (ds, _):
-        ids = np.random.default_rng(0).permutation(ds.all_data()["all", "particle_index"].d)
-        flows = {"thinned": tv.VelocityField(ds, thin=(10, "Mpccm/h"))}
-        for share in (8, 64):
-            name, chosen = f"one_in_{share}", ids[: len(ids) // share]
-            yt.add_particle_filter(
-                name,
-                lambda _, data, chosen=chosen: np.isin(data["all", "particle_index"].d, chosen),
-                requires=["particle_index"],
-            )
-            ds.add_particle_filter(name)
-            flows[name] = tv.VelocityField(ds, name)
-        whole = tv.VelocityField(ds).power_spectra(18)
-        print("all: k_max", whole.k_max.round(2), "k", whole.k.d.round(2))
-        for name, flow in flows.items():
-            part = flow.power_spectra(18)
-            print(f"{name}: k_max", part.k_max.round(2))
-            print("  theta", (part.theta_theta.d / whole.theta_theta.d).round(2))
-            print("  omega", (part.omega_omega.d / whole.omega_omega.d).round(1))
+        data, box = ds.all_data(), float(ds.domain_width[0].to("Mpccm/h"))
+        order = np.argsort(data["all", "particle_index"].d)
+        x = data["all", "particle_position"].to_value("Mpccm/h")[order] % box
+        v = data["all", "particle_velocity"].to_value("km/s")[order]
+    side = round(len(x) ** (1 / 3))
+    whole = next(spectra_of(x, v, box, side // 2, True))
+    for step in (2, 4):
+        coarse = np.arange(len(x)).reshape([side] * 3)[::step, ::step, ::step].ravel()
+        for name, at in (("lattice", coarse), ("random", rng.permutation(len(x))[: len(coarse)])):
+            for spectra in spectra_of(x[at], v[at], box, side // 2, at is coarse):
+                report(f"{name} 1/{step**3}", spectra, whole.theta_theta.d)
 
 
-samples()
-known_flow()
+smooth_flow(np.random.default_rng(0))
+snapshot_samples(np.random.default_rng(0))

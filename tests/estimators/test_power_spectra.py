@@ -2,6 +2,10 @@
 
 import itertools
 import pickle
+import re
+import runpy
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,6 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from references import Notes, engine, lattice
 
 import yt_tessvel as tv
+from yt_tessvel._estimators.methods import METHODS
 
 SIDE, HUBBLE, SPEED = 64.0, 70.0, 100.0
 FUNDAMENTAL = 2 * np.pi / SIDE
@@ -133,3 +138,18 @@ def test_a_mesh_that_memory_coarsens_is_recorded_and_warned_of():
     coarse = engine(x, velocities, reporter=notes, memory_limit=10**7).spectra(64, "delaunay")
     assert notes.has("16 nodes a side in place of 128") and coarse.details["mesh"] == 16
     assert len(coarse.k) == 8 and coarse.theta_theta[0] == pytest.approx(usual.theta_theta[0], 0.02)
+
+
+@pytest.mark.slow
+def test_each_methods_range_is_within_what_the_example_measures(monkeypatch, capsys):
+    examples = Path(__file__).parents[2] / "examples" / "extras"
+    monkeypatch.syspath_prepend(examples)
+    monkeypatch.setattr(sys, "argv", ["example", "--particles", "24"])
+    monkeypatch.setattr("yt_tessvel._estimators.spectra._FEWEST", 64**3)
+    runpy.run_path(str(examples / "sparse_sampling.py"))
+    output = capsys.readouterr().out
+    found = re.findall(r"smooth \w+ +(\w+) +a tenth off at ks = ([\d.]+)", output)
+    assert {name for name, _ in found} == {name for name, m in METHODS.items() if m.can_sample}
+    for name, limit in found:
+        assert 0.75 < METHODS[name].load().trusted_k / float(limit) < 1.01, name
+    assert "random 1/64" in output

@@ -22,7 +22,7 @@ from .mesh import Mesh
 from .roughness import Roughness, Spot
 
 #: The draws by each rule. The last is the most, for when a few spots hold all the roughness.
-_EVEN, _ROUGH, _RANKED, _AT_SPOTS = 120, 160, 120, 200
+_EVEN, _ROUGH, _RANKED, _AT_SPOTS = 100, 130, 110, 200
 #: A grid with no more cells than this is checked at all of them.
 FEW = 500
 #: The width of the Gaussian that stands for a window's reach, over the window's radius.
