@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
-from references import engine, measure, rms
+from references import engine, lattice, measure, rms
 
+from yt_tessvel._estimators.methods.delaunay import Delaunay
 from yt_tessvel._estimators.request import Grid, Request
 
 RADIUS = 0.06
@@ -49,3 +50,16 @@ def test_the_density_adds_up_to_the_mass():
     found = measure(clustered(), grid, RADIUS, "density", window="gaussian", tolerance=0.05)
     assert found["density"].mean() == pytest.approx(1200, rel=1e-9)
     assert found["density"].min() > 0
+
+
+def test_the_density_alone_needs_no_velocity_mesh_and_holds_at_open_edges(monkeypatch):
+    monkeypatch.setattr(Delaunay, "sample", None)
+    points = lattice(13) * 13 / 12
+    grid, options = (
+        Grid((0, 0, 0), (1, 1, 1), (5, 5, 5)),
+        {"tolerance": 0.01, "basics": frozenset()},
+    )
+    flow = engine(points, periodic=False)
+    found = measure(flow, grid, RADIUS, "density", window="gaussian", **options)["density"]
+    assert np.isnan(found[0]).all()
+    assert found[2, 2, 2] == pytest.approx(12**3, rel=0.01)

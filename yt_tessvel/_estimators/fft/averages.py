@@ -24,7 +24,7 @@ _MOST_PASSES = 31
 class FFTPath:
     """Averages on a grid by filtering a mesh, which is refined until the tolerance is met."""
 
-    #: The mesh that met the tolerance.
+    #: The last mesh that was tried, which after a successful `run` is the one that was used.
     mesh: Mesh
 
     def __init__(self, job: Job) -> None:
@@ -64,20 +64,22 @@ class FFTPath:
         for _ in range(_ATTEMPTS):
             if not admits(mesh):
                 break
+            self.mesh = mesh
+            if not self._layout.is_wanted:  # the mesh serves only for `densities`
+                return [Measurement({}, mesh=self._cells) for _ in job.radii]
             self._make_room(mesh)
             checks = checks or [Check(job, radius) for radius in job.radii]
             rows = self._filtered(mesh, checks)
             errors = [check.errors(one) for check, one in zip(checks, rows, strict=True)]
             worst = max(error.bound for error in errors)
             if worst < tolerance:
-                self.mesh = mesh
                 return [
                     self._measurement(*one) for one in zip(job.radii, rows, errors, strict=True)
                 ]
             del rows
             job.reporter.info(
-                f"A mesh of {max(mesh.shape)} cells leaves an error in theta of up to "
-                f"{worst:.2g}, over the tolerance of {tolerance:g}."
+                f"A mesh of {self._cells} cells leaves an error in theta of up to "
+                f"{min(worst, 1):.2g} of its rms, over the tolerance of {tolerance:g}."
             )
             mesh = self._refined(mesh, worst / tolerance)
         return None
@@ -96,6 +98,11 @@ class FFTPath:
                 comm.allreduce(rows[column])
             del series
         return results
+
+    @property
+    def _cells(self) -> int:
+        """The mesh's steps along the longest side of the box."""
+        return round(self._job.space.size.max() / self.mesh.steps.max())
 
     def _mesh(self, step: float) -> Mesh:
         region = self._centres.region(self._window.reach(max(self._job.radii)))
@@ -191,5 +198,4 @@ class FFTPath:
             values = {"divergence": rows.reshape(self._centres.shape)}
         else:
             values = self._layout.named(rows, self._centres.shape, job.space.unit)
-        cells = round(job.space.size.max() / self.mesh.steps.max())
-        return Measurement(values, errors.measured, cells)
+        return Measurement(values, errors.measured, self._cells)

@@ -169,9 +169,9 @@ def _cells_near(
     while math.prod(sizes := [len(indices) for indices, _ in lines]) > _NEAR_SPOT:
         axis, first = int(np.argmax(sizes)), random.integers(2)
         lines[axis] = lines[axis][0][first::2], lines[axis][1][first::2]
-    indices, offsets = (np.ix_(*each) for each in zip(*lines, strict=True))
+    product, offsets = (np.ix_(*each) for each in zip(*lines, strict=True))
     distances = np.sqrt(sum(offset**2 for offset in offsets))
-    return np.ravel_multi_index(indices, centres.shape).ravel(), distances.ravel()
+    return np.ravel_multi_index(product, centres.shape).ravel(), distances.ravel()
 
 
 def _stratified(expected: np.ndarray, random: np.random.Generator) -> np.ndarray:

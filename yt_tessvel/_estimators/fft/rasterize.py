@@ -1,6 +1,7 @@
 """Collect a field's values at the nodes of a mesh, from pieces on any thread and rank."""
 
 import math
+import threading
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -40,7 +41,7 @@ class Rasterizer:
 
     def __init__(self, mesh: Mesh, columns: int, comm: Communicator) -> None:
         self.slabs = [mesh.empty_slab(comm, np.float32) for _ in range(columns)]
-        self._mesh, self._comm = mesh, comm
+        self._mesh, self._comm, self._of_thread = mesh, comm, threading.local()
         self._firsts = mesh.slabs(comm) * mesh.shape[1] * mesh.shape[2]
 
     @property
@@ -58,10 +59,16 @@ class Rasterizer:
             found = room + 1
             while found > room:  # a node on a face may be found twice
                 room = found
-                values = np.empty((room, len(self.slabs)), np.float32)
-                out = Samples(np.empty(room, np.int64), values)
-                found = sample(view, out)
+                found = sample(view, out := self._buffer(room))
             self._deliver(Samples(out.nodes[:found], out.values[:found]))
+
+    def _buffer(self, room: int) -> Samples:
+        """Return this thread's room for samples, which is kept since fresh memory is slow."""
+        kept = getattr(self._of_thread, "samples", None)
+        if kept is None or len(kept.nodes) < room:
+            values = np.empty((room, len(self.slabs)), np.float32)
+            kept = self._of_thread.samples = Samples(np.empty(room, np.int64), values)
+        return kept
 
     def _place(self, samples: Samples) -> None:
         for column, slab in enumerate(self.slabs):

@@ -64,7 +64,7 @@ class Roughness:
         cells = np.flatnonzero(squares > least)
         if not len(cells):  # many are equally rough
             cells = np.flatnonzero((squares == least) & (squares > 0))[:_SPOTS]
-        offers = self._comm.allgather([self._oddest(cell) for cell in cells])
+        offers = self._comm.allgather([self._oddest(cell) for cell in cells.tolist()])
         best = (max(each) for each in zip(*offers, strict=True))
         shares = squares[cells] / (squares.sum() or 1)
         return [Spot(np.array(b[1:]), s) for b, s in zip(best, shares, strict=True) if b[0] >= 0]
@@ -115,4 +115,5 @@ def _extremes(mesh: Mesh, particles: Particles, comm: Communicator) -> np.ndarra
 
 def _squared_range(extremes: np.ndarray) -> np.ndarray:
     """Return the sum over the components of (greatest − least)², or 0 in an empty cell."""
-    return sum((extremes[..., k] + extremes[..., k + 3]).clip(0) ** 2 for k in range(3))
+    ranges = (extremes[..., :3] + extremes[..., 3:]).clip(0)
+    return np.einsum("...k,...k->...", ranges, ranges)

@@ -14,11 +14,18 @@ from ..fft.mesh_sums import MeshSums
 _PIECE = 1 << 18
 
 
-class Accumulator(Protocol):
-    """Running sums of the weights of elements, each times the fraction of it in a window."""
+class Sums(Protocol):
+    """Running sums of the weights of elements, each times a window's mean over it."""
 
     def add(self, elements: Elements) -> None:
         """Add some elements to every window that they or their images meet, on any thread."""
+
+    def finish(self, comm: Communicator) -> list[np.ndarray]:
+        """Return, for each radius, the (width, centres) totals over all ranks. Collective."""
+
+
+class Accumulator(Sums, Protocol):
+    """The sums of an exact window, which knows the fraction of each element that it holds."""
 
     def overlaps(
         self, elements: Elements, radius: float, width: int
@@ -27,9 +34,6 @@ class Accumulator(Protocol):
 
         A number comes once for each periodic image of its window that the elements are near.
         """
-
-    def finish(self, comm: Communicator) -> list[np.ndarray]:
-        """Return, for each radius, the (width, centres) totals over all ranks. Collective."""
 
 
 class WindowFunction(Protocol):
@@ -48,7 +52,7 @@ class WindowFunction(Protocol):
     def volume(self, radius: float) -> float | np.ndarray:
         """Return the integral of the window's weight: one number, or one for each centre."""
 
-    def accumulator(self, radii: Sequence[float], width: int) -> Accumulator:
+    def accumulator(self, radii: Sequence[float], width: int) -> Sums:
         """Return empty sums of `width` weights for each centre and radius."""
 
     def fits(self, hull: Hull, numbers: np.ndarray, radius: float) -> np.ndarray:
@@ -60,6 +64,9 @@ class WindowFunction(Protocol):
 class ExactWindow(WindowFunction, Protocol):
     """A region of uniform weight, whose overlap with any element is known exactly."""
 
+    def accumulator(self, radii: Sequence[float], width: int) -> Accumulator:
+        """Return empty sums of `width` weights for each centre and radius."""
+
 
 class FourierWindow(WindowFunction, Protocol):
     """A spherically symmetric window, which can be applied on a mesh."""
@@ -68,7 +75,7 @@ class FourierWindow(WindowFunction, Protocol):
         """Return the transform at k = 0, which is 1."""
         return 1.0
 
-    def accumulator(self, radii: Sequence[float], width: int) -> Accumulator:
+    def accumulator(self, radii: Sequence[float], width: int) -> Sums:
         """Return empty sums of tetrahedra on a grid.
 
         They are good to the tolerance if the window is as smooth as a Gaussian of its radius.

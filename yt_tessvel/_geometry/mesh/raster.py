@@ -261,7 +261,7 @@ def _paint_cell(view: View, cell: Any, values: Any, which: Any, target: Any) -> 
             yield [planes[k, column] for column in range(4)]
 
     with when(has_nodes):
-        base, into = _in_steps(view, site), (*target[:2], count)
+        base, into = _in_steps(view, site), (target[0], target[1], count)
         _paint(view, (first, last), base, each_plane, lambda _, c: values[which, c], into)
     return count.value
 
