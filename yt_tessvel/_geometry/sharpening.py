@@ -1,81 +1,259 @@
-"""The kernels of the sharp method, which corrects the values at the vertices of a tessellation."""
+"""The kernels of the sharp method, which corrects the values at the sites of a tessellation.
+
+Each site i fits a gradient to its neighbours j. The *misfit* of an edge is what that gradient
+predicts at j, less the value there. Shares of it are added to the values at both ends, so a linear
+field is left alone. In a smooth flow the shares undo the interpolation's error from curvature.
+Across a jump they carry the calm side's flow up to the other site. docs/accuracy.md gives the
+formulas, and says how their constants were fitted.
+
+Three *traits* of each site steer this: its size h, the cube root of its volume; its slope s, the
+rms velocity difference over the rms length of its edges; and its roughness q, the share of that
+difference which no gradient explains.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._runtime.jit import kernel
-from .vectors import add, cross, dot, edges_from_first, row, scale, sub
+from .._runtime.jit import inline, kernel
+from .._runtime.tracing import traced
+from .vectors import (
+    Point,
+    add,
+    cross,
+    dot,
+    edges_from_first,
+    lower,
+    row,
+    scale,
+    set_row,
+    sub,
+    upper,
+)
 
-_NEAR, _FAR = 0.5854101966249685, 0.1381966011250105
+#: The columns of a table of values: the three traits, and then the velocity.
+SIZE, SLOPE, ROUGHNESS, VELOCITY = range(4)
+
+#: Added to q², so that differences between very smooth places count for nothing.
+_LEAST_ROUGHNESS = 0.003
+#: The factor in a neighbour's weight in the fit, and the least weight, which is 1 over the largest.
+_WEIGHT, _LEAST_WEIGHT = 240.0, 0.018
+#: The factor in the odds that an edge crosses a jump.
+_ODDS = 0.7
+#: The shares of a misfit, in fortieths of the volume around the edge: to the site that fits, then
+#: to it across a jump, and to its neighbour across a jump. Curvature alone asks for 1 in all.
+_OWN, _OWN_AT_JUMP, _OTHER_AT_JUMP = 0.77 / 40, 1.64 / 40, 5.0 / 40
+#: A star whose second moments are further apart than this is too flat to fix a gradient.
+_FLAT = 1e-10
+_TINY = 1e-25
+_END = np.uint64(2**32 - 1)
+
+
+class Edges(NamedTuple):
+    """The tetrahedra around each vertex of a block, and room to list one site's edges from them."""
+
+    tets: np.ndarray
+    #: Six times the volume of each tetrahedron, and never quite 0.
+    volumes: np.ndarray
+    #: Chains of corners, each 4·tetrahedron + k: the last one of each vertex, and for each corner,
+    #: the one before it. `_END` ends a chain.
+    last: np.ndarray
+    before: np.ndarray
+    #: By vertex: the sum of `volumes` around the edge to it. It is 0 between sites.
+    around: np.ndarray
+    #: By edge: the neighbour, the step to it, the change of three values along it, and the shares
+    #: of its misfit that go to the site and to the neighbour.
+    neighbours: np.ndarray
+    steps: np.ndarray
+    changes: np.ndarray
+    shares: np.ndarray
 
 
 @kernel
-def star_volumes(points: np.ndarray, tets: np.ndarray) -> np.ndarray:
-    """Return a quarter of the volume of the tetrahedra around each vertex."""
-    volumes = np.zeros(len(points))
+def find_edges(points: np.ndarray, tets: np.ndarray) -> Edges:
+    """Return the `Edges` of a block. Chains are made in a third of the time that stars take."""
+    count = len(points)
+    volumes, before = np.empty(len(tets)), np.empty(4 * len(tets), np.uint32)
+    last = np.full(count, _END, np.uint32)
     for t in range(len(tets)):
         u, v, w = edges_from_first(points, tets, t)
-        quarter = abs(dot(cross(u, v), w)) / 24
+        volumes[t] = abs(dot(cross(u, v), w)) + 1e-60
         for k in range(4):
-            volumes[tets[t, k]] += quarter
-    return np.maximum(volumes, 1e-60)
+            vertex = tets[t, k]
+            before[4 * t + k], last[vertex] = last[vertex], 4 * t + k
+    around, neighbours = np.zeros(count), np.empty(count, np.uint32)
+    steps, changes, shares = np.empty((count, 3)), np.empty((count, 3)), np.empty((count, 2))
+    return Edges(tets, volumes, last, before, around, neighbours, steps, changes, shares)
+
+
+@inline
+def _list_edges(edges: Edges, site: int) -> int:
+    """Fill `edges.neighbours` and `edges.around` for a site, and return the number of its edges."""
+    count, corner = np.uint64(0), np.uint64(edges.last[site])
+    while corner != _END:
+        t = corner >> np.uint64(2)
+        volume = edges.volumes[t]
+        for turn in range(1, 4):
+            other = edges.tets[t, corner & np.uint64(3) ^ np.uint64(turn)]
+            so_far = edges.around[other]
+            edges.around[other], edges.neighbours[count] = so_far + volume, other
+            count += np.uint64(so_far == 0)
+        corner = np.uint64(edges.before[corner])
+    return np.int64(count)
+
+
+@traced
+def _three(values: np.ndarray, i: int, first: int) -> Point:
+    return values[i, first], values[i, first + 1], values[i, first + 2]
+
+
+@traced
+def _add_outer(rows: Any, a: Point, b: Point) -> Any:
+    """Return a 3 × 3 matrix plus the outer product of a and b."""
+    return tuple(add(rows[k], scale(b, a[k])) for k in range(3))
+
+
+@traced
+def _least_squares(moments: Any, products: Any) -> tuple[Any, Any]:
+    """Return whether a fit is well posed, and its gradients, from Σ w e e and Σ w Δv e.
+
+    The LDLᵀ factors keep the misfits of a linear field at rounding, even in a flat star.
+    """
+    (a, b, c), (_, d, e), (_, _, f) = moments
+    over_a = 1.0 / a
+    ba, ca = b * over_a, c * over_a
+    second = d - ba * b
+    over_second = 1.0 / second
+    cb = (e - ba * c) * over_second
+    third = f - ca * c - cb * cb * second
+    over_third, least = 1.0 / third, _FLAT * (a + d + f)
+    gradients = []
+    for x, y, z in products:
+        y = y - ba * x
+        gz = (z - ca * x - cb * y) * over_third
+        gy = y * over_second - cb * gz
+        gradients.append((x * over_a - ba * gy - ca * gz, gy, gz))
+    return (a > least) & (second > least) & (third > least), tuple(gradients)
 
 
 @kernel
-def fitted_gradients(points: np.ndarray, tets: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Return each vertex's least-squares gradients. Column 0 of `values` holds the volumes."""
-    count = values.shape[1] - 1
-    sums = np.zeros((len(points), 3 + count, 3))
-    for t in range(len(tets)):
-        for i in tets[t]:
-            for j in tets[t]:
-                step = sub(row(points, j), row(points, i))
-                weight = min(max(values[j, 0] / values[i, 0], 0.1), 10.0) ** 3
-                for a in range(3):
-                    for b in range(3):
-                        sums[i, a, b] += weight * step[a] * step[b]
-                    for c in range(count):
-                        sums[i, 3 + c, a] += (
-                            weight * step[a] * (values[j, c + 1] - values[i, c + 1])
-                        )
-    gradients = np.full((len(points), 3 * count), np.nan)
-    for i in range(len(points)):
-        p, q, r = row(sums[i], 0), row(sums[i], 1), row(sums[i], 2)
-        inverse = cross(q, r), cross(r, p), cross(p, q)
-        determinant = dot(p, inverse[0])
-        if determinant > 1e-5 * (p[0] + q[1] + r[2]) ** 3:
-            for c in range(count):
-                for a in range(3):
-                    gradients[i, 3 * c + a] = dot(inverse[a], row(sums[i], 3 + c)) / determinant
-    return gradients
+def find_traits(
+    points: np.ndarray,
+    edges: Edges,
+    sites: int,
+    velocities: np.ndarray,
+    units: tuple[float, float],
+) -> np.ndarray:
+    """Return the (3, sites) traits, measured in the given units of length and of velocity."""
+    traits, zero = np.empty((3, sites), np.float32), (0.0, 0.0, 0.0)
+    for site in range(sites):
+        here, velocity = row(points, site), row(velocities, site)
+        moments = products = (zero, zero, zero)
+        total = squares = 0.0
+        for k in range(_list_edges(edges, site)):
+            other = edges.neighbours[np.uint64(k)]
+            step, change = sub(row(points, other), here), sub(row(velocities, other), velocity)
+            around, edges.around[other] = edges.around[other], 0.0
+            weight = around / dot(step, step)
+            moments = _add_outer(moments, step, scale(step, weight))
+            products = _add_outer(products, change, scale(step, weight))
+            total, squares = total + around, squares + weight * dot(change, change)
+        is_posed, fit = _least_squares(moments, products)
+        explained = dot(fit[0], products[0]) + dot(fit[1], products[1]) + dot(fit[2], products[2])
+        unexplained = max(1 - explained / squares, 0.0) if is_posed and squares > 0 else 0.0
+        traits[SIZE, site] = np.cbrt(total / 72) / units[0]  # a quarter of the star's volume
+        traits[SLOPE, site] = np.sqrt(squares / total) * (units[0] / units[1]) + _TINY
+        traits[ROUGHNESS, site] = np.sqrt(unexplained + _LEAST_ROUGHNESS)
+    return traits
+
+
+@inline
+def _weight(own: Point, other: Point, square: float) -> float:
+    """Return a neighbour's weight in the fit, from both ends' traits and the squared length.
+
+    It favours neighbours that are large for their distance, and where the flow is slow to change.
+    """
+    reach = (other[SIZE] * own[SLOPE]) ** 2 * other[ROUGHNESS]
+    above, below = _WEIGHT * reach * reach, (square * other[SLOPE] ** 2) ** 2
+    return (above + _LEAST_WEIGHT * below) / (below + _LEAST_WEIGHT * above)
+
+
+@inline
+def _jump(own: Point, other: Point, square: float, change: float) -> float:
+    """Return how surely, from 0 to 1, the flow jumps just before the far end of an edge.
+
+    `square` and `change` are the edge's squared length and velocity difference. Signs of a jump
+    are a long edge, a large difference, and a small and rough neighbour.
+    """
+    above = _ODDS * own[ROUGHNESS] * (np.sqrt(square * change) * other[ROUGHNESS]) ** 3
+    return above / (above + (other[SIZE] ** 2 * other[SLOPE]) ** 3)
 
 
 @kernel
-def corrections(points: np.ndarray, tets: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Return what to add to the values, which stand between the volumes and the gradients."""
-    count = (values.shape[1] - 1) // 4
-    sums, shares = np.zeros((len(points), count)), np.empty(4)
+def find_corrections(
+    points: np.ndarray,
+    edges: Edges,
+    sites: int,
+    values: np.ndarray,
+    units: tuple[float, float],
+    first: int,
+) -> np.ndarray:
+    """Return what the sites' misfits add at every vertex to three columns, from `first` on."""
+    sums, zero = np.zeros((len(points), 3)), (0.0, 0.0, 0.0)
+    per_area, per_speed = 1 / units[0] ** 2, 1 / units[1] ** 2
+    for site in range(sites):
+        here, own = row(points, site), row(values, site)
+        velocity, value = _three(values, site, VELOCITY), _three(values, site, first)
+        moments = products = (zero, zero, zero)
+        count = _list_edges(edges, site)
+        for k in range(np.uint64(count)):
+            j = edges.neighbours[k]
+            step, other = sub(row(points, j), here), row(values, j)
+            change, kick = (
+                sub(_three(values, j, first), value),
+                sub(_three(values, j, VELOCITY), velocity),
+            )
+            square = dot(step, step) * per_area
+            weighted = scale(step, _weight(own, other, square))
+            moments = _add_outer(moments, step, weighted)
+            products = _add_outer(products, change, weighted)
+            jump = _jump(own, other, square, dot(kick, kick) * per_speed)
+            edges.shares[k, 0] = edges.around[j] * (_OWN + _OWN_AT_JUMP * jump)
+            edges.shares[k, 1] = edges.around[j] * (_OTHER_AT_JUMP * jump)
+            edges.around[j] = 0.0
+            set_row(edges.steps, k, step)
+            set_row(edges.changes, k, change)
+        is_posed, fit = _least_squares(moments, products)
+        total = row(sums, site)
+        for k in range(np.uint64(count if is_posed else 0)):
+            j, step = edges.neighbours[k], row(edges.steps, k)
+            predicted = dot(fit[0], step), dot(fit[1], step), dot(fit[2], step)
+            misfit = sub(predicted, row(edges.changes, k))
+            total = add(total, scale(misfit, edges.shares[k, 0]))
+            set_row(sums, j, add(row(sums, j), scale(misfit, edges.shares[k, 1])))
+        set_row(sums, site, total)
+    for i in range(len(sums)):
+        set_row(sums, i, scale(row(sums, i), 1 / (6 * (values[i, SIZE] * units[0]) ** 3)))
+    return sums
+
+
+@kernel
+def overhang(points: np.ndarray, tets: np.ndarray, box: np.ndarray, periods: np.ndarray) -> float:
+    """Return a bound on how far the tetrahedra that meet a box reach beyond it, along any axis.
+
+    The box repeats with the given periods, of which an open axis has a huge one.
+    """
+    most = 0.0
     for t in range(len(tets)):
-        u, v, w = edges_from_first(points, tets, t)
-        volume = abs(dot(cross(u, v), w)) / 24
-        for q in range(4):
-            x = middle = (0.0, 0.0, 0.0)
-            for k in range(4):
-                shares[k] = (_NEAR if k == q else _FAR) * values[tets[t, k], 0] ** 3
-            shares /= shares.sum()
-            for k in range(4):
-                corner = sub(row(points, tets[t, k]), row(points, tets[t, 0]))
-                x = add(x, scale(corner, _NEAR if k == q else _FAR))
-                middle = add(middle, scale(corner, shares[k]))
-            for c in range(count):
-                excess, at = 0.0, 1 + count + 3 * c
-                for k in range(4):
-                    i = tets[t, k]
-                    corner = sub(row(points, i), row(points, tets[t, 0]))
-                    lever = sub(x, scale(add(corner, middle), 0.5))
-                    rise = dot((values[i, at], values[i, at + 1], values[i, at + 2]), lever)
-                    jump = values[i, 1 + c] - values[tets[t, 0], 1 + c]
-                    excess += shares[k] * (jump + rise) - (_NEAR if k == q else _FAR) * jump
-                if np.isfinite(excess):
-                    for k in range(4):
-                        sums[tets[t, k], c] += (_NEAR if k == q else _FAR) * volume * excess
-    return sums / values[:, :1]
+        low = high = row(points, tets[t, 0])
+        for k in range(1, 4):
+            low, high = lower(low, row(points, tets[t, k])), upper(high, row(points, tets[t, k]))
+        meets, longest = True, 0.0
+        for axis in range(3):
+            offset = (low[axis] + high[axis] - box[axis] - box[axis + 3]) / 2
+            offset -= periods[axis] * np.rint(offset / periods[axis])
+            side = high[axis] - low[axis]
+            meets &= abs(offset) <= (side + box[axis + 3] - box[axis]) / 2 + 1e-14
+            longest = max(longest, side)
+        most = max(most, longest) if meets else most
+    return most

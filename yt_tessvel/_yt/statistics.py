@@ -105,7 +105,9 @@ def _order(grid: Any) -> Any:
 def _blocks(grid: Any, shape: tuple[int, ...]) -> Blocks:
     """Return the small blocks from which the sample variance is estimated."""
     if isinstance(grid, PointValues):
-        return Blocks.of_points(_positions(grid), float(grid.radius.to_value("code_length").mean()))
+        return Blocks.of_points(
+            _positions(grid), float(np.mean(grid.radius.to_value("code_length")))
+        )
     return Blocks.of_grid(shape, np.ptp(region(grid), axis=0), settings(grid)["radius"] or 0.0)
 
 
