@@ -51,6 +51,7 @@ def test_several_lengths_and_other_values():
     assert typed.keyword("parameter_file=a/b.param") == ("parameter_file", "a/b.param")
 
 
+@pytest.mark.slow
 def test_grid_gives_what_the_library_gives(run, box_grid):
     status, out, err = run('grid BOX --radius "5 cMpc/h" --dims 8 --fields delta -o out.h5 --plots')
     assert (status, err) == (0, "") and "PartType1" in out and "Parameters" not in out
@@ -60,6 +61,7 @@ def test_grid_gives_what_the_library_gives(run, box_grid):
     assert imread("out_theta.png").std() > 0.1
 
 
+@pytest.mark.slow
 def test_every_option_reaches_the_library(run, box_file):
     status, out, _ = run(
         "grid BOX -r 6 7.5 Mpccm/h --dims 4 3 2 --method Voronoi --type all --thin 4cMpc/h -q "
@@ -77,6 +79,7 @@ def test_every_option_reaches_the_library(run, box_file):
         assert found.ds.parameters["tessvel"] == expected.ds.parameters["tessvel"]
 
 
+@pytest.mark.slow
 def test_tolerance_and_window(run):
     assert run("grid BOX -r 6 cMpc/h --dims 4 --tolerance 0.05 --window gaussian -o g.h5")[0] == 0
     made = tv.load("g.h5").ds.parameters["tessvel"]
@@ -159,6 +162,7 @@ def test_a_file_whose_units_yt_misreads_needs_no_warning(run):
 
 
 @pytest.mark.parametrize("encoding", ["ascii", "utf-8-sig", "utf-16"])
+@pytest.mark.slow
 def test_stats_prints_the_moments_and_the_theory(run, box_grid, encoding):
     k = np.geomspace(1e-6, 1e5, 500)
     np.savetxt("power.txt", np.c_[k, k**-1.5], encoding=encoding)
@@ -169,11 +173,13 @@ def test_stats_prints_the_moments_and_the_theory(run, box_grid, encoding):
     assert imread("box_pdf.png").std() > 0.05
 
 
+@pytest.mark.slow
 def test_stats_still_plots_where_the_theory_does_not_hold(run):
     status, _, err = run("stats BOX -r 5 8 cMpc/h --dims 4 --index 0.5 -o pdf.png")
     assert status == 0 and "Panel 2 shows no theory" in err and Path("pdf.png").exists()
 
 
+@pytest.mark.slow
 def test_the_demo_writes_its_maps_in_a_new_folder(run):
     Path("tessvel_demo").mkdir()
     status, out, err = run("demo --particles 16 --resolution 16")
