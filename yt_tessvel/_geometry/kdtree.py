@@ -9,14 +9,29 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import int64
 
-from .._runtime.jit import helper, inline, kernel
-from .vectors import Point, add, box_corners, dot, empty_box, row, set_row, stretch_box, sub
+from .._runtime.jit import helper, kernel, traced_kernel
+from .._runtime.simd import item, maximum, minimum, where
+from .._runtime.tracing import Variable, loop, traced, when
+from .vectors import (
+    Point,
+    add,
+    box_corners,
+    dot,
+    empty_box,
+    is_among,
+    row,
+    set_row,
+    stretch_box,
+    sub,
+)
 
 _LEAF = 32
 _BRANCH = 1 << 16  # subtrees of up to so many points are built as separate jobs
 
 
 class Tree(NamedTuple):
+    """Sorted points, the nodes over them, and a box around each node's points."""
+
     points: np.ndarray
     #: For each node: its first point, the end of its points, and its first child (0 in a leaf).
     #: The second child follows the first, and both follow their parent.
@@ -24,7 +39,7 @@ class Tree(NamedTuple):
     boxes: np.ndarray
 
     def cut(self, most: int, node: int = 0) -> list[int]:
-        """The largest nodes under `node` with at most `most` points (or leaves), in order."""
+        """Return the largest nodes under `node` with at most `most` points (or leaves), in order."""
         start, stop, child = self.nodes[node].tolist()
         if stop - start <= most or not child:
             return [node] if stop > start else []
@@ -35,14 +50,14 @@ class Tree(NamedTuple):
 def _choose_split(
     points: np.ndarray, start: int, stop: int, sample: np.ndarray
 ) -> tuple[int, float]:
-    """The widest axis and a value near its median with points on both sides; −1 if all coincide."""
-    count = min(max((stop - start) >> 6, 7), len(sample))
+    """Return the widest axis, or −1 if all points coincide, and a value that parts them evenly."""
+    count = minimum(maximum((stop - start) >> 6, 7), len(sample))
     for step in ((stop - start) // count, 1):
         best, widest, lowest, highest = -1, 0.0, 0.0, 0.0
         for axis in range(3):
             low = high = points[start, axis]
             for i in range(start, stop, step):
-                low, high = min(low, points[i, axis]), max(high, points[i, axis])
+                low, high = minimum(low, points[i, axis]), maximum(high, points[i, axis])
             if high - low > widest:
                 best, widest, lowest, highest = axis, high - low, low, high
         if best >= 0:
@@ -60,7 +75,7 @@ def _choose_split(
     return best, median if median > lowest else (lowest + highest) / 2
 
 
-@inline
+@traced
 def _swap(points: np.ndarray, order: np.ndarray, i: int, j: int) -> None:
     p = row(points, i)
     set_row(points, i, row(points, j))
@@ -68,68 +83,84 @@ def _swap(points: np.ndarray, order: np.ndarray, i: int, j: int) -> None:
     order[i], order[j] = order[j], order[i]
 
 
-@helper
-def _chain(points: np.ndarray, order: np.ndarray, start: int, stop: int, last: Point) -> Point:
+@traced
+def _chain(points: Any, order: Any, start: Any, stop: Any, before: Point) -> Point:
     """Order a leaf so that each point is the nearest left to the one before; return the last."""
-    for i in range(start, stop):
-        nearest, least = i, np.inf
-        for j in range(i, stop):
-            offset = sub(row(points, np.uint64(j)), last)
-            distance = dot(offset, offset)
-            nearest, least = j if distance < least else nearest, min(distance, least)
-        _swap(points, order, i, nearest)
-        last = row(points, i)
-    return last
+    last = [Variable(x) for x in before]
+    for i in loop(start, stop):
+        nearest, least = Variable(i), Variable(np.inf)
+        for j in loop(i, stop):
+            offset = sub(row(points, j), tuple(x.value for x in last))
+            nearest.value = where(dot(offset, offset) < least.value, j, nearest.value)
+            least.value = minimum(least.value, dot(offset, offset))
+        for x, value in zip(last, row(points, nearest.value), strict=True):
+            x.value = value
+        _swap(points, order, i, nearest.value)
+    return last[0].value, last[1].value, last[2].value
+
+
+@traced
+def _partition(points: Any, order: Any, ends: Any, axis: Any, value: Any, low_first: Any) -> Any:
+    """Put the points on one side of a value first, and return where the others start."""
+    middle = Variable(ends[0])
+    for i in loop(*ends):
+        goes_first = (points[i, axis] < value) == low_first
+        _swap(points, order, i, middle.value)
+        middle.value += goes_first
+    return middle.value
 
 
 @kernel
-def _grow(points: np.ndarray, order: np.ndarray, start: int, stop: int, leaf: int) -> np.ndarray:
-    """Split a range of points down to `leaf` of them, and return the nodes."""
-    room = 2 * min(stop - start, 64 * (stop - start) // leaf) + 3
-    nodes, stack = np.empty((room, 3), np.uint32), np.empty(room, np.uint32)
-    sample = np.empty(1023)
-    nodes[0, 0], nodes[0, 1], stack[0] = start, stop, 0
+def _split(
+    points: np.ndarray, order: np.ndarray, nodes: np.ndarray, leaf: int, scratch: Any
+) -> int:
+    """Split the first node down to `leaf` points, and return the number of nodes."""
+    stack, sample = scratch
     count, depth = 1, 1
     last = (0.0, 0.0, 0.0)
     while depth:
         depth -= 1
-        node = stack[depth]
-        start, stop = int64(nodes[node, 0]), int64(nodes[node, 1])
-        nodes[node, 2] = 0
+        node = item(stack, depth)
+        start, stop, _ = row(nodes, node)
         if stop - start <= _LEAF:
             last = _chain(points, order, start, stop, last)
-        if stop - start <= leaf or count + 2 > room:
+        if stop - start <= leaf or count + 2 > len(nodes):
             continue
         axis, value = _choose_split(points, start, stop, sample)
         if axis < 0:
             continue
-        middle, low_first = start, last[axis] < value  # go on from the side where we stand
-        for i in range(start, stop):
-            goes_first = (points[np.uint64(i), axis] < value) == low_first
-            _swap(points, order, np.uint64(i), np.uint64(middle))
-            middle += goes_first
-        nodes[node, 2] = count
-        nodes[count, 0], nodes[count, 1] = start, middle
-        nodes[count + 1, 0], nodes[count + 1, 1] = middle, stop
+        # Go on from the side where the last leaf ended.
+        middle = _partition(points, order, (start, stop), axis, value, last[axis] < value)
+        set_row(nodes, node, (start, stop, count))
+        set_row(nodes, count, (start, middle, 0))
+        set_row(nodes, count + 1, (middle, stop, 0))
         stack[depth], stack[depth + 1] = count + 1, count
         count, depth = count + 2, depth + 2
-    return nodes[:count].copy()
+    return count
 
 
-@kernel
-def _bound(points: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-    boxes = np.empty((len(nodes), 6))
-    for node in range(len(nodes) - 1, -1, -1):
+def _grow(points: np.ndarray, order: np.ndarray, start: int, stop: int, leaf: int) -> np.ndarray:
+    """Split a range of points down to `leaf` of them, and return the nodes."""
+    room = 2 * min(stop - start, 64 * (stop - start) // leaf) + 3
+    nodes, stack = np.empty((room, 3), np.uint32), np.empty(room, np.uint32)
+    nodes[0], stack[0] = (start, stop, 0), 0
+    return nodes[: _split(points, order, nodes, leaf, (stack, np.empty(1023)))].copy()
+
+
+@traced_kernel
+def _bound(tree: Tree) -> None:
+    """Fill in the box of every node."""
+    points, nodes, boxes = tree
+    for k in loop(0, nodes.shape[0]):
+        node = nodes.shape[0] - 1 - k
+        start, stop, child = row(nodes, node)
         empty_box(boxes, node)
-        child = int64(nodes[node, 2])
-        if child:
-            for k in range(child, child + 2):
-                low, high = box_corners(boxes, k)
-                stretch_box(boxes, node, low, high)
-        else:
-            for i in range(nodes[node, 0], nodes[node, 1]):
+        with when(child != 0):
+            for each in (child, child + 1):
+                stretch_box(boxes, node, *box_corners(boxes, each))
+        with when(child == 0):
+            for i in loop(start, stop):
                 stretch_box(boxes, node, row(points, i), row(points, i))
-    return boxes
 
 
 def build_tree(
@@ -148,20 +179,25 @@ def build_tree(
         top[tip] = branch[0]
         parts.append(branch[1:])
         count += len(branch) - 1
-    nodes = np.concatenate(parts)
-    return Tree(points, nodes, _bound(points, nodes)), order
+    tree = Tree(points, np.concatenate(parts), np.empty((count, 6)))
+    _bound(tree)
+    return tree, order
 
 
-@kernel
+@traced_kernel
+def _find_repeats(points: Any, found: Any) -> int:
+    count = Variable(0)
+    for i in loop(1, points.shape[0]):
+        with when(is_among(row(points, i), [row(points, i - 1)])):
+            found[count.value] = i
+            count.value += 1
+    return count.value
+
+
 def repeats(tree: Tree) -> np.ndarray:
-    """The points that coincide with the one before, which is where the tree puts all repeats."""
-    points = tree.points
-    found, count = np.empty(len(points), np.uint32), 0
-    for i in range(1, len(points)):
-        if row(points, i) == row(points, i - 1):
-            found[count] = i
-            count += 1
-    return found[:count].copy()
+    """Return the points that coincide with the one before, which is where the tree puts them."""
+    found = np.empty(len(tree.points), np.uint32)
+    return found[: _find_repeats(tree.points, found)].copy()
 
 
 @kernel
@@ -176,45 +212,54 @@ def close_gaps(rows: np.ndarray, dropped: np.ndarray) -> None:
                 rows[i - gap, k] = rows[i, k]
 
 
-@inline
-def overlaps(low: Point, high: Point, box: np.ndarray) -> bool:
-    apart = False
+@traced
+def overlaps(low: Point, high: Point, box: Any) -> Any:
+    """Return whether the box from `low` to `high` meets another."""
+    apart: Any = False
     for axis in range(3):
         apart |= (low[axis] > box[axis + 3]) | (high[axis] < box[axis])
-    return not apart
+    return ~apart
 
 
-@inline
-def is_within(low: Point, high: Point, box: np.ndarray) -> bool:
-    outside = False
+@traced
+def is_within(low: Point, high: Point, box: Any) -> Any:
+    """Return whether the box from `low` to `high` lies in another."""
+    outside: Any = False
     for axis in range(3):
         outside |= (low[axis] < box[axis]) | (high[axis] > box[axis + 3])
-    return not outside
+    return ~outside
 
 
 @kernel
-def select(tree: Tree, shift: Point, box: np.ndarray, hole: np.ndarray, most: int) -> np.ndarray:
-    """The points that a shift puts in `box` but not in `hole`, in order; at most `most` of them."""
+def _select(tree: Tree, shift: Point, box: Any, hole: Any, found: Any, stack: Any) -> int:
     points, nodes, boxes = tree
-    found, count = np.empty(min(most, len(points)), np.int64), 0
-    stack, depth = np.empty(len(nodes) + 1, np.uint32), 1
-    stack[0] = 0
+    stack[0], count, depth = 0, 0, 1
     while depth:
         depth -= 1
-        node = stack[depth]
+        node = item(stack, depth)
         low, high = box_corners(boxes, node)
         low, high = add(low, shift), add(high, shift)
         if not overlaps(low, high, box) or is_within(low, high, hole):
             continue
-        if nodes[node, 2]:
-            stack[depth], stack[depth + 1] = nodes[node, 2] + 1, nodes[node, 2]
+        start, stop, child = row(nodes, node)
+        if child:
+            stack[depth], stack[depth + 1] = child + 1, child
             depth += 2
             continue
-        for i in range(nodes[node, 0], nodes[node, 1]):
+        for i in range(start, stop):
             p = add(row(points, i), shift)
             if is_within(p, p, box) and not is_within(p, p, hole):
-                if count == most:
-                    return found
+                if count == len(found):
+                    return count
                 found[count] = i
                 count += 1
-    return found[:count].copy()
+    return count
+
+
+def select(tree: Tree, shift: Point, box: np.ndarray, hole: np.ndarray, most: int) -> np.ndarray:
+    """Return the points that a shift puts in `box` but not in `hole`, in order, up to `most`."""
+    found, stack = (
+        np.empty(min(most, len(tree.points)), np.int64),
+        np.empty(len(tree.nodes) + 1, np.uint32),
+    )
+    return found[: _select(tree, shift, box, hole, found, stack)].copy()

@@ -1,4 +1,4 @@
-"""Exact tests on lattice points, and circumspheres that stay accurate for slivers.
+"""Exact tests on points of the coordinate lattice, and circumspheres that stay accurate for slivers.
 
 A tetrahedron (a, b, c, d) is positive when det(b − a, c − a, d − a) > 0.
 """
@@ -8,29 +8,31 @@ from typing import Any
 import numpy as np
 
 from .._runtime.jit import helper, inline
-from .vectors import Point, add, cross, dot, precedes, scale, sub
+from .._runtime.simd import fabs, sqrt
+from .._runtime.tracing import traced
+from .vectors import Point, add, cross, dot, is_among, precedes, scale, sub
 from .wide_integers import exact
 
 #: The corners of the face opposite each corner, anticlockwise as seen from outside.
 FACES = np.array([[1, 2, 3], [0, 3, 2], [0, 1, 3], [0, 2, 1]], dtype=np.uint8)
 
-_dot, _cross = dot.py_func, cross.py_func
-
 
 @exact(3)
 def exact_cross(u: Point, v: Point) -> Any:
-    return _cross(u, v)
+    """Return u × v, correct to rounding. Kernels call it with the tuple (u, v)."""
+    return cross(u, v)
 
 
 @exact(1)
 def _determinant(u: Point, v: Point, w: Point) -> Any:
-    return (_dot(u, _cross(v, w)),)
+    return (dot(u, cross(v, w)),)
 
 
 def _sphere_terms(u: Point, v: Point, w: Point) -> Any:
-    lifts = _dot(u, u), _dot(v, v), _dot(w, w)
-    normals = _cross(v, w), _cross(w, u), _cross(u, v)
-    return _dot(u, normals[0]), *(_dot(lifts, axis) for axis in zip(*normals, strict=True))
+    """Return a and the components of b, as `exact_sphere` defines them."""
+    lifts = dot(u, u), dot(v, v), dot(w, w)
+    normals = cross(v, w), cross(w, u), cross(u, v)
+    return dot(u, normals[0]), *(dot(lifts, axis) for axis in zip(*normals, strict=True))
 
 
 _exact_sphere = exact(4)(_sphere_terms)
@@ -39,12 +41,12 @@ _exact_sphere = exact(4)(_sphere_terms)
 @exact(1)
 def _power(u: Point, v: Point, w: Point, y: Point) -> Any:
     a, *b = _sphere_terms(u, v, w)
-    return (a * _dot(y, y) - _dot(b, y),)
+    return (a * dot(y, y) - dot(b, y),)
 
 
 @helper
 def exact_sphere(u: Point, v: Point, w: Point) -> tuple[float, Point]:
-    """(a, b) such that the sphere through 0, u, v and w is a·|y|² = b·y, each to rounding.
+    """Return (a, b) such that the sphere through 0, u, v and w is a·|y|² = b·y, each to rounding.
 
     a is six times the signed volume, and the centre is b/2a.
     """
@@ -52,9 +54,9 @@ def exact_sphere(u: Point, v: Point, w: Point) -> tuple[float, Point]:
     return terms[0], (terms[1], terms[2], terms[3])
 
 
-@inline
+@traced
 def rough_sphere(u: Point, v: Point, w: Point) -> tuple[Point, float]:
-    """The centre of the sphere through 0, u, v and w in floating point, and its condition number.
+    """Return the centre of the sphere through 0, u, v and w, rounded, and its condition number.
 
     With m the longest of the three edges, the condition number is at least m³/|a|. The centre's
     error is below 100·2⁻⁵³ times the condition number times the radius, while that is small.
@@ -64,12 +66,12 @@ def rough_sphere(u: Point, v: Point, w: Point) -> tuple[Point, float]:
     half = 0.5 / dot(u, vw)
     b = add(add(scale(vw, uu), scale(cross(w, u), vv)), scale(cross(u, v), ww))
     squares = uu + vv + ww
-    return scale(b, half), 2 * squares * np.sqrt(squares) * abs(half)
+    return scale(b, half), 2 * squares * sqrt(squares) * fabs(half)
 
 
 @inline
 def circumcentre(u: Point, v: Point, w: Point) -> Point:
-    """The centre of the sphere through 0, u, v and w, accurate for any shape."""
+    """Return the centre of the sphere through 0, u, v and w, accurate for any shape."""
     centre, condition = rough_sphere(u, v, w)
     if condition < 1e3:
         return centre
@@ -79,7 +81,7 @@ def circumcentre(u: Point, v: Point, w: Point) -> Point:
 
 @helper
 def orientation(a: Point, b: Point, c: Point, d: Point) -> float:
-    """Six times the signed volume, to nine digits or better, and always of the right sign."""
+    """Return six times the signed volume, to nine digits or better, and always of the right sign."""
     u, v, w = sub(b, a), sub(c, a), sub(d, a)
     value = dot(u, cross(v, w))
     if value * value > 1e-12 * dot(u, u) * dot(v, v) * dot(w, w):
@@ -89,13 +91,13 @@ def orientation(a: Point, b: Point, c: Point, d: Point) -> float:
 
 @helper
 def orientation_with(corners: Any, k: int, p: Point) -> float:
-    """The orientation of four corners, with p in the place of corner k."""
+    """Return the orientation of four corners, with p in the place of corner k."""
     return orientation(p, corners[FACES[k, 0]], corners[FACES[k, 1]], corners[FACES[k, 2]])
 
 
 @helper
 def in_sphere(corners: Any, p: Point) -> bool:
-    """Whether p is inside the circumsphere of a positive tetrahedron; False for its corners.
+    """Return whether p is inside the circumsphere of a positive tetrahedron. Its corners are not.
 
     A tie is broken as if each point were lifted off the paraboloid by an infinitesimal that
     grows with its lexicographic rank (Devillers & Teillaud 2011). That depends on relative
@@ -103,7 +105,7 @@ def in_sphere(corners: Any, p: Point) -> bool:
     """
     a, b, c, d = corners
     power = _power((sub(b, a), sub(c, a), sub(d, a), sub(p, a)))[0]
-    if power != 0 or p in corners:
+    if power != 0 or is_among(p, corners):
         return power < 0
     ceiling = (np.inf, 0.0, 0.0)
     while True:

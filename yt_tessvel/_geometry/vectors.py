@@ -82,6 +82,15 @@ def precedes(a: Point, b: Point) -> bool:
 
 
 @traced
+def is_among(p: Point, others: Any) -> Any:
+    """Return whether a point equals any of some others."""
+    found = False
+    for q in others:
+        found |= (p[0] == q[0]) & (p[1] == q[1]) & (p[2] == q[2])
+    return found
+
+
+@traced
 def edges_from_first(points: np.ndarray, tets: np.ndarray, t: int) -> tuple[Point, Point, Point]:
     """Return the three edges that leave the first corner of tetrahedron t."""
     origin = row(points, tets[t, 0])

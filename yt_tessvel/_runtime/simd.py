@@ -16,6 +16,7 @@ from numba.core import cgutils
 from numba.extending import register_jitable
 
 from .tracing import (
+    BIT,
     DOUBLE,
     FLOAT,
     INT32,
@@ -200,22 +201,37 @@ def _shuffle(a: Vec, b: Vec, order: Sequence[int]) -> Vec:
     return Value(builder().shuffle_vector(a.code, b.code, lanes))
 
 
-def gather_rows(array: Any, rows: Sequence[Any]) -> list[Vec]:
-    """Return the columns of one row for each lane, from an array with four columns."""
+def _interleave(a: Vec, b: Vec, k: int) -> Vec:
+    """Return the lanes k, k + 2 and so on of a and b in turn."""
+    count = a.code.type.count
+    return _shuffle(a, b, [lane // 2 * 2 + k + lane % 2 * count for lane in range(count)])
+
+
+def gather_rows(array: Any, rows: Sequence[Any], width: int = 4) -> list[Vec]:
+    """Return the columns of one row for each lane, from an array with three or four columns."""
 
     def joined(column: int, some: Sequence[Any]) -> Vec:
         if len(some) == 1:
-            return load(array, 4 * some[0] + column, 2)
+            return load(array, width * some[0] + column, 2)
         half = len(some) // 2
         return _shuffle(joined(column, some[:half]), joined(column, some[half:]), range(4 * half))
 
-    columns = []
-    for column in (0, 2):
-        even, odd = joined(column, rows[::2]), joined(column, rows[1::2])
-        for k in range(2):
-            order = [lane // 2 * 2 + k + lane % 2 * LANES for lane in range(LANES)]
-            columns.append(_shuffle(even, odd, order))
-    return columns
+    halves = [(joined(k, rows[::2]), joined(k, rows[1::2])) for k in (0, width - 2)]
+    return [_interleave(*halves[k // 2], k % 2 + (k == 2 and width == 3)) for k in range(width)]
+
+
+def scatter_rows(array: Any, rows: Sequence[Any], columns: Sequence[Vec]) -> None:
+    """Write one row for each lane, in an array with four columns."""
+    for lane, i in enumerate(rows):
+        pairs = (_interleave(*columns[k : k + 2], lane % 2) for k in (0, 2))
+        first, count = lane // 2 * 2, len(rows)
+        store(array, 4 * i, _shuffle(*pairs, [first, first + 1, count + first, count + first + 1]))
+
+
+@traced
+def lowest_bit(number: Any) -> Any:
+    """Return the place of the lowest bit that is set, or 64 if none is."""
+    return Value(builder().cttz(number.code, BIT(0)))
 
 
 @register_jitable

@@ -23,7 +23,7 @@ LARGEST_BLOCK = 160_000
 SMALL_BLOCK = 16_000  # for a part of the box, many workers or little memory
 PATCH = 3000
 #: Bytes for each particle of a block: while it is worked on, and when it is kept.
-WORKING_BYTES, KEPT_BYTES = 900, 140
+WORKING_BYTES, KEPT_BYTES = 950, 140
 
 
 class Patch(NamedTuple):

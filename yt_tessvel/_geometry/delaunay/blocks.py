@@ -5,28 +5,29 @@ has a single owner, whatever the blocks, and a sum over the tessellation is a su
 """
 
 import itertools
+import math
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from numba import int64
 
-from ..._runtime.jit import inline, kernel
+from ..._runtime.jit import kernel, traced_kernel
+from ..._runtime.simd import load, minimum, store, where
+from ..._runtime.tracing import Array, Variable, loop, when
 from ..predicates import FACES, circumcentre
 from ..space import EVERYWHERE, Space
 from ..vectors import add, dot, edges_from_first, precedes, row
 from .ghosts import doubtful_cells
-from .insertion import DEAD, USED, Cells, corners_of
+from .insertion import CELL, DEAD, USED, Cells
 from .triangulation import FlatError, Triangulation
 
 _MARGIN = 2.0  # the first layer of ghosts, in the block's mean spacings
 
 #: The twelve even permutations of four corners.
 _CORNERS = np.array([[k, *np.roll(FACES[k], -turn)] for k in range(4) for turn in range(3)])
-_UNWANTED = len(_CORNERS)
 
 
 def _orders() -> np.ndarray:
-    """For each outcome of comparing six pairs of corners, the permutation with the lowest first."""
+    """Return the permutation with the lowest first, for each outcome of six comparisons."""
     table = np.zeros(64, np.uint8)
     for ranks in itertools.permutations(range(4)):
         outcome = sum((a < b) << bit for bit, (a, b) in enumerate(itertools.combinations(ranks, 2)))
@@ -53,14 +54,14 @@ class GhostLookup(Protocol):
     """All the particles and their periodic images, wherever they are held."""
 
     def within(self, box: np.ndarray, hole: np.ndarray, most: int) -> Ghosts:
-        """Those in `box` but not in `hole`. Each image and each process gives at most `most`."""
+        """Return those in `box` but not in `hole`. Each image and rank gives `most` at most."""
 
     def points_in_spheres(self, held: np.ndarray, queries: np.ndarray) -> Ghosts:
-        """Some of those outside `held` that are in the queries' spheres; none only if none are."""
+        """Return some of those outside `held` that are in the queries' spheres, if any are."""
 
 
 class Block(NamedTuple):
-    """Vertices are numbered through the block's own particles, its ghosts, then any guards."""
+    """The tetrahedra around some particles. Its vertices are those, its ghosts, then any guards."""
 
     ghosts: Ghosts
     guards: np.ndarray
@@ -75,7 +76,7 @@ class Block(NamedTuple):
 
 
 def guard_points(space: Space) -> np.ndarray:
-    """Points that close the Voronoi cells at open edges, too far out to change them in the box."""
+    """Return points that close the Voronoi cells at open edges, but change none in the box."""
     if space.periodic.all():
         return np.empty((0, 3))
     sides = zip(space.size, space.periodic, strict=True)
@@ -86,7 +87,7 @@ def guard_points(space: Space) -> np.ndarray:
 
 
 def _first_ghosts(box: np.ndarray, own: int, around: GhostLookup) -> tuple[np.ndarray, Ghosts]:
-    """A box around the block with not too many other particles in it, and those particles."""
+    """Return a box around the block with not too many other particles in it, and those."""
     margin = _MARGIN * ((box[3:] - box[:3]).prod() / own) ** (1 / 3)
     most = own // 2 + 2000
     for attempt in (margin, margin / 8):
@@ -121,45 +122,54 @@ def tessellate_block(
     return Block(Ghosts.joined(found), guards, tets, starts)
 
 
-@inline
-def _canonical_order(corners: Any) -> int:
-    """The row of _CORNERS that puts the lowest corners first.
+def _canonical_order(mesh: Cells, vertices: list[Any]) -> Any:
+    """Return the row of _CORNERS that puts the lowest corners first.
 
     With its corners in that order, a tetrahedron rounds alike however it was made.
     """
-    p, q, r, s = corners
-    a, b, c, d = p[0], q[0], r[0], s[0]
-    pq, pr, ps, qr, qs, rs = a < b, a < c, a < d, b < c, b < d, c < d
-    if (a - b) * (a - c) * (a - d) * (b - c) * (b - d) * (c - d) == 0:
-        pq, pr, ps = precedes(p, q), precedes(p, r), precedes(p, s)
-        qr, qs, rs = precedes(q, r), precedes(q, s), precedes(r, s)
-    return _ORDERS[pq + 2 * pr + 4 * ps + 8 * qr + 16 * qs + 32 * rs]
+    pairs = list(itertools.combinations([row(mesh.points, vertex) for vertex in vertices], 2))
+    outcome = Variable(sum(where(p[0] < q[0], 1 << k, 0) for k, (p, q) in enumerate(pairs)))
+    with when(math.prod(p[0] - q[0] for p, q in pairs) == 0.0, likely=False):
+        outcome.value = sum(where(precedes(p, q), 1 << k, 0) for k, (p, q) in enumerate(pairs))
+    return Array.constant(_ORDERS)[outcome.value]
 
 
-@kernel
-def _own_stars(mesh: Cells, own: int, guards: int) -> tuple[np.ndarray, np.ndarray]:
-    """The `tets` and `starts` of a block, from a mesh whose guards follow its own particles."""
-    cells, used = mesh.cells, mesh.counters[USED]
-    starts, orders = np.zeros(own + 3, np.uint32), np.empty(used, np.uint8)
-    for t in range(used):
-        least = min(min(cells[8 * t], cells[8 * t + 1]), min(cells[8 * t + 2], cells[8 * t + 3]))
-        orders[t] = _UNWANTED
-        if (mesh.state[t] < DEAD) & (least <= own) & (least > 0):
-            orders[t] = _canonical_order(corners_of(mesh, t))
-            starts[min(int64(cells[8 * t + _CORNERS[orders[t], 0]]), own + 1) + 1] += 1
-    for i in range(own + 1):
+@traced_kernel
+def _pack_cells(mesh: Cells, own: Any, guards: Any) -> int:
+    """Overwrite the start of `cells` with the tetrahedra at own particles, and count them."""
+    count, ghosts = Variable(0), mesh.points.shape[0] - 1 - own - guards
+    for t in loop(0, mesh.counters[USED]):
+        vertices = [mesh.cells[CELL * t + k] for k in range(4)]
+        least = minimum(*vertices)
+        with when((mesh.state[t] < DEAD) & (least <= own) & (least > 0)):
+            order, corners = _canonical_order(mesh, vertices), Array.constant(_CORNERS)
+            for k, v in enumerate([mesh.cells[CELL * t + corners[order, k]] - 1 for k in range(4)]):
+                moved = where(v < own + guards, v + ghosts, v - guards)  # the guards go last
+                mesh.cells[4 * count.value + k] = where(v < own, v, moved)
+            count.value += 1
+    return count.value
+
+
+@traced_kernel
+def _sort_by_owner(packed: Any, places: Any, starts: Any, tets: Any) -> None:
+    count, own = tets.shape[0], starts.shape[0] - 3
+    for t in loop(0, count):
+        starts[minimum(packed[4 * t], own) + 2] += 1
+    for i in loop(0, own + 1):
         starts[i + 2] += starts[i + 1]
-    tets = np.empty((starts[own + 2], 4), np.uint32)
-    ghosts = len(mesh.points) - 1 - own - guards
-    for t in range(used):
-        if orders[t] != _UNWANTED:
-            owner = min(int64(cells[8 * t + _CORNERS[orders[t], 0]]), own + 1)
-            for k in range(4):
-                vertex = int64(cells[8 * t + _CORNERS[orders[t], k]]) - 1
-                if guards and vertex >= own:
-                    vertex += ghosts if vertex < own + guards else -guards
-                tets[starts[owner], k] = vertex
-            starts[owner] += 1
+    for t in loop(0, count):
+        owner = minimum(packed[4 * t], own) + 1
+        places[t] = starts[owner]
+        starts[owner] = places[t] + 1
+    for t in loop(0, count):
+        store(tets, 4 * places[t], load(packed, 4 * t, 4))
+
+
+def _own_stars(mesh: Cells, own: int, guards: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the `tets` and `starts` of a block. This uses up the mesh."""
+    count = _pack_cells(mesh, own, guards)
+    tets, starts = np.empty((count, 4), np.uint32), np.zeros(own + 3, np.uint32)
+    _sort_by_owner(mesh.cells, mesh.cells[4 * count :], starts, tets)
     return tets, starts[: own + 1]
 
 
@@ -167,7 +177,7 @@ def _own_stars(mesh: Cells, own: int, guards: int) -> tuple[np.ndarray, np.ndarr
 def reaching(
     points: np.ndarray, tets: np.ndarray, own: int, box: np.ndarray, periods: np.ndarray
 ) -> np.ndarray:
-    """Which vertices are on a tetrahedron with a ghost whose circumsphere meets a box.
+    """Return which vertices are on a tetrahedron with a ghost whose circumsphere meets a box.
 
     The box repeats with the given periods, of which an open axis has a huge one.
     """

@@ -8,80 +8,70 @@ tree of all particles.
 from typing import Any
 
 import numpy as np
-from numba import int64
 
-from ..._runtime.jit import helper, inline, kernel
+from ..._runtime.jit import helper, inline, kernel, traced_kernel
+from ..._runtime.simd import fabs, lowest_bit, maximum, minimum, sqrt, where
+from ..._runtime.tracing import Variable, loop, traced, when
 from ..kdtree import Tree, is_within
 from ..predicates import FACES, circumcentre, exact_cross, exact_sphere, in_sphere, orientation
-from ..vectors import Point, add, box_corners, dot, empty_box, row, set_row, stretch_box, sub
-from .insertion import CERTAIN, FRESH, USED, Cells, corners_of, infinite_corner
+from ..vectors import Point, add, box_corners, dot, empty_box, is_among, row, stretch_box, sub
+from .insertion import CELL, CERTAIN, FRESH, MARGIN, USED, Cells
 
 
-@inline
-def _is_own(vertex: int, own: int) -> bool:
-    return (vertex >= 1) & (vertex <= own)
-
-
-@inline
-def _sphere_is_held(mesh: Cells, t: int, held: np.ndarray) -> bool:
-    spheres = mesh.spheres
-    offset = np.float64(spheres[4 * t]), np.float64(spheres[4 * t + 1]), 1.0 * spheres[4 * t + 2]
-    radius = np.sqrt(dot(offset, offset) + 2.0 * spheres[4 * t + 3]) + 1e-15
-    centre = add(row(mesh.points, mesh.cells[8 * t]), offset)
-    reach = radius, radius, radius
+def _sphere_is_held(mesh: Cells, t: Any, held: Any) -> Any:
+    radius = sqrt(mesh.spheres[2 * t + 1, 3]) * (1 + MARGIN)
+    centre, reach = row(mesh.spheres, 2 * t + 1), (radius, radius, radius)
     return (radius < np.inf) & is_within(sub(centre, reach), add(centre, reach), held)
 
 
-@kernel
+@traced_kernel
+def _find_doubtful(mesh: Cells, own: Any, held: Any, found: Any) -> int:
+    count = Variable(0)
+    for t in loop(0, mesh.counters[USED]):
+        with when(mesh.state[t] == FRESH):
+            mesh.state[t] = CERTAIN
+            with when(~_sphere_is_held(mesh, t, held)):
+                vertices = [mesh.cells[CELL * t + k] for k in range(4)]
+                is_own = sum(where((v > 0) & (v <= own), 1 << k, 0) for k, v in enumerate(vertices))
+                found[count.value] = 4 * t + (lowest_bit(is_own) & 3)
+                count.value += is_own != 0
+    return count.value
+
+
 def doubtful_cells(mesh: Cells, own: int, held: np.ndarray) -> np.ndarray:
-    """The corners of the new cells at the first `own` points whose spheres leave the held box.
+    """Return the corners of the new cells at the first `own` points whose spheres leave a box.
 
     A query starts with one of those points. For an infinite cell it ends with NaN, and stands
-    for the space above its face. The cells are marked certain: any intruder will delete them.
+    for the space above its face. The cells are marked certain: a point inside will delete them.
     """
-    cells, state = mesh.cells, mesh.state
-    found, count = np.empty(mesh.counters[USED], np.uint32), 0
-    for t in range(mesh.counters[USED]):
-        if state[t] == FRESH:
-            state[t] = CERTAIN
-            if not _sphere_is_held(mesh, t, held):
-                for k in range(4):
-                    if _is_own(cells[8 * t + k], own):
-                        found[count] = 4 * t + k
-                        count += 1
-                        break
-    queries = np.empty((4 * count, 3))
-    for i in range(count):
-        t, first = int64(found[i] >> 2), found[i] & 3
-        corners, turn = corners_of(mesh, t), 0
-        last = infinite_corner(cells, t)
-        while last and FACES[first, (turn + 2) % 3] != last:
-            turn += 1
-        set_row(queries, 4 * i, corners[first])
-        for k in range(3):
-            set_row(queries, 4 * i + 1 + k, corners[FACES[first, (turn + k) % 3]])
-    return queries
+    found = np.empty(mesh.counters[USED] + 1, np.uint32)
+    cell, first = np.divmod(found[: _find_doubtful(mesh, own, held, found)], 4)
+    vertices = mesh.cells.reshape(-1, CELL)[cell, :4]
+    face = np.take_along_axis(vertices, FACES[first], axis=1)
+    turns = (np.where(face.all(axis=1), 0, face.argmin(axis=1) + 1)[:, None] + np.arange(3)) % 3
+    corners = np.c_[vertices[np.arange(len(cell)), first], np.take_along_axis(face, turns, axis=1)]
+    return mesh.points[corners.ravel()]
 
 
-@inline
+@traced
 def _least_power(a: float, b: Point, centre: Point, low: Point, high: Point) -> float:
-    """A lower bound on a·|y|² − b·y over a box, which allows for rounding."""
-    total = 0.0
+    """Return a lower bound on a·|y|² − b·y over a box, which allows for rounding."""
+    total = 0
     for axis in range(3):
-        y = min(max(centre[axis], low[axis]), high[axis])
+        y = minimum(maximum(centre[axis], low[axis]), high[axis])
         square, linear = a * y * y, b[axis] * y
-        total += square - linear - 1e-14 * (square + abs(linear))
+        total += square - linear - 1e-14 * (square + fabs(linear))
     return total
 
 
-@inline
+@traced
 def _centre(a: float, b: Point) -> Point:
-    half = 0.5 / max(a, 1e-200)
+    half = 0.5 / maximum(a, 1e-200)
     return b[0] * half, b[1] * half, b[2] * half
 
 
 @inline
-def _intrudes(corners: Any, p: Point) -> bool:
+def _is_inside(corners: Any, p: Point) -> bool:
     if np.isnan(corners[3][0]):
         # A point in the face's own plane matters only if it is in the sphere of the cell below.
         return orientation(corners[0], corners[1], corners[2], p) > 0
@@ -89,10 +79,10 @@ def _intrudes(corners: Any, p: Point) -> bool:
 
 
 @helper
-def _first_intruder(
+def _first_point_inside(
     tree: Tree, shifts: np.ndarray, held: np.ndarray, corners: Any, stack: np.ndarray
 ) -> int:
-    """The point that a sphere first meets as it swells from the first corner to the circumsphere.
+    """Return the point that a sphere first meets as it swells from a corner to the circumsphere.
 
     That point is a true neighbour of the corner, so few ghosts are fetched in vain. The result is
     its index times the number of shifts, plus its shift; −1 if the circumsphere is empty.
@@ -131,30 +121,37 @@ def _first_intruder(
                 if not _least_power(a, b, y, y, y) < 0:
                     continue
                 p = add(row(points, i), shift)
-                if not is_within(p, p, held) and p not in corners and _intrudes(corners, p):
+                if (
+                    not is_within(p, p, held)
+                    and not is_among(p, corners)
+                    and _is_inside(corners, p)
+                ):
                     best = i * len(shifts) + image
-                    a = max(a, dot(b, y) / dot(y, y))
+                    a = maximum(a, dot(b, y) / dot(y, y))
                     centre = _centre(a, b)
     return best
 
 
 @kernel
-def points_in_spheres(
-    tree: Tree, shifts: np.ndarray, held: np.ndarray, queries: np.ndarray
-) -> np.ndarray:
-    """For each query, `_first_intruder` among the points and their images outside `held`."""
-    found = np.empty(len(queries) // 4, np.int64)
-    stack = np.empty(len(tree.nodes) + 1, np.uint32)
+def _search(tree: Tree, shifts: Any, held: Any, queries: Any, found: Any, stack: Any) -> None:
     for i in range(len(found)):
         at = 4 * i
         corners = row(queries, at), row(queries, at + 1), row(queries, at + 2), row(queries, at + 3)
-        found[i] = _first_intruder(tree, shifts, held, corners, stack)
+        found[i] = _first_point_inside(tree, shifts, held, corners, stack)
+
+
+def points_in_spheres(
+    tree: Tree, shifts: np.ndarray, held: np.ndarray, queries: np.ndarray
+) -> np.ndarray:
+    """Return `_first_point_inside` for each query, among the points and images outside `held`."""
+    found = np.empty(len(queries) // 4, np.int64)
+    _search(tree, shifts, held, queries, found, np.empty(len(tree.nodes) + 1, np.uint32))
     return found
 
 
 @kernel
 def reach_of(queries: np.ndarray) -> np.ndarray:
-    """A box around the spheres of all the queries."""
+    """Return a box around the spheres of all the queries."""
     box = np.empty((1, 6))
     empty_box(box, 0)
     for at in range(0, len(queries), 4):

@@ -1,33 +1,55 @@
 """The Bowyer–Watson kernel: insert points into a Delaunay triangulation.
 
 Vertex 0 is the point at infinity, with NaN coordinates, so each face of the hull has a cell
-outside it. Cell t is the eight numbers from ``cells[8·t]``: four vertices in positive order,
-never with infinity first, then a link across the face opposite each. A link is the index in
-`cells` of the link that points back.
+outside it. A cell fills one cache line. Cell t is the numbers from ``cells[16·t]``: four vertices
+in positive order, never with infinity first; a link across the face opposite each; and its
+circumsphere. A link is the index in `cells` of the link that points back.
+
+The loops take four faces at a time, without branches. They read all four before they write, since
+on some processors a store holds up later loads until its address is known.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import int64, uint32
 
 from ..._runtime.jit import helper, inline, kernel
+from ..._runtime.simd import (
+    append_lanes,
+    bits,
+    gather_rows,
+    item,
+    lowest_bit,
+    maximum,
+    minimum,
+    put,
+    scatter_rows,
+    where,
+)
+from ..._runtime.tracing import Array, Variable, loop, traced
 from ..predicates import FACES, in_sphere, orientation_with, rough_sphere
-from ..vectors import Point, dot, row, sub
+from ..vectors import Point, add, dot, is_among, row, sub
 
 #: The state of a cell: just made, known to be empty of all other particles, or deleted.
 FRESH, CERTAIN, DEAD = 0, 1, 2
 #: The entries of `Cells.counters`.
 USED, SPARE, LAST, STAMP = range(4)
+#: The numbers in a cell.
+CELL = 16
+#: A squared distance from a kept circumcentre decides a side if it differs from the squared radius
+#: by this share.
+MARGIN = 1e-6
 
-_TABLE = 64  # a cavity with up to so many vertices is stitched through a table
+TABLE = 64  # a cavity with up to so many vertices is stitched through a table
 
 
 class Cells(NamedTuple):
+    """A triangulation, with room to grow."""
+
     points: np.ndarray
     cells: np.ndarray
-    #: For each cell, in float32: its circumcentre from its first vertex, and the margin within
-    #: which `_power` cannot tell a side. The margin is NaN or infinite for a useless centre.
+    #: The same memory as rows of four doubles. Row 2t + 1 is the circumcentre of cell t and its
+    #: squared radius, which is NaN if they are not known to well within MARGIN.
     spheres: np.ndarray
     state: np.ndarray
     #: A stack of deleted cells, ready for reuse.
@@ -37,40 +59,51 @@ class Cells(NamedTuple):
     counters: np.ndarray
 
 
-@inline
-def corners_of(mesh: Cells, t: int) -> Any:
-    points, cells = mesh.points, mesh.cells
-    return (
-        row(points, cells[8 * t]),
-        row(points, cells[8 * t + 1]),
-        row(points, cells[8 * t + 2]),
-        row(points, cells[8 * t + 3]),
-    )
+class Cavity(NamedTuple):
+    """Scratch arrays for the cells that one point destroys."""
+
+    #: The links that lead to deleted cells, and those that lead from them to the others.
+    queue: np.ndarray
+    rim: np.ndarray
+    #: For each face of the rim: its vertices, the link outside, the vertices' numbers, a new cell.
+    faces: np.ndarray
+    #: The links of the new cells, by the numbers of their directed edges.
+    table: np.ndarray
 
 
-@inline
-def _across(cells: np.ndarray, t: int, k: int) -> int:
-    """The cell across the face opposite corner k of cell t."""
-    return int64(cells[8 * t + 4 + k]) >> 3
+@traced
+def corners_of(mesh: Cells, t: Any) -> Any:
+    """Return the four points of cell t."""
+    return tuple(row(mesh.points, mesh.cells[CELL * t + k]) for k in range(4))
 
 
-@inline
-def infinite_corner(cells: np.ndarray, t: int) -> int:
-    """Which corner of cell t is at infinity, or 0 if none is."""
-    return (cells[8 * t + 1] == 0) + 2 * (cells[8 * t + 2] == 0) + 3 * (cells[8 * t + 3] == 0)
+@traced
+def _across(cells: Any, t: Any, k: Any) -> Any:
+    """Return the cell across the face opposite corner k of cell t."""
+    return cells[CELL * t + 4 + k] >> 4
 
 
-@inline
-def _power(mesh: Cells, t: int, p: Point) -> tuple[float, float]:
-    """|p − centre|² − radius² for cell t, and the margin of its error."""
-    spheres = mesh.spheres
-    y = sub(p, row(mesh.points, mesh.cells[8 * t]))
-    twice = 2.0 * spheres[4 * t], 2.0 * spheres[4 * t + 1], 2.0 * spheres[4 * t + 2]
-    return dot(y, sub(y, twice)), spheres[4 * t + 3]
+@traced
+def infinite_corner(cells: Any, t: Any) -> Any:
+    """Return which corner of cell t is at infinity, or 0 if none is."""
+    return sum(where(cells[CELL * t + k] == 0, k, 0) for k in range(1, 4))
+
+
+def _sides(sphere: Any, p: Point) -> tuple[Any, Any]:
+    """Return whether p is surely inside a circumsphere, and whether it is surely outside."""
+    offset = sub(p, tuple(sphere[:3]))
+    square = dot(offset, offset)
+    return square < sphere[3] * (1 - MARGIN), square > sphere[3] * (1 + MARGIN)
+
+
+@traced
+def _surely_conflicts(mesh: Cells, t: Any, p: Point) -> Any:
+    return _sides([mesh.spheres[2 * t + 1, k] for k in range(4)], p)[0]
 
 
 @helper
 def _conflicts_exactly(mesh: Cells, t: int, p: Point) -> bool:
+    """Return whether p is in the circumsphere of cell t, or above it if it is outside the hull."""
     k = infinite_corner(mesh.cells, t)
     if k:
         side = orientation_with(corners_of(mesh, t), k, p)
@@ -88,159 +121,194 @@ def _find_conflict(mesh: Cells, t: int, p: Point) -> int:
     if k:
         t = _across(cells, t, k)
     entry = -1
-    while not infinite_corner(cells, t):
-        power, margin = _power(mesh, t, p)
-        if power < -margin:
-            break
+    while not _surely_conflicts(mesh, t, p) and not infinite_corner(cells, t):
         corners = corners_of(mesh, t)
         for k in range(4):
             if k != entry and orientation_with(corners, k, p) < 0:
-                link = int64(cells[8 * t + 4 + k])
-                t, entry = link >> 3, link & 3
+                link = item(cells, CELL * t + 4 + k)
+                t, entry = link >> 4, link & 3
                 break
         else:
-            return -1 if p in corners else t
+            return -1 if is_among(p, corners) else t
     return t
 
 
-@inline
-def _dig(mesh: Cells, t: int, p: Point, queue: np.ndarray, rim: np.ndarray) -> int:
-    """Delete every cell that p destroys, starting at t. `rim` gets the links out of the cavity.
+@traced
+def _test_neighbours(mesh: Cells, t: Any, p: Point) -> Any:
+    """Return the cells around t, then as bits: those alive, those that p surely destroys, and
+    those in doubt."""
+    around = [_across(mesh.cells, t, k) for k in range(4)]
+    inside, outside = map(bits, _sides(gather_rows(mesh.spheres, [2 * n + 1 for n in around]), p))
+    alive = sum(mesh.state[n] >> 1 << k for k, n in enumerate(around)) ^ 15
+    return around, alive, alive & inside, alive & ~(inside | outside)
 
-    Whether a cell conflicts is a coin toss, so the loop writes first and counts afterwards
-    instead of branching.
+
+@traced
+def _delete(mesh: Cells, around: Any, dying: Any) -> None:
+    states = [mesh.state[n] for n in around]
+    for k, n in enumerate(around):
+        mesh.state[n] = states[k] | (dying >> k & 1) * DEAD
+
+
+@traced
+def _append_links(links: Any, count: Any, chosen: Any, t: Any) -> Any:
+    return append_lanes(links, count, chosen, CELL * t + 4, 4)
+
+
+@inline
+def _dig(mesh: Cells, t: int, p: Point, cavity: Cavity) -> int:
+    """Delete every cell that p destroys, starting at t, and return the length of the rim."""
+    spares = item(mesh.counters, SPARE)
+    put(mesh.state, t, DEAD)
+    head, tail, faces = 0, 0, 0
+    while True:
+        put(mesh.spare, spares + head, t)
+        around, alive, dying, doubtful = _test_neighbours(mesh, t, p)
+        while doubtful:
+            k = lowest_bit(doubtful)
+            dying |= _conflicts_exactly(mesh, _across(mesh.cells, t, k), p) << k
+            doubtful &= doubtful - 1
+        _delete(mesh, around, dying)
+        tail = _append_links(cavity.queue, tail, dying, t)
+        faces = _append_links(cavity.rim, faces, alive ^ dying, t)
+        if head == tail:
+            put(mesh.counters, SPARE, spares + head + 1)
+            return faces
+        t = item(mesh.cells, item(cavity.queue, head)) >> 4
+        head += 1
+
+
+def _fours(count: Any) -> Any:
+    """Loop over four faces at a time. The last is repeated to fill the last four."""
+    for first in loop(0, count, 4):
+        yield [minimum(first + k, count - 1) for k in range(4)]
+
+
+def _list_faces(mesh: Cells, cavity: Cavity, count: Any) -> Any:
+    """Fill `faces`, and return the number of the cavity's vertices."""
+    used, spares, first = (mesh.counters[k] for k in (USED, SPARE, STAMP))
+    stamp, order = Variable(first), Array.constant(FACES)
+    for some in _fours(count):
+        links = [cavity.rim[i] for i in some]
+        rows = [
+            [*(mesh.cells[(link & -CELL) + order[link & 3, k]] for k in range(3)), mesh.cells[link]]
+            for link in links
+        ]
+        reused = [mesh.spare[maximum(spares - 1 - i, 0)] for i in some]
+        for i, face, spare in zip(some, rows, reused, strict=True):
+            for vertex in face[:3]:
+                is_new = mesh.stamps[vertex] < first
+                mesh.stamps[vertex] = number = where(is_new, stamp.value, mesh.stamps[vertex])
+                stamp.value += is_new
+                face.append(number & TABLE - 1)
+            for k, entry in enumerate([*face, where(i < spares, spare, used + i - spares)]):
+                put(cavity.faces, 8 * i + k, entry)
+    mesh.counters[USED] = used + maximum(count - spares, 0)
+    mesh.counters[SPARE], mesh.counters[STAMP] = maximum(spares - count, 0), stamp.value
+    return stamp.value - first
+
+
+def _set_spheres(mesh: Cells, p: Point, faces: list[list[Any]]) -> list[Any]:
+    """Keep and return the circumspheres of the new cells that join p to four faces."""
+    edges = [sub(gather_rows(mesh.points, [f[k] for f in faces], 3), p) for k in range(3)]
+    spoke, condition = rough_sphere(*edges)
+    # Near the sphere the power is out by under 8·radius·(the centre's error), and the centre is
+    # rounded as well.
+    square = dot(spoke, spoke)
+    is_known = (condition < 5e12 * MARGIN) & (square > 1e-29 / MARGIN**2)
+    sphere = [*add(p, spoke), where(is_known, square, np.nan)]
+    scatter_rows(mesh.spheres, [2 * face[7] + 1 for face in faces], sphere)
+    return sphere
+
+
+@traced
+def _fill(mesh: Cells, vertex: Any, following: Any, cavity: Cavity, count: Any) -> Any:
+    """Join the vertex to each face of the rim, and return whether the new cells are linked too.
+
+    Two new cells meet where their faces share an edge. Each notes its links in the table under its
+    directed edges, and finds its neighbours under the reversed ones. The next walk will start from
+    a new cell that the following vertex destroys, if there is one.
     """
-    cells, state, spare = mesh.cells, mesh.state, mesh.spare
-    spares = uint32(mesh.counters[SPARE])
-    state[t], spare[spares] = DEAD, t
-    spares = uint32(spares + 1)
-    for k in range(4):
-        queue[k] = cells[8 * t + 4 + k]
-    head, tail, faces = uint32(0), uint32(4), uint32(0)
-    while head < tail:
-        link = queue[head]
-        head = uint32(head + 1)
-        cell = int64(link) >> 3
-        alive = state[cell] < DEAD
-        power, margin = _power(mesh, cell, p)
-        inside = power < 0
-        if not abs(power) > margin and alive:
-            inside = _conflicts_exactly(mesh, cell, p)
-        dies = alive & inside
-        queue[tail] = cells[link ^ 1]
-        queue[tail + 1] = cells[link ^ 2]
-        queue[tail + 2] = cells[link ^ 3]
-        state[cell] |= DEAD * dies
-        spare[spares], rim[faces] = cell, link
-        tail = uint32(tail + 3 * dies)
-        spares = uint32(spares + dies)
-        faces = uint32(faces + (alive ^ dies))
-    mesh.counters[SPARE] = spares
-    return faces
+    vertices = _list_faces(mesh, cavity, count)
+    p, after, last = row(mesh.points, vertex), row(mesh.points, following), Variable(0)
+    edges = [(5 + k, 4 + (k + 1) % 3, 4 + (k + 2) % 3) for k in range(3)]
+    for some in _fours(count):
+        faces = [[item(cavity.faces, 8 * i + k) for k in range(8)] for i in some]
+        for face in faces:
+            for link, a, b in edges:
+                cavity.table[face[a] * TABLE + face[b]] = CELL * face[7] + link
+        hits = bits(_sides(_set_spheres(mesh, p, faces), after)[0])
+        last.value = where(hits != 0, some[0] + lowest_bit(hits), last.value)
+    for some in _fours(count):
+        outside = [(item(cavity.faces, 8 * i + 3), item(cavity.faces, 8 * i + 7)) for i in some]
+        for i, (link, t) in zip(some, outside, strict=True):
+            face = [item(cavity.faces, 8 * i + k) for k in range(7)]
+            links = [cavity.table[face[b] * TABLE + face[a]] for _, a, b in edges]
+            for k, entry in enumerate([vertex, *face[:4], *links]):
+                mesh.cells[CELL * t + k] = entry
+            mesh.cells[link], mesh.state[t] = CELL * t + 4, FRESH
+    mesh.counters[LAST] = item(cavity.faces, 8 * last.value + 7)
+    return vertices <= TABLE
 
 
-@inline
-def set_sphere(mesh: Cells, t: int, u: Point, v: Point, w: Point) -> None:
-    """Keep the circumsphere of cell t, whose edges from its first vertex are u, v and w."""
-    centre, condition = rough_sphere(u, v, w)
-    # Near the sphere |y| < 4·radius, so the power is out by under 8·radius·(the centre's error).
-    margin = dot(centre, centre) * (1e-6 + 1e-13 * condition) if condition < 1e11 else np.inf
-    spheres = mesh.spheres
-    spheres[4 * t], spheres[4 * t + 1], spheres[4 * t + 2] = centre
-    spheres[4 * t + 3] = margin
-
-
-@inline
-def _number(stamps: np.ndarray, vertex: int, first: int, count: int) -> tuple[int, int]:
-    """The vertex's number in this cavity, where numbers from `first` to `count` are taken."""
-    fresh = stamps[vertex] < first
-    number = count if fresh else stamps[vertex]
-    stamps[vertex] = number
-    return number & (_TABLE - 1), count + fresh
-
-
-@inline
-def _fill(mesh: Cells, vertex: int, rim: np.ndarray, faces: int, work: np.ndarray) -> None:
-    """Join the vertex to each face of the cavity. `rim` gets the new cells.
-
-    Two new cells meet where their faces share an edge. Each notes its links in a table under
-    its directed edges, and finds its neighbours under the reversed ones.
-    """
-    points, cells, counters = mesh.points, mesh.cells, mesh.counters
-    p = row(points, vertex)
-    used, spares, first = counters[USED], counters[SPARE], counters[STAMP]
-    count = first
-    for i in range(faces):
-        link = int64(rim[i])
-        outer, k = (link >> 3) * 8, link & 3
-        a, c, b = cells[outer + FACES[k, 0]], cells[outer + FACES[k, 1]], cells[outer + FACES[k, 2]]
-        t = uint32(mesh.spare[spares - 1 - i] if i < spares else used + i - spares)
-        cells[8 * t], cells[8 * t + 1], cells[8 * t + 2], cells[8 * t + 3] = vertex, a, b, c
-        cells[8 * t + 4], cells[link] = link, 8 * t + 4
-        mesh.state[t], rim[i] = FRESH, t
-        set_sphere(mesh, t, sub(row(points, a), p), sub(row(points, b), p), sub(row(points, c), p))
-        na, count = _number(mesh.stamps, a, first, count)
-        nb, count = _number(mesh.stamps, b, first, count)
-        nc, count = _number(mesh.stamps, c, first, count)
-        work[nb * _TABLE + nc], cells[8 * t + 5] = 8 * t + 5, nc * _TABLE + nb
-        work[nc * _TABLE + na], cells[8 * t + 6] = 8 * t + 6, na * _TABLE + nc
-        work[na * _TABLE + nb], cells[8 * t + 7] = 8 * t + 7, nb * _TABLE + na
-    counters[USED], counters[SPARE] = used + max(faces - spares, 0), max(spares - faces, 0)
-    counters[STAMP], counters[LAST] = count, rim[faces - 1]
-    if count - first > _TABLE:
-        _stitch_by_hashing(cells, rim, faces, work)
-        return
-    for i in range(faces):
-        for k in range(5, 8):
-            cells[8 * rim[i] + k] = work[cells[8 * rim[i] + k]]
-
-
-@inline
-def _edge(cells: np.ndarray, link: int) -> tuple[int, int]:
-    """The directed edge of the cavity under one of a new cell's three side faces."""
-    base, k = (link >> 3) * 8, link & 3
-    return cells[base + 1 + k % 3], cells[base + 1 + (k + 1) % 3]
+@traced
+def _edge(cells: Any, link: Any) -> tuple[Any, Any]:
+    """Return the directed edge of the cavity under one of a new cell's three side faces."""
+    base, k = link & -CELL, link & 3
+    return cells[base + where(k == 3, 1, k + 1)], cells[base + where(k == 1, 3, k - 1)]
 
 
 @helper
-def _stitch_by_hashing(cells: np.ndarray, new: np.ndarray, faces: int, slots: np.ndarray) -> None:
+def _stitch_by_hashing(cells: np.ndarray, cavity: Cavity, count: int) -> None:
     """Link the new cells of a cavity of any size."""
-    size = 3 * faces + 1
+    size, slots = 3 * count + 1, cavity.table
     for slot in range(size):
-        slots[slot] = 0
-    for i in range(faces):
-        for link in range(8 * new[i] + 5, 8 * new[i] + 8):
-            a, b = _edge(cells, link)
-            slot = (int64(min(a, b)) * 73856093 ^ int64(max(a, b)) * 19349663) % size
-            while slots[slot] and _edge(cells, int64(slots[slot])) != (b, a):
-                slot = (slot + 1) % size
-            if slots[slot]:
-                cells[link], cells[slots[slot]] = slots[slot], link
-            else:
-                slots[slot] = link
+        put(slots, slot, 0)
+    for side in range(3 * count):
+        link = CELL * item(cavity.faces, side // 3 * 8 + 7) + 5 + side % 3
+        a, b = _edge(cells, link)
+        slot = (minimum(a, b) * 73856093 ^ maximum(a, b) * 19349663) % size
+        while item(slots, slot) and _edge(cells, item(slots, slot)) != (b, a):
+            slot = (slot + 1) % size
+        other = item(slots, slot)
+        if other:
+            put(cells, link, other)
+            put(cells, other, link)
+        else:
+            put(slots, slot, link)
 
 
 @helper
-def _insert(mesh: Cells, vertices: np.ndarray, work: np.ndarray, rim: np.ndarray) -> int:
+def _insert(mesh: Cells, vertices: np.ndarray, cavity: Cavity) -> int:
     for done in range(len(vertices)):
-        p = row(mesh.points, vertices[done])
-        t = _find_conflict(mesh, mesh.counters[LAST], p)
+        vertex, following = (
+            item(vertices, done),
+            item(vertices, minimum(done + 1, len(vertices) - 1)),
+        )
+        p = row(mesh.points, vertex)
+        t = _find_conflict(mesh, item(mesh.counters, LAST), p)
         if t < 0:
             continue
-        spares = mesh.counters[SPARE]
-        faces = _dig(mesh, t, p, work, rim)
-        if mesh.counters[USED] + faces > len(mesh.state):
-            for i in range(spares, mesh.counters[SPARE]):
-                mesh.state[mesh.spare[i]] = FRESH
-            mesh.counters[SPARE] = spares
+        spares = item(mesh.counters, SPARE)
+        faces = _dig(mesh, t, p, cavity)
+        if item(mesh.counters, USED) + faces > len(mesh.state):
+            for i in range(spares, item(mesh.counters, SPARE)):
+                put(mesh.state, item(mesh.spare, i), FRESH)
+            put(mesh.counters, SPARE, spares)
             return done
-        _fill(mesh, vertices[done], rim, faces, work)
+        if not _fill(mesh, vertex, following, cavity, faces):
+            _stitch_by_hashing(mesh.cells, cavity, faces)
     return len(vertices)
 
 
 @kernel
+def _insert_all(mesh: Cells, vertices: np.ndarray, cavity: Cavity) -> int:
+    return _insert(mesh, vertices, cavity)
+
+
 def insert(mesh: Cells, vertices: np.ndarray) -> int:
     """Insert vertices until the cells run out of room, and return how many were dealt with."""
     room = len(mesh.state)
-    work = np.empty(max(3 * room + 8, _TABLE**2), np.uint32)
-    return _insert(mesh, vertices, work, np.empty(2 * room + 8, np.uint32))
+    faces = 2 * len(mesh.points) + 8  # a triangulated sphere has no more
+    sizes = room + 8, faces, 8 * faces, max(3 * faces, TABLE**2)
+    return _insert_all(mesh, vertices, Cavity(*(np.empty(size, np.uint32) for size in sizes)))

@@ -1,11 +1,11 @@
-"""The Delaunay triangulation of a growing set of lattice points, with no periodicity."""
+"""The Delaunay triangulation of a growing set of points, with no periodicity."""
 
 import numpy as np
 
 from ..._runtime.jit import kernel
 from ..predicates import FACES, exact_cross, orientation
-from ..vectors import dot, row, sub
-from .insertion import FRESH, STAMP, USED, Cells, insert
+from ..vectors import dot, is_among, row, sub
+from .insertion import CELL, FRESH, STAMP, USED, Cells, insert
 
 _CELLS_PER_POINT = 7
 
@@ -21,9 +21,8 @@ class FlatError(ValueError):
 
 
 @kernel
-def _first_tetrahedron(points: np.ndarray, order: np.ndarray) -> np.ndarray:
-    """Four vertices in positive order, or none if all the points lie in a plane."""
-    found = np.empty(4, np.uint32)
+def _first_tetrahedron(points: np.ndarray, order: np.ndarray, found: np.ndarray) -> bool:
+    """Find four vertices in positive order, and return False if all points lie in a plane."""
     count = 0
     a = b = c = row(points, order[0])
     for vertex in order:
@@ -34,18 +33,18 @@ def _first_tetrahedron(points: np.ndarray, order: np.ndarray) -> np.ndarray:
             if side < 0:
                 found[0], found[1] = found[1], found[0]
             if side != 0:
-                return found
+                return True
         elif count == 2:
             normal = exact_cross((sub(b, a), sub(p, a)))
             if dot(normal, normal) > 0:
                 c, count = p, 3
-        elif count == 0 or p != a:
+        elif count == 0 or not is_among(p, (a,)):
             b, count = p, count + 1
-    return found[:0]
+    return False
 
 
 def _insertion_order(first: int, count: int) -> np.ndarray:
-    """Random rounds, each eight times the last, that keep the given order within a round.
+    """Return random rounds, each eight times the last, that keep the given order within them.
 
     The rounds keep cavities small, and the order, if it is spatial, keeps walks short
     (Amenta, Choi & Rote 2003).
@@ -62,21 +61,24 @@ def _enlarged(array: np.ndarray, size: int, kept: int) -> np.ndarray:
 
 
 class Triangulation:
-    """Vertex i + 1 is the i-th point given. Points should come in a spatially coherent order."""
+    """A Delaunay triangulation whose vertex i + 1 is the i-th point given.
+
+    Points are on the coordinate lattice, and are quickest in an order that keeps neighbours close.
+    """
 
     def __init__(self, points: np.ndarray) -> None:
         self.mesh = Cells(
             points=np.concatenate([np.full((1, 3), np.nan), points]),
             cells=np.empty(0, np.uint32),
-            spheres=np.empty(0, np.float32),
+            spheres=np.empty((0, 4)),
             state=np.empty(0, np.uint8),
             spare=np.empty(0, np.uint32),
             stamps=np.zeros(len(points) + 1, np.int64),
             counters=np.zeros(4, np.int64),
         )
         order = _insertion_order(1, len(points))
-        corners = _first_tetrahedron(self.mesh.points, order)
-        if not len(corners):
+        corners = np.empty(4, np.uint32)
+        if not _first_tetrahedron(self.mesh.points, order, corners):
             raise FlatError
         self._reserve(int(1.2 * _CELLS_PER_POINT * len(points)) + 64)
         self._start(corners.tolist())
@@ -92,28 +94,32 @@ class Triangulation:
         self._insert(_insertion_order(len(mesh.points), len(points)))
 
     def _reserve(self, room: int) -> None:
-        if 8 * room >= 2**32:
-            raise MemoryError("a block needs over 500 million tetrahedra")
+        """Make room for so many cells."""
+        if CELL * room >= 2**32:
+            raise MemoryError("a block needs over 260 million tetrahedra")
         mesh, used = self.mesh, self.mesh.counters[USED]
+        memory = np.empty(CELL * (room + 1), np.uint32)
+        cells = memory[-memory.ctypes.data // 4 % CELL :][: CELL * room]  # each in one cache line
+        cells[: CELL * used] = mesh.cells[: CELL * used]
         self.mesh = mesh._replace(
-            cells=_enlarged(mesh.cells, 8 * room, 8 * used),
-            spheres=_enlarged(mesh.spheres, 4 * room, 4 * used),
+            cells=cells,
+            spheres=cells.view(float).reshape(-1, 4),
             state=_enlarged(mesh.state, room, used),
             spare=_enlarged(mesh.spare, room + 1, used),
         )
 
     def _start(self, corners: list[int]) -> None:
-        """One tetrahedron and the four infinite cells around it."""
+        """Make one tetrahedron and the four infinite cells around it."""
         mesh = self.mesh
         tets = [corners] + [[*(corners[k] for k in face), 0] for face in FACES]
         unmatched: dict[frozenset[int], int] = {}
         for t, tet in enumerate(tets):
-            mesh.cells[8 * t : 8 * t + 4] = tet
+            mesh.cells[CELL * t : CELL * t + 4] = tet
             for k, vertex in enumerate(tet):
-                link = 8 * t + 4 + k
+                link = CELL * t + 4 + k
                 other = unmatched.setdefault(frozenset(tet) - {vertex}, link)
                 mesh.cells[link], mesh.cells[other] = other, link
-        mesh.spheres[: 4 * len(tets)] = np.nan
+        mesh.spheres[1 : 2 * len(tets) : 2] = np.nan
         mesh.state[: len(tets)] = FRESH
         mesh.counters[USED], mesh.counters[STAMP] = len(tets), 1
 

@@ -3,34 +3,41 @@
 `values` has a row for each point. The gradient of its column c fills weights 3c to 3c + 2.
 """
 
+from typing import Any
+
 import numpy as np
 
-from ..._runtime.jit import kernel
+from ..._runtime.jit import kernel, traced_kernel
+from ..._runtime.simd import sqrt
+from ..._runtime.tracing import loop
 from ..delaunay.walls import Walls
 from ..predicates import orientation
 from ..vectors import add, cross, dot, edges_from_first, row, scale, set_row, sub
 from .culling import zero_rows
 
 
-@kernel
-def tet_gradients(points: np.ndarray, tets: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """The gradient of the linear interpolant times the volume, which stays finite in a sliver."""
-    weights = zero_rows(len(tets), 3 * values.shape[1])
-    for t in range(len(tets)):
+@traced_kernel
+def _fill_tet_gradients(points: Any, tets: Any, values: Any, weights: Any) -> None:
+    for t in loop(0, tets.shape[0]):
         u, v, w = edges_from_first(points, tets, t)
-        a, b, c = cross(v, w), cross(w, u), cross(u, v)
-        for column in range(values.shape[1]):
-            first = values[tets[t, 0], column]
-            total = scale(a, values[tets[t, 1], column] - first)
-            total = add(total, scale(b, values[tets[t, 2], column] - first))
-            total = add(total, scale(c, values[tets[t, 3], column] - first))
-            for axis in range(3):
-                weights[t, 3 * column + axis] = total[axis] * (1 / 6)
+        vertices, normals = [tets[t, k] for k in range(4)], (cross(v, w), cross(w, u), cross(u, v))
+        for column in loop(0, values.shape[1]):
+            first, *others = (values[vertex, column] for vertex in vertices)
+            changes: Any = [(value - first) * (1 / 6) for value in others]
+            for axis, components in enumerate(zip(*normals, strict=True)):
+                weights[t, 3 * column + axis] = dot(components, changes)
+
+
+def tet_gradients(points: np.ndarray, tets: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return the linear interpolant's gradient times the volume, which stays finite in a sliver."""
+    weights = zero_rows(len(tets), 3 * values.shape[1])
+    _fill_tet_gradients(points, tets, values, weights)
     return weights
 
 
 @kernel
 def tet_volumes(points: np.ndarray, tets: np.ndarray) -> np.ndarray:
+    """Return the volumes of positive tetrahedra, to nine digits or better."""
     volumes = np.empty(len(tets))
     for t in range(len(tets)):
         a, b = row(points, tets[t, 0]), row(points, tets[t, 1])
@@ -38,19 +45,22 @@ def tet_volumes(points: np.ndarray, tets: np.ndarray) -> np.ndarray:
     return volumes
 
 
-@kernel
-def wall_gradients(points: np.ndarray, walls: Walls, values: np.ndarray) -> np.ndarray:
-    """The jump across each wall, times its normal and its area."""
-    weights = zero_rows(len(walls.pairs), 3 * values.shape[1])
-    for w in range(len(weights)):
+@traced_kernel
+def _fill_wall_gradients(points: Any, walls: Walls, values: Any, weights: Any) -> None:
+    for w in loop(0, weights.shape[0]):
         a, b = walls.pairs[w, 0], walls.pairs[w, 1]
         step = sub(row(points, b), row(points, a))
-        normal = scale(step, walls.areas[w] / np.sqrt(dot(step, step)))
-        for column in range(values.shape[1]):
+        normal = scale(step, walls.areas[w] / sqrt(dot(step, step)))
+        for column in loop(0, values.shape[1]):
+            jump = values[b, column] - values[a, column]
             for axis in range(3):
-                weights[w, 3 * column + axis] = (values[b, column] - values[a, column]) * normal[
-                    axis
-                ]
+                weights[w, 3 * column + axis] = jump * normal[axis]
+
+
+def wall_gradients(points: np.ndarray, walls: Walls, values: np.ndarray) -> np.ndarray:
+    """Return the jump across each wall, times its normal and its area."""
+    weights = zero_rows(len(walls.pairs), 3 * values.shape[1])
+    _fill_wall_gradients(points, walls, values, weights)
     return weights
 
 
@@ -58,9 +68,9 @@ def wall_gradients(points: np.ndarray, walls: Walls, values: np.ndarray) -> np.n
 def cones(
     points: np.ndarray, walls: Walls
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The parts of the cells on both sides of some walls, as tetrahedra.
+    """Return the parts of the cells on both sides of some walls, as tetrahedra.
 
-    Returns their points, the tetrahedra, their volumes, and the site whose cell each is in.
+    That is their points, the tetrahedra, their volumes, and the site whose cell each is in.
     """
     count, room = 0, 2 * len(walls.corners)
     places = np.empty((len(walls.corners) + 2 * len(walls.pairs), 3))
