@@ -1,6 +1,8 @@
-"""Our own jobs. Each returns a report with its time in seconds."""
+"""Our own jobs. Each returns a report with its time in seconds.
 
-import os
+They use public names where they can, so that other versions run them too.
+"""
+
 from pathlib import Path
 from time import perf_counter
 
@@ -16,70 +18,75 @@ THETA = ("tessvel", "theta")
 
 
 def positions(path):
-    """In the unit cube."""
+    """Return a snapshot's positions in the unit cube."""
     with h5py.File(path) as file:
         return file["PartType1/Coordinates"][:].astype(float) / file["Header"].attrs["BoxSize"] % 1
 
 
-def warm_up(path):
-    """Compile every kernel that the benchmarks use."""
-    start, flow = perf_counter(), tv.VelocityField(yt.load(path))
-    flow.covering_grid((15, UNIT), 4)
-    first = perf_counter() - start
-    for method in ("delaunay", "voronoi"):
-        flow.covering_grid((15, UNIT), 48, method=method, tolerance=0.03)
-    return {"time": first}
-
-
-def grid(path, radius, dims, flow=None, save=None, **options):
-    """From yt.load to θ, with no index file of yt's to start from."""
-    if "OMPI_COMM_WORLD_SIZE" in os.environ or "PMI_SIZE" in os.environ:
-        yt.enable_parallelism()
+def forget_index(path):
+    """Delete the index that yt keeps beside a snapshot, which a first reading would not have."""
     for index in Path(path).parent.glob(Path(path).name + "*.ewah"):
         index.unlink(missing_ok=True)
+
+
+def grid(path, dims, radius=None, workers=None, save=None, **options):
+    """Time a grid from ``yt.load`` to θ."""
+    forget_index(path)
     before, start = memory("VmRSS"), perf_counter()
-    field = tv.VelocityField(yt.load(path), **(flow or {}))
-    result = field.covering_grid((radius, UNIT), dims, **options)
-    theta = result[THETA].d
+    flow = tv.VelocityField(yt.load(path), workers=workers)
+    theta = flow.covering_grid(*([(radius, UNIT)] if radius else []), dims=dims, **options)[THETA].d
     taken = perf_counter() - start
     if save:
         np.save(save, theta)
-    return {"time": taken, "before": before, "errors": result.ds.parameters["tessvel"]["errors"]}
+    return {"time": taken, "before": before}
 
 
-def tessellation(path=None, side=64, on_lattice=False, workers=None):
-    """From positions in memory to all blocks built."""
-    from references import engine, lattice
+def tessellated(path, workers):
+    """Return a dataset and its flow, whose whole tessellation is built and kept."""
+    flow = tv.VelocityField(ds := yt.load(path), workers=workers)
+    flow.covering_grid((8, UNIT), 8)
+    return ds, flow
+
+
+def slice_plot(path, radius, workers=None):
+    """Time the pixels of yt's default slice, after the tessellation."""
+    ds, flow = tessellated(path, workers)
+    start = perf_counter()
+    flow.add_fields((radius, UNIT))
+    assert yt.SlicePlot(ds, "z", THETA).frb[THETA].shape == (800, 800)
+    return {"time": perf_counter() - start}
+
+
+def haloes(path, count, radii, workers=None):
+    """Time `at` for random points, after the tessellation, with radii spread evenly in log R."""
+    ds, flow = tessellated(path, workers)
+    random = np.random.default_rng(0)
+    points = random.random((count, 3)) * ds.domain_width.d
+    radius = np.exp(random.uniform(*np.log(radii), count)) if radii[0] < radii[1] else radii[0]
+    start = perf_counter()
+    flow.at(points, (radius, UNIT))["theta"]
+    return {"time": perf_counter() - start}
+
+
+def tessellation(path, workers=None):
+    """Time the tessellation from positions in memory to all blocks built."""
+    from references import engine
 
     from yt_tessvel._estimators.tessellation.blocks import Sweep
 
     def build(points):
         counts, machine = [], engine(points, workers=workers)
         start = perf_counter()
-        machine._particles((), 0).tessellation.sweep(
-            Sweep("", lambda patch: counts.append(len(patch.tets)))
-        )
+        sweep = Sweep("", lambda patch: counts.append(len(patch.tets)))
+        machine._particles((), 0).tessellation.sweep(sweep)
         return {"time": perf_counter() - start, "tets": sum(counts)}
 
-    random = np.random.default_rng(0).random((side**3, 3))
-    build(random[:1000])
-    return build(positions(path) if path else lattice(side) if on_lattice else random)
-
-
-def scattered(path, radius, side):
-    """`at` for random points and a grid of as many, on one tessellation."""
-    flow = tv.VelocityField(ds := yt.load(path))
-    points = np.random.default_rng(0).random((side**3, 3)) * ds.domain_width.d
-    flow.at(points[:1000], (radius, UNIT))
-    start = perf_counter()
-    flow.at(points, (radius, UNIT))["theta"]
-    middle = perf_counter()
-    flow.covering_grid((radius, UNIT), side)[THETA]
-    return {"time": middle - start, "grid": perf_counter() - middle}
+    build(np.random.default_rng(0).random((1000, 3)))
+    return build(positions(path))
 
 
 def cut_pairs(count, each=48):
-    """Tetrahedra a fifth of the radius in size, each with centres of unit balls that cut it."""
+    """Return tetrahedra a fifth of the radius in size, and centres of unit balls that cut them."""
     random = np.random.default_rng(0)
     tets = 0.06 * random.normal(size=(count, 4, 3))
     flipped = np.linalg.det(tets[:, 1:] - tets[:, :1]) < 0
@@ -90,18 +97,20 @@ def cut_pairs(count, each=48):
 
 
 def kernel(count):
+    """Time one cut tetrahedron."""
     from yt_tessvel._geometry.overlap import culling
     from yt_tessvel._geometry.overlap.tet_overlap import add_tetrahedra
 
     tets, centres = cut_pairs(count)
-    weights, leaves = culling.zero_rows(count, 9), count // culling.LEAF
+    points, indices = tets.reshape(-1, 3), np.arange(4 * count, dtype=np.uint32).reshape(-1, 4)
+    weights, boxes = culling.zero_rows(count, 9), culling.leaf_boxes(points, indices)
     weights[:, 0] = np.linalg.det(tets[:, 1:] - tets[:, :1]) / 6
-    listed = np.tile(np.arange(len(centres), dtype=np.uint32), leaves + 1)
-    cuts = culling.Cuts(np.arange(leaves + 1) * len(centres), listed)
-    indices, times = np.arange(4 * count, dtype=np.uint32).reshape(-1, 4), []
+    listed = np.tile(np.arange(len(centres), dtype=np.uint32), len(boxes) + 1)
+    cuts, times = culling.Cuts(boxes, np.arange(len(boxes) + 1) * len(centres), listed), []
     for _ in range(20):
-        balls = culling.Balls(centres.T.copy(), 1.0, culling.zero_rows(len(centres), 9), 9)
+        spheres = np.c_[centres, np.ones(len(centres))]
+        balls = culling.Balls(spheres, culling.zero_rows(len(centres), 9))
         start = perf_counter()
-        add_tetrahedra(tets.reshape(-1, 3), indices, weights, None, balls, cuts)
+        add_tetrahedra(points, indices, weights, None, balls, cuts)
         times.append(perf_counter() - start)
     return {"time": np.median(times) / (count * len(centres)), "volume": balls.sums[:, 0].sum()}

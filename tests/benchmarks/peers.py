@@ -7,12 +7,13 @@ from time import perf_counter
 
 import numpy as np
 import yt
-from jobs import cut_pairs, positions
+from jobs import cut_pairs, forget_index, positions
 from scipy import fft
 from scipy.spatial import Delaunay
 
 
 def scipy(path):
+    """Time Qhull's Delaunay triangulation, which is not periodic."""
     points = positions(path)
     start = perf_counter()
     Delaunay(points)
@@ -20,6 +21,7 @@ def scipy(path):
 
 
 def cgal(path):
+    """Build and time CGAL's periodic Delaunay triangulation."""
     with tempfile.TemporaryDirectory() as folder:
         program, data = Path(folder, "cgal"), Path(folder, "points")
         source = Path(__file__).with_name("cgal_periodic.cpp")
@@ -31,7 +33,7 @@ def cgal(path):
 
 
 def overlap(count):
-    """With the shapes made beforehand, and the cost of a call from Python taken off."""
+    """Time one cut tetrahedron, without making the shapes or the call from Python."""
     import overlap
 
     tets, centres = cut_pairs(count)
@@ -48,12 +50,11 @@ def overlap(count):
 
 
 def deposit(path, radius, dims, mesh, save):
-    """yt's mass-weighted cloud-in-cell velocity, then the top-hat and the divergence by FFT.
+    """Time yt's mass-weighted cloud-in-cell velocity, then the top-hat and the divergence by FFT.
 
     For a snapshot at z = 0 in Mpc/h and km/s, and a mesh no finer than `dims`.
     """
-    for index in Path(path).parent.glob(Path(path).name + "*.ewah"):
-        index.unlink()
+    forget_index(path)
     start, ds = perf_counter(), yt.load(path)
     cells = ds.arbitrary_grid(ds.domain_left_edge, ds.domain_right_edge, [mesh] * 3)
     box, waves = float(ds.domain_width[0]), np.arange(1 - mesh // 2, mesh // 2)

@@ -1,186 +1,243 @@
-"""Measure speed, accuracy and memory beside other codes, and print the ratios.
+"""Measure the speed and memory of yt_tessvel, beside another version and beside other codes.
 
-    python tests/benchmarks/run.py SNAPSHOT [speed] [scaling] [accuracy] [memory] [huge] [mpi]
+    python tests/benchmarks/run.py [JOB ...] [--snapshot FILE] [--against OTHER] [--avx2]
 
-SNAPSHOT is a GADGET-4 HDF5 file with 128³ particles in 200 Mpc/h at z = 0, such as
-``tv.make_snapshot`` can write. It is copied to a scratch folder. All parts but "huge" run by
-default. The peers need g++ with libcgal-dev, PyPI's overlap, and mpirun with mpi4py; any that is
-missing is left out. Linux only.
+The snapshot is a GADGET-4 HDF5 file with 128³ particles in 200 Mpc/h at z = 0. Without one,
+``tv.make_snapshot`` writes one. Every run is a new process. Linux only.
 """
 
 import argparse
+import os
 import shutil
+import subprocess
+import sys
 import tempfile
 from pathlib import Path
+from typing import NamedTuple
 
-import matplotlib.pyplot as plt
 import numpy as np
-from harness import measure
-from matplotlib.ticker import LogLocator
+from harness import HERE, measure, median
 from tiling import tile
 
 import yt_tessvel as tv
 
 EXACT = {"radius": 15, "dims": 50}
-MESH = {"radius": 8, "dims": 128, "tolerance": 1e-2}
-AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+bmi,+bmi2,+sse4.2"}
+FINE = {"radius": 8, "dims": 128}
+MESH = FINE | {"tolerance": 1e-2}
+AVX2 = {
+    "NUMBA_CPU_NAME": "haswell",
+    "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+bmi,+bmi2,+sse4.2,+popcnt",
+}
+PARTICLES = 128**3
+
+
+class Job(NamedTuple):
+    label: str
+    function: str = "jobs.grid"
+    options: dict = {}  # noqa: RUF012
+    #: Whether the other version, and AVX2, run it too.
+    is_compared: bool = False
+
+
+JOBS = {
+    "delaunay": Job("Exact Delaunay, R = 15, 50³", options=EXACT, is_compared=True),
+    "voronoi": Job(
+        "Exact Voronoi, the same", options=EXACT | {"method": "voronoi"}, is_compared=True
+    ),
+    "mesh": Job("tolerance=1e-2, R = 8, 128³", options=MESH, is_compared=True),
+    "command": Job("That as yt-tessvel grid --only theta", "harness.command", is_compared=True),
+    "first": Job("The first call, which compiles", options=EXACT | {"dims": 4}, is_compared=True),
+    "tessellation": Job("The tessellation alone", "jobs.tessellation"),
+    "sharp": Job("Sharp, exact, R = 15, 50³", options=EXACT | {"method": "sharp"}),
+    "sharp-mesh": Job("Sharp, tolerance=1e-2, R = 8, 128³", options=MESH | {"method": "sharp"}),
+    "sheet": Job("Sheet, tolerance=1e-2, R = 8, 128³", options=MESH | {"method": "sheet"}),
+    "cell": Job('window="cell", 128³', options={"dims": 128, "window": "cell"}),
+    "slice": Job("An 800² slice at R = 8, once tessellated", "jobs.slice_plot", {"radius": 8}),
+    "haloes": Job(
+        "10⁶ points at R = 1, once tessellated", "jobs.haloes", {"count": 10**6, "radii": [1, 1]}
+    ),
+    "radii": Job(
+        "The same with R from 0.5 to 2", "jobs.haloes", {"count": 10**6, "radii": [0.5, 2]}
+    ),
+}
+
+
+class Version(NamedTuple):
+    """A copy of the package, and the settings that it runs with."""
+
+    python: str
+    env: dict
+
+    def has_flag(self, flag):
+        code = "from yt_tessvel._cli.main import main; main(['grid', '--help'])"
+        words, settings = [self.python, "-c", code], os.environ | self.env
+        done = subprocess.run(words, capture_output=True, text=True, env=settings, cwd=HERE)
+        return flag in done.stdout
+
+
+def other_version(path):
+    """Return the version in a checkout, or the one that another Python has installed."""
+    if Path(path, "yt_tessvel").is_dir():
+        env = {"PYTHONPATH": str(Path(path).absolute()), "TESSVEL_OTHER_CHECKOUT": "1"}
+        return Version(sys.executable, env)
+    return Version(str(Path(path).absolute()), {"PYTHONPATH": ""})
 
 
 def show(label, text):
-    print(f"{label:<46}{text}", flush=True)
+    print(f"{label:<44}{text}", flush=True)
 
 
 def optional(job, **options):
+    """Return a job's report, or say why there is none."""
     try:
         return measure(job, **options)
     except (RuntimeError, OSError) as error:
         show(job, f"left out: {str(error).splitlines()[-1]}")
 
 
-def speed(path, small):
-    q = measure("peers.scipy", path=path)
+class Benchmark:
+    """The jobs on one snapshot, which is a copy in a scratch folder."""
 
-    def row(label, report):
-        show(
-            label,
-            f"{report['time']:7.1f} s {report['time'] / q['time']:7.3f} Q {report['gib']:6.2f} GiB",
+    def __init__(self, path, arguments):
+        self.path, self.arguments, self.q = path, arguments, arguments.q
+        self.kernels = Path(
+            os.environ.setdefault("NUMBA_CACHE_DIR", str(path.with_name("kernels")))
         )
+        self.small = tv.make_snapshot(path.with_name("small.hdf5"), particles=32, box=100)
+
+    def run(self, name, version, **more):
+        """Return the report of one run in which nothing was compiled, or everything for "first"."""
+        job, options = JOBS[name], {"path": self.path, "workers": self.arguments.workers}
+        if name == "first":
+            with tempfile.TemporaryDirectory() as empty:
+                env, options["path"] = version.env | {"NUMBA_CACHE_DIR": empty}, self.small
+                return measure(
+                    job.function, env=env, python=version.python, **job.options, **options
+                )
+        if name == "command":
+            options = {"words": self._words(version)}
+        for _ in range(3):
+            kept = set(self.kernels.rglob("*"))
+            for stale in (*self.path.parent.glob("*.ewah"), *self.path.parent.glob("*.h5")):
+                stale.unlink()
+            report = measure(job.function, **version._asdict(), **job.options | options | more)
+            if kept >= set(self.kernels.rglob("*")):
+                break
         return report
 
-    row("scipy.spatial.Delaunay, which is Q", q)
-    jobs = {
-        "exact Delaunay, R = 15, 50³": ("jobs.grid", EXACT),
-        "exact Voronoi, R = 15, 50³": ("jobs.grid", EXACT | {"method": "voronoi"}),
-        "tolerance=1e-2, R = 8, 128³": ("jobs.grid", MESH),
-        "the periodic tessellation alone": ("jobs.tessellation", {}),
-    }
-    for label, (job, options) in jobs.items():
-        two = {"flow": {"workers": 2}} if options else {"workers": 2}
-        one = {"flow": {"workers": 1}} if options else {"workers": 1}
-        pairs = [[measure(job, path=path, **options, **n) for n in (two, one)] for _ in range(3)]
-        both, single = (
-            sorted(runs, key=lambda run: run["time"])[1] for runs in zip(*pairs, strict=True)
-        )
-        row(label, both)
-        show("  two cores over one", f"{single['time'] / both['time']:7.2f} times")
-    if cgal := optional("peers.cgal", path=path):
-        show(
-            "CGAL's periodic Delaunay, one core",
-            f"{cgal['time']:7.1f} s {cgal['time'] / q['time']:7.3f} Q",
-        )
-        show("  over ours on one core", f"{cgal['time'] / single['time']:7.2f} times")
-        show("  tetrahedra, theirs and ours", f"{cgal['tets']:,} {single['tets']:,}")
-    cubic, random = (measure("jobs.tessellation", 3, on_lattice=flag) for flag in (True, False))
-    show("a 64³ lattice over random points", f"{cubic['time'] / random['time']:7.2f} times")
-    at = measure("jobs.scattered", path=path, radius=15, side=46)
-    show("at() over a grid, 46³ centres", f"{at['time'] / at['grid']:7.2f} times")
-    ours, narrow = (measure("jobs.kernel", count=4096, env=env) for env in (None, AVX2))
-    show(
-        "a cut tetrahedron; with AVX2 only",
-        f"{1e9 * ours['time']:7.0f} ns {1e9 * narrow['time']:6.0f} ns",
-    )
-    if theirs := optional("peers.overlap", count=4096):
-        gap = abs(theirs["volume"] / ours["volume"] - 1)
-        show("  PyPI's overlap", f"{1e9 * theirs['time']:7.0f} ns, volumes differ by {gap:.0e}")
-    with tempfile.TemporaryDirectory() as empty:
-        cold = measure("jobs.warm_up", path=small, env={"NUMBA_CACHE_DIR": empty})
-    show("the first call, which compiles", f"{cold['time']:7.1f} s")
+    def _words(self, version):
+        words = ["grid", self.path, "--radius", "8 Mpccm/h", "--dims", "128", "--tolerance", "1e-2"]
+        words += ["--workers", str(self.arguments.workers), "-o", self.path.with_name("out.h5")]
+        return words + ["--only", "theta"] * version.has_flag("--only")
 
+    def compare(self, name):
+        """Print a job's rows. The versions take turns, so that both meet the same load."""
+        job, versions = JOBS[name], [Version(sys.executable, {})]
+        if job.is_compared and self.arguments.against:
+            versions.append(other_version(self.arguments.against))
+        for env in [{}, AVX2] if job.is_compared and self.arguments.avx2 else [{}]:
+            held = [version._replace(env=version.env | env) for version in versions]
+            runs = [[self.run(name, each) for each in held] for _ in range(self.arguments.repeats)]
+            ours, *others = map(median, zip(*runs, strict=True))
+            text = f"{ours['time']:6.1f} s {ours['gib']:5.2f} GiB"
+            text += f" {ours['time'] / self.q:6.3f} Q" if self.q else ""
+            if "before" in ours and name != "first":
+                text += f" {(ours['gib'] - ours['before']) * 2**30 / PARTICLES:5.0f} B each"
+            for theirs in others:
+                text += f" | other: {theirs['time']:6.1f} s {theirs['gib']:5.2f} GiB,"
+                text += f" {theirs['time'] / ours['time']:.2f} times as long"
+            show("  held to AVX2" if env else job.label, text)
 
-def scaling(path, small):
-    """One 64³ run, tiled, so that the clustering and the work per particle stay the same."""
-    seed = tv.make_snapshot(path.with_name("seed.hdf5"), particles=64, box=100)
-    for copies in (1, 2, 4):
-        tiled, count = tile(seed, path.with_name("tiled.hdf5"), copies), (64 * copies) ** 3
-        for label, job in (("exact", EXACT | {"dims": 16}), ("mesh", MESH | {"dims": 64})):
-            found = measure("jobs.grid", path=tiled, **job | {"dims": job["dims"] * copies})
-            size = (found["gib"] - found["before"]) * 2**30 / count
+    def scipy(self):
+        """Q, the time of scipy's Delaunay triangulation, which later rows are divided by."""
+        report = measure("peers.scipy", path=self.path)
+        self.q = report["time"]
+        show("scipy.spatial.Delaunay, which is Q", f"{self.q:6.1f} s {report['gib']:5.2f} GiB")
+
+    def peers(self):
+        """CGAL's tessellation and PyPI's overlap, if g++ with libcgal-dev and that are there."""
+        if cgal := optional("peers.cgal", path=self.path):
+            ours = self.run("tessellation", Version(sys.executable, {}), workers=1)
             show(
-                f"{64 * copies}³ particles, {label}",
-                f"{1e6 * found['time'] / count:7.1f} µs {size:6.0f} bytes each",
+                "One core: CGAL's periodic Delaunay",
+                f"{cgal['time']:6.1f} s, {cgal['tets']:,} cells",
             )
+            show("  ours", f"{ours['time']:6.1f} s, {ours['tets']:,} cells")
+        ours = measure("jobs.kernel", count=4096)
+        show("One cut tetrahedron", f"{1e9 * ours['time']:6.0f} ns")
+        if theirs := optional("peers.overlap", count=4096):
+            gap = abs(theirs["volume"] / ours["volume"] - 1)
+            show("  PyPI's overlap", f"{1e9 * theirs['time']:6.0f} ns, volumes differ by {gap:.0e}")
+
+    def scaling(self):
+        """One 64³ run, tiled, so that the clustering and the work per particle stay the same."""
+        seed = tv.make_snapshot(self.path.with_name("seed.hdf5"), particles=64, box=100)
+        for copies in (1, 2, 4):
+            tiled, count = tile(seed, self.path.with_name("tiled.hdf5"), copies), (64 * copies) ** 3
+            for name, dims in (("delaunay", 16), ("mesh", 64)):
+                found = self.run(name, Version(sys.executable, {}), path=tiled, dims=dims * copies)
+                size = (found["gib"] - found["before"]) * 2**30 / count
+                text = f"{1e6 * found['time'] / count:6.1f} µs {size:5.0f} B each"
+                show(f"{64 * copies}³ particles, {name}", text)
+
+    def accuracy(self):
+        """The time and the error of each way to θ at R = 8 on 128³ cells."""
+        saved = self.path.with_name("theta.npy")
+        job = FINE | {"path": self.path, "save": saved}
+        show("exact", f"{measure('jobs.grid', **job)['time']:6.1f} s")
+        exact = np.load(saved)
+        for label, name, key, values, options in (
+            ("FFT", "jobs.grid", "tolerance", (0.1, 0.03, 0.01, 0.003, 0.001), {}),
+            ("two-step", "jobs.grid", "mesh", (32, 64, 128), {"method": "two-step"}),
+            ("yt's deposit", "peers.deposit", "mesh", (32, 64, 128), {}),
+        ):
+            for value in values:
+                taken = measure(name, **job, **options, **{key: value})["time"]
+                error = np.sqrt(np.mean((np.load(saved) - exact) ** 2) / np.mean(exact**2))
+                show(f"{label}, {key} {value}", f"{taken:6.1f} s, error {error:.2g}")
 
 
-def plot_errors(lines, exact_time):
-    """Each line maps its setting to (seconds, error)."""
-    figure, axis = plt.subplots(figsize=(6.4, 4.2), layout="constrained")
-    for label, line in lines.items():
-        axis.loglog(*zip(*line.values(), strict=True), "o-", label=label)
-        for value, point in line.items():
-            axis.annotate(f"{value:g}", point, (7, -4), textcoords="offset points", fontsize=8)
-    axis.axvline(exact_time, color="k", linestyle="--", label="exact path")
-    axis.set(xlabel="seconds from yt.load to θ", ylabel="rms difference from exact θ, over its rms")
-    axis.xaxis.set(
-        major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}", minor_formatter=""
+STUDIES = {name: getattr(Benchmark, name) for name in ("scipy", "peers", "scaling", "accuracy")}
+
+
+def parse():
+    labels = {name: job.label for name, job in JOBS.items()}
+    labels |= {name: f"(not by default) {study.__doc__}" for name, study in STUDIES.items()}
+    parser = argparse.ArgumentParser(
+        description=__doc__,
+        epilog="jobs:\n" + "\n".join(f"  {name:<14}{label}" for name, label in labels.items()),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    axis.legend(loc="lower left")
-    figure.savefig("error_against_time.png", dpi=110)
-
-
-def accuracy(path, small):
-    saved, job = path.with_name("theta.npy"), {"path": path, "radius": 8, "dims": 128}
-    exact_time = measure("jobs.grid", save=saved, **job)["time"]
-    exact, lines = np.load(saved), {}
-    show("exact, R = 8, 128³", f"{exact_time:7.1f} s")
-    for label, name, key, values, options in (
-        ("mesh path", "jobs.grid", "tolerance", (0.1, 0.03, 0.01, 0.003, 0.001), {}),
-        ("two-step", "jobs.grid", "mesh", (32, 64, 128), {"method": "two-step"}),
-        ("yt's deposit", "peers.deposit", "mesh", (32, 64, 128), {}),
-    ):
-        line = lines[f"{label}, by {key}"] = {}
-        for value in values:
-            taken = measure(name, save=saved, **job, **options, **{key: value})["time"]
-            error = np.sqrt(np.mean((np.load(saved) - exact) ** 2) / np.mean(exact**2))
-            line[value] = taken, error
-            show(f"{label}, {key} {value}", f"{taken:7.1f} s, error {error:.2g}")
-    plot_errors(lines, exact_time)
-
-
-def _bounded(path, copies, radius, limit):
-    tiled = tile(path, path.with_name("tiled.hdf5"), copies)
-    job = MESH | {"radius": radius, "dims": 256, "flow": {"memory_limit": f"{limit}GiB"}}
-    found = measure("jobs.grid", path=tiled, **job)
-    text = f"{found['time']:7.1f} s {found['gib']:6.2f} GiB, error {found['errors']['theta']:.2g}"
-    show(f"{128 * copies}³ to 256³, R = {radius}, limit {limit} GiB", text)
-
-
-def memory(path, small):
-    _bounded(path, 2, 8, 4)
-
-
-def huge(path, small):
-    _bounded(path, 4, 15, 16)
-
-
-def mpi(path, small):
-    """With one thread a rank, and too low a limit to keep the tessellation."""
-    tiled = tile(path, path.with_name("tiled.hdf5"), 2)
-    job = MESH | {"flow": {"workers": 1}}
-    for ranks in (1, 2, 4):
-        job["flow"]["memory_limit"] = f"{0.6 + 2 / ranks}GiB"
-        if found := optional("jobs.grid", ranks=ranks, path=tiled, **job):
-            show(
-                f"256³ to 128³ on {ranks} ranks",
-                f"{found['time']:7.1f} s {found['gib']:6.2f} GiB a rank",
-            )
+    parser.add_argument("jobs", nargs="*", default=list(JOBS), metavar="JOB")
+    parser.add_argument("--snapshot", metavar="FILE")
+    parser.add_argument("--against", metavar="OTHER", help="a checkout, or an install's python")
+    parser.add_argument("--avx2", action="store_true", help="also run with numba held to AVX2")
+    parser.add_argument("--repeats", type=int, default=3, help="runs of each job (default: 3)")
+    parser.add_argument("--workers", type=int, default=2, help="threads (default: 2)")
+    parser.add_argument("--q", type=float, help='the seconds that the job "scipy" took before')
+    arguments = parser.parse_args()
+    if unknown := set(arguments.jobs) - set(labels):
+        parser.error(f"no job is called {unknown.pop()}; choose from {', '.join(labels)}")
+    for path in filter(None, (arguments.snapshot, arguments.against)):
+        if not Path(path).exists():
+            parser.error(f"{path} does not exist")
+    return arguments
 
 
 def main():
-    parts = {part.__name__: part for part in (speed, scaling, accuracy, memory, mpi, huge)}
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
-    )
-    parser.add_argument("snapshot")
-    parser.add_argument("parts", nargs="*", default=list(parts)[:-1])
-    arguments = parser.parse_args()
-    if unknown := set(arguments.parts) - set(parts):
-        parser.error(f"no part is called {unknown.pop()}; choose from {', '.join(parts)}")
+    arguments = parse()
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(shutil.copyfile(arguments.snapshot, Path(folder, "snapshot.hdf5")))
-        small = tv.make_snapshot(path.with_name("small.hdf5"), particles=32, box=100)
-        measure("jobs.warm_up", path=small)
-        for name in arguments.parts:
-            parts[name](path, small)
+        path = Path(folder, "snapshot.hdf5")
+        if arguments.snapshot:
+            shutil.copyfile(arguments.snapshot, path)
+        else:
+            tv.make_snapshot(path, particles=128, box=200)
+        benchmark = Benchmark(path, arguments)
+        for name in arguments.jobs:
+            try:
+                STUDIES[name](benchmark) if name in STUDIES else benchmark.compare(name)
+            except RuntimeError as error:
+                show(name, f"failed: {str(error).splitlines()[-1]}")
 
 
 if __name__ == "__main__":

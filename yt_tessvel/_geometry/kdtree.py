@@ -50,7 +50,7 @@ class Tree(NamedTuple):
 def _choose_split(
     points: np.ndarray, start: int, stop: int, sample: np.ndarray
 ) -> tuple[int, float]:
-    """Return the widest axis, or −1 if all points coincide, and a value that parts them evenly."""
+    """Return the widest axis, or −1 if all points coincide, and a value near its median."""
     count = minimum(maximum((stop - start) >> 6, 7), len(sample))
     for step in ((stop - start) // count, 1):
         best, widest, lowest, highest = -1, 0.0, 0.0, 0.0

@@ -1,4 +1,4 @@
-"""Exact tests on points of the coordinate lattice, and circumspheres that stay accurate for slivers.
+"""Exact tests on points of the coordinate lattice, and accurate circumspheres.
 
 A tetrahedron (a, b, c, d) is positive when det(b − a, c − a, d − a) > 0.
 """
@@ -15,6 +15,8 @@ from .wide_integers import exact
 
 #: The corners of the face opposite each corner, anticlockwise as seen from outside.
 FACES = np.array([[1, 2, 3], [0, 3, 2], [0, 1, 3], [0, 2, 1]], dtype=np.uint8)
+#: The condition number below which a circumcentre in floating point is accurate enough.
+WELL_CONDITIONED = 1e3
 
 
 @exact(3)
@@ -73,7 +75,7 @@ def rough_sphere(u: Point, v: Point, w: Point) -> tuple[Point, float]:
 def circumcentre(u: Point, v: Point, w: Point) -> Point:
     """Return the centre of the sphere through 0, u, v and w, accurate for any shape."""
     centre, condition = rough_sphere(u, v, w)
-    if condition < 1e3:
+    if condition < WELL_CONDITIONED:
         return centre
     a, b = exact_sphere(u, v, w)
     return scale(b, 0.5 / a)
@@ -97,7 +99,7 @@ def orientation_with(corners: Any, k: int, p: Point) -> float:
 
 @helper
 def in_sphere(corners: Any, p: Point) -> bool:
-    """Return whether p is inside the circumsphere of a positive tetrahedron. Its corners are not.
+    """Return whether p is in the circumsphere of a positive tetrahedron. Its corners are not.
 
     A tie is broken as if each point were lifted off the paraboloid by an infinitesimal that
     grows with its lexicographic rank (Devillers & Teillaud 2011). That depends on relative

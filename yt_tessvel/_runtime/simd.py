@@ -196,7 +196,12 @@ def gather(array: Any, offset: Any, indices: Any, index: Any) -> Vec:
     return from_lanes([item(array, offset + item(indices, index + k)) for k in range(LANES)])
 
 
-def _shuffle(a: Vec, b: Vec, order: Sequence[int]) -> Vec:
+def lane_of(vector: Vec, lane: int) -> Any:
+    return Value(builder().extract_element(vector.code, INT32(lane)))
+
+
+def shuffle(a: Vec, b: Vec, order: Sequence[int]) -> Vec:
+    """Return some lanes of two vectors, which are numbered through a and then b."""
     lanes = ir.VectorType(INT32, len(order))(list(order))
     return Value(builder().shuffle_vector(a.code, b.code, lanes))
 
@@ -204,7 +209,7 @@ def _shuffle(a: Vec, b: Vec, order: Sequence[int]) -> Vec:
 def _interleave(a: Vec, b: Vec, k: int) -> Vec:
     """Return the lanes k, k + 2 and so on of a and b in turn."""
     count = a.code.type.count
-    return _shuffle(a, b, [lane // 2 * 2 + k + lane % 2 * count for lane in range(count)])
+    return shuffle(a, b, [lane // 2 * 2 + k + lane % 2 * count for lane in range(count)])
 
 
 def gather_rows(array: Any, rows: Sequence[Any], width: int = 4) -> list[Vec]:
@@ -214,7 +219,7 @@ def gather_rows(array: Any, rows: Sequence[Any], width: int = 4) -> list[Vec]:
         if len(some) == 1:
             return load(array, width * some[0] + column, 2)
         half = len(some) // 2
-        return _shuffle(joined(column, some[:half]), joined(column, some[half:]), range(4 * half))
+        return shuffle(joined(column, some[:half]), joined(column, some[half:]), range(4 * half))
 
     halves = [(joined(k, rows[::2]), joined(k, rows[1::2])) for k in (0, width - 2)]
     return [_interleave(*halves[k // 2], k % 2 + (k == 2 and width == 3)) for k in range(width)]
@@ -225,7 +230,7 @@ def scatter_rows(array: Any, rows: Sequence[Any], columns: Sequence[Vec]) -> Non
     for lane, i in enumerate(rows):
         pairs = (_interleave(*columns[k : k + 2], lane % 2) for k in (0, 2))
         first, count = lane // 2 * 2, len(rows)
-        store(array, 4 * i, _shuffle(*pairs, [first, first + 1, count + first, count + first + 1]))
+        store(array, 4 * i, shuffle(*pairs, [first, first + 1, count + first, count + first + 1]))
 
 
 @traced

@@ -3,37 +3,48 @@
 The wall between two sites has a corner at the circumcentre of each tetrahedron on their edge.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._runtime.jit import helper, inline, kernel
-from ..overlap.culling import LEAF
-from ..predicates import FACES, circumcentre
-from ..vectors import (
-    Point,
-    add,
-    cross,
-    dot,
-    empty_box,
-    lower,
-    precedes,
-    row,
-    set_row,
-    stretch_box,
-    sub,
-    upper,
+from ..._runtime.jit import helper, kernel, traced_kernel
+from ..._runtime.simd import (
+    bits,
+    gather_rows,
+    item,
+    lane_of,
+    load,
+    lowest_bit,
+    maximum,
+    minimum,
+    put,
+    scatter_rows,
+    shuffle,
+    sqrt,
+    store,
+    where,
 )
+from ..._runtime.tracing import Array, Variable, loop, traced
+from ..overlap.culling import LEAF
+from ..predicates import FACES, WELL_CONDITIONED, circumcentre, rough_sphere
+from ..space import NOWHERE
+from ..vectors import Point, add, dot, empty_box, precedes, row, set_row, stretch_box, sub
 
 
 class Stars(NamedTuple):
-    """Site i is these corners, each 4·tetrahedron + k: ``items[starts[i] : starts[i + 1]]``."""
+    """The tetrahedra around each site: ``items[starts[i] : starts[i + 1]]`` for site i.
+
+    An item is 4·t + k, where the site is corner k of tetrahedron t.
+    """
 
     starts: np.ndarray
     items: np.ndarray
 
 
 class Walls(NamedTuple):
+    """Some Voronoi walls, as polygons."""
+
+    #: The two sites of each.
     pairs: np.ndarray
     #: Wall i has ``corners[starts[i] : starts[i + 1]]``. They are measured from its first site,
     #: and run anticlockwise as seen from its second.
@@ -41,138 +52,199 @@ class Walls(NamedTuple):
     corners: np.ndarray
     #: Never quite 0, so that one can divide by them.
     areas: np.ndarray
-    #: Of the leaves; see `culling`.
+    #: A box around each leaf of consecutive walls; see `culling`.
     boxes: np.ndarray
 
 
-@kernel
-def find_stars(tets: np.ndarray, own: int) -> Stars:
-    """The stars of the first `own` sites."""
-    starts = np.zeros(own + 3, np.int64)
-    for t in range(len(tets)):
-        for k in range(4):
-            starts[min(tets[t, k], own) + 2] += 1
-    for site in range(own + 1):
+@traced_kernel
+def _sort_corners(tets: Any, stars: Stars) -> None:
+    starts, own = stars.starts, stars.starts.shape[0] - 3
+
+    def sites(t: Any) -> list[Any]:
+        return [minimum(tets[t, k], own) for k in range(4)]
+
+    for t in loop(0, tets.shape[0]):
+        for site in sites(t):
+            starts[site + 2] += 1
+    for site in loop(0, own + 1):
         starts[site + 2] += starts[site + 1]
-    items = np.empty(4 * len(tets), np.uint32)
-    for t in range(len(tets)):
-        for k in range(4):
-            site = min(tets[t, k], own)
-            items[starts[site + 1]] = 4 * t + k
-            starts[site + 1] += 1
-    return Stars(starts[: own + 1], items)
+    for t in loop(0, tets.shape[0]):
+        places = []
+        for site in sites(t):
+            places.append(starts[site + 1])
+            starts[site + 1] = places[-1] + 1
+        for k, place in enumerate(places):
+            stars.items[place] = 4 * t + k
 
 
-@inline
-def link_of(tets: np.ndarray, item: int) -> tuple[int, int, int]:
-    """The other three vertices at an item of a star, in positive order after its site."""
-    t, k = np.int64(item) >> 2, np.int64(item) & 3
-    return tets[t, FACES[k, 0]], tets[t, FACES[k, 1]], tets[t, FACES[k, 2]]
+def find_stars(tets: np.ndarray, own: int) -> Stars:
+    """Return the stars of the first `own` sites."""
+    stars = Stars(np.zeros(own + 3, np.int64), np.empty(4 * len(tets), np.uint32))
+    _sort_corners(tets, stars)
+    return Stars(stars.starts[: own + 1], stars.items)
+
+
+@traced
+def link_of(tets: Any, place: Any) -> tuple[Any, Any, Any]:
+    """Return the other three vertices at an item of a star, in positive order after its site."""
+    t, k, faces = place >> 2, place & 3, Array.constant(FACES)
+    return tets[t, faces[k, 0]], tets[t, faces[k, 1]], tets[t, faces[k, 2]]
 
 
 @helper
 def corner_of(points: np.ndarray, site: Point, link: tuple[int, int, int]) -> Point:
-    """A corner of a site's cell, measured from the site."""
+    """Return a corner of a site's cell, measured from the site."""
     u, v, w = row(points, link[0]), row(points, link[1]), row(points, link[2])
     return circumcentre(sub(u, site), sub(v, site), sub(w, site))
 
 
 class _Rings(NamedTuple):
-    """One star's tetrahedra, listed under each neighbour. An entry is 4·(place in star) + k, where
-    link[k] is the neighbour; about it, the tetrahedron turns from link[k + 1] to link[k + 2]."""
+    """One star's tetrahedra, listed under each neighbour.
 
-    links: np.ndarray  # each twice over, to spare the remainder
-    centres: np.ndarray
-    previous: np.ndarray  # by entry: the one before it in its neighbour's list, or −1
-    neighbours: np.ndarray
-    last: np.ndarray  # by vertex: the last entry in its list, or −1
-    leaving: np.ndarray  # by vertex: the entry of the present ring that turns from it
+    An entry is 8·(place in the star) + k, where ``links[entry]`` is the neighbour. About it, the
+    tetrahedron turns from ``links[entry + 1]`` to ``links[entry + 2]``.
+    """
 
-
-@helper
-def _list_star(
-    points: np.ndarray, tets: np.ndarray, star: np.ndarray, p: Point, rings: _Rings
-) -> int:
-    """Fill `rings` for the site at p, and return the number of its neighbours."""
-    count = 0
-    for i in range(len(star)):
-        link = link_of(tets, star[i])
-        set_row(rings.centres, i, corner_of(points, p, link))
-        for k in range(3):
-            vertex = link[k]
-            rings.links[i, k] = rings.links[i, k + 3] = vertex
-            rings.previous[4 * i + k], rings.neighbours[count] = rings.last[vertex], vertex
-            count += rings.last[vertex] < 0
-            rings.last[vertex] = 4 * i + k
-    return count
+    links: Any
+    centres: Any
+    #: For each four tetrahedra, the bits of those whose centres need exact arithmetic.
+    rough: Any
+    #: By entry: the one before it in its neighbour's list, or −1.
+    previous: Any
+    neighbours: Any
+    #: By vertex: the last entry in its list, or −1; and the present ring's entry that turns from it.
+    last: Any
+    leaving: Any
 
 
-@inline
-def _trace(rings: _Rings, last: int, corners: np.ndarray, used: int) -> int:
-    """Append the corners of one ring in their order, and return the new count."""
-    entry, size = last, 0
-    while entry >= 0:
-        rings.leaving[rings.links[entry >> 2, (entry & 3) + 1]] = entry
-        entry, size = rings.previous[entry], size + 1
-    for k in range(size):
-        set_row(corners, used + k, row(rings.centres, last >> 2))
-        last = rings.leaving[rings.links[last >> 2, (last & 3) + 2]]
-    return used + size
+@traced
+def _list_star(points: Any, tets: Any, stars: Stars, site: Any, rings: _Rings) -> int:
+    """Fill `rings` for a site, and return the number of its neighbours."""
+    first, count, p = stars.starts[site], Variable(0), row(points, site)
+    size = stars.starts[site + 1] - first
+    for i in loop(0, size, 4):
+        links = [link_of(tets, stars.items[first + minimum(i + k, size - 1)]) for k in range(4)]
+        edges = [sub(gather_rows(points, vertices, 3), p) for vertices in zip(*links, strict=True)]
+        centre, condition = rough_sphere(*edges)
+        scatter_rows(rings.centres, [i + k for k in range(4)], [*centre, condition])
+        rings.rough[i >> 2] = bits(~(condition < WELL_CONDITIONED))
+        for k, link in enumerate(links):
+            for j, vertex in enumerate(link + link[:2]):
+                rings.links[8 * (i + k) + j] = vertex
+    for i in loop(0, size):
+        for k, vertex in enumerate([rings.links[8 * i + k] for k in range(3)]):
+            rings.previous[8 * i + k] = before = rings.last[vertex]
+            rings.last[vertex] = 8 * i + k
+    for i in loop(0, size):
+        for vertex, before in [
+            (rings.links[8 * i + k], rings.previous[8 * i + k]) for k in range(3)
+        ]:
+            rings.neighbours[count.value] = vertex
+            count.value += before < 0
+    return count.value
 
 
-@inline
-def _measure(walls: Walls, w: int, site: Point, step: Point) -> None:
-    first = low = high = row(walls.corners, walls.starts[w])
-    before = total = (0.0, 0.0, 0.0)
-    for k in range(walls.starts[w] + 1, walls.starts[w + 1]):
-        corner = row(walls.corners, k)
-        low, high, spoke = lower(low, corner), upper(high, corner), sub(corner, first)
-        total, before = add(total, cross(before, spoke)), spoke
-    square = dot(step, step)
-    walls.areas[w] = max(0.5 * dot(total, step) / np.sqrt(square), 1e-30 * square)
-    if w % LEAF == 0:
-        empty_box(walls.boxes, w // LEAF)
-    stretch_box(walls.boxes, w // LEAF, add(low, site), add(high, site))
+@traced
+def _keep_owned(points: Any, site: Any, shared: Any, rings: _Rings, count: Any) -> int:
+    """Keep only the neighbours whose walls the site owns, and return how many they are."""
+    kept = Variable(0)
+    for i in loop(0, count):
+        other = rings.neighbours[i]
+        is_owned = precedes(row(points, site), row(points, other)) | (other >= shared)
+        rings.last[other] = where(is_owned, rings.last[other], -1)
+        rings.rough[i] = is_owned
+    for i in loop(0, count):
+        other, is_owned = rings.neighbours[i], rings.rough[i]
+        rings.neighbours[kept.value] = other
+        kept.value += is_owned
+    return kept.value
+
+
+@traced
+def _add_wall(
+    points: Any, site: Any, other: Any, rings: _Rings, size: Any, walls: Walls, w: Any
+) -> None:
+    """Write the wall towards a neighbour, whose ring has `size` entries in `leaving`."""
+    entry, start, p = Variable(rings.last[other]), walls.starts[w], row(points, site)
+    rings.last[other], walls.pairs[w, 0], walls.pairs[w, 1] = -1, site, other
+    walls.starts[w + 1], step = start + size, sub(row(points, other), p)
+    first = load(rings.centres, entry.value >> 3 << 2, 4)
+    low, high, before, total = (Variable(x) for x in (first, first, first - first, first - first))
+    for k in loop(start, start + size):
+        corner = load(rings.centres, entry.value >> 3 << 2, 4)
+        store(walls.corners, 3 * k, corner)
+        entry.value = rings.leaving[rings.links[entry.value + 2]]
+        low.value, high.value = minimum(low.value, corner), maximum(high.value, corner)
+        spoke = corner - first
+        # The components z, x and y of the cross product of two spokes.
+        total.value += before.value * _turned(spoke) - _turned(before.value) * spoke
+        before.value = spoke
+    (z, x, y), square = _lanes(total.value), dot(step, step)
+    walls.areas[w] = maximum(0.5 * dot((x, y, z), step) / sqrt(square), 1e-30 * square)
+    stretch_box(
+        walls.boxes,
+        w >> LEAF.bit_length() - 1,
+        add(_lanes(low.value), p),
+        add(_lanes(high.value), p),
+    )
+
+
+def _turned(vector: Any) -> Any:
+    return shuffle(vector, vector, [1, 2, 0, 3])
+
+
+def _lanes(vector: Any) -> Point:
+    return lane_of(vector, 0), lane_of(vector, 1), lane_of(vector, 2)
 
 
 @kernel
+def _fill_walls(
+    points: Any, tets: Any, stars: Stars, sites: Any, shared: int, rings: _Rings, walls: Walls
+) -> int:
+    w = 0
+    for site in range(sites[0], sites[1]):
+        count, first = _list_star(points, tets, stars, site, rings), item(stars.starts, site)
+        size = item(stars.starts, site + 1) - first
+        for i in range(0, size, 4):
+            rough = item(rings.rough, i >> 2)
+            while rough:
+                k = minimum(i + lowest_bit(rough), size - 1)
+                link = link_of(tets, item(stars.items, first + k))
+                set_row(rings.centres, k, corner_of(points, row(points, site), link))
+                rough &= rough - 1
+        for i in range(_keep_owned(points, site, shared, rings, count)):
+            other = item(rings.neighbours, i)
+            entry, size = item(rings.last, other), 0
+            while entry >= 0:
+                put(rings.leaving, item(rings.links, entry + 1), entry)
+                entry, size = item(rings.previous, entry), size + 1
+            _add_wall(points, site, other, rings, size, walls, w)
+            w += 1
+    return w
+
+
 def find_walls(
     points: np.ndarray, tets: np.ndarray, stars: Stars, start: int, stop: int, shared: int
 ) -> Walls:
-    """The walls that the sites from `start` to `stop` own.
+    """Return the walls that the sites from `start` to `stop` own.
 
     A wall belongs to the lower of its sites. One with a vertex from `shared` on belongs to the
     site in any case, so ``shared=0`` gives whole cells.
     """
-    items, most = stars.starts[stop] - stars.starts[start], 0
-    for site in range(start, stop):
-        most = max(most, stars.starts[site + 1] - stars.starts[site])
-    rings = _Rings(
-        np.empty((most, 6), np.uint32),
-        np.empty((most, 3)),
-        np.empty(4 * most, np.int32),
-        np.empty(most + 1, np.uint32),
-        np.full(len(points), -1, np.int32),
-        np.empty(len(points), np.int32),
-    )
+    sizes = np.diff(stars.starts[start : stop + 1])
+    items, most = int(sizes.sum()), int(sizes.max(initial=0)) + 4
+    links, previous = np.empty((2, 8 * most), np.int32)
+    rough, neighbours = np.empty((2, most), np.int32)
+    last, leaving = np.full(len(points), -1, np.int32), np.empty(len(points), np.int32)
+    rings = _Rings(links, np.empty((most, 4)), rough, previous, neighbours, last, leaving)
     walls = Walls(
         np.empty((items, 2), np.uint32),
         np.zeros(items + 1, np.int64),
-        np.empty((3 * items, 3)),
+        np.empty((3 * items + 1, 3)),
         np.empty(items),
-        np.empty((items // LEAF + 1, 6)),
+        np.tile(NOWHERE, (items // LEAF + 1, 1)),
     )
-    w = 0
-    for site in range(start, stop):
-        p, star = row(points, site), stars.items[stars.starts[site] : stars.starts[site + 1]]
-        for i in range(_list_star(points, tets, star, p, rings)):
-            other = rings.neighbours[i]
-            last, rings.last[other] = rings.last[other], -1
-            if precedes(p, row(points, other)) | (other >= shared):
-                walls.pairs[w, 0], walls.pairs[w, 1] = site, other
-                walls.starts[w + 1] = _trace(rings, last, walls.corners, walls.starts[w])
-                _measure(walls, w, p, sub(row(points, other), p))
-                w += 1
+    w = _fill_walls(points, tets, stars, (start, stop), shared, rings, walls)
     return Walls(
         walls.pairs[:w],
         walls.starts[: w + 1],
@@ -186,12 +258,12 @@ def find_walls(
 def cells_box(
     points: np.ndarray, tets: np.ndarray, stars: Stars, start: int, stop: int
 ) -> np.ndarray:
-    """A box around the cells of the sites from `start` to `stop`."""
+    """Return a box around the cells of the sites from `start` to `stop`."""
     box = np.empty((1, 6))
     empty_box(box, 0)
     for site in range(start, stop):
         p = row(points, site)
-        for item in range(stars.starts[site], stars.starts[site + 1]):
-            corner = add(p, corner_of(points, p, link_of(tets, stars.items[item])))
+        for place in range(stars.starts[site], stars.starts[site + 1]):
+            corner = add(p, corner_of(points, p, link_of(tets, stars.items[place])))
             stretch_box(box, 0, corner, corner)
     return box[0]

@@ -31,8 +31,6 @@ from ..._runtime.simd import (
     load,
     maximum,
     minimum,
-    put,
-    rough_splat,
     splat,
     sqrt,
     store,
@@ -55,7 +53,10 @@ from .culling import (
 from .leaves import Leaf, add_held, mark, open_leaf, power_form, rough_power
 
 _MOST_CORNERS = 60  # with more, a product of their turns could leave the range of a double
-_RECORD = 4 * LANES
+_USUAL_CORNERS = 6
+#: The record of a vector of balls: Σ d·chord, Φ as a complex number, ρ² or 0 in lanes to leave out,
+#: the disc's centre, and one over its squared distance from the wall's middle.
+_RECORD = 7 * LANES
 
 
 class _Work(NamedTuple):
@@ -143,12 +144,17 @@ def _choose_balls(
     A ball that meets a wall has a corner whose power is under a third of the squared diameter.
     """
     lane, vectors, level = w & LANES - 1, rough_vectors(count), dot(plane.origin, plane.axes[2])
+
+    def form(k: Any) -> list[Any]:
+        return [item(work.forms, (4 * k + j) * LANES + lane) for j in range(4)]
+
+    usual = [form(minimum(k, corners - 1)) for k in range(_USUAL_CORNERS)]
     for vector in loop(0, vectors):
         near = rough_columns(scratch.near, vector, 6)
-        least, most = Variable(rough_splat(np.inf)), Variable(rough_splat(-np.inf))
-        for k in loop(0, corners):
-            form = [item(work.forms, (4 * k + j) * LANES + lane) for j in range(4)]
-            power = rough_power(form, near)
+        powers = [rough_power(each, near) for each in usual]
+        least, most = Variable(minimum(*powers)), Variable(maximum(*powers))
+        for k in loop(_USUAL_CORNERS, corners):
+            power = rough_power(form(k), near)
             least.value, most.value = minimum(least.value, power), maximum(most.value, power)
         height, holds = (
             dot((near[0], near[1], near[2]), plane.axes[2]) - level,
@@ -159,34 +165,38 @@ def _choose_balls(
     return list_marked(scratch.marks, vectors, scratch.chosen)
 
 
-def _edges(work: _Work, w: Any, corners: Any, x: Vec, y: Vec) -> Iterator[tuple[Vec, Vec, Vec]]:
-    """Loop over the edges of wall w, with d and the two ends as seen from the point (x, y)."""
+def _edges(work: _Work, w: Any, corners: Any) -> Iterator[_Edge]:
+    """Loop over the edges of wall w."""
     for k in loop(0, corners):
-        edge = _Edge(*(item(work.edges, (5 * k + j) * LANES + (w & LANES - 1)) for j in range(5)))
-        along = x * edge.x + y * edge.y
-        yield edge.offset - x * edge.y + y * edge.x, edge.start - along, edge.stop - along
+        yield _Edge(*(item(work.edges, (5 * k + j) * LANES + (w & LANES - 1)) for j in range(5)))
 
 
-def _sum_chords(edges: Any, rho2: Vec, per_square: Vec) -> list[Vec]:
-    """Return Σ d·chord, and Φ as a complex number, for a disc whose centre is clear of the wall.
-
-    `per_square` is about one over the square of the distance between them.
-    """
-    fan, real, imaginary = (Variable(splat(x)) for x in (0.0, 1.0, 0.0))
-    for d, start, stop in edges:
-        half = sqrt(maximum(rho2 - d * d, 0.0))
-        enter, leave = maximum(-half, start), minimum(half, stop)
-        triangle = d * maximum(leave - enter, 0.0)
-        turn = (d * d + enter * leave) * per_square, -triangle * per_square
-        fan.value += triangle
-        real.value, imaginary.value = times((real.value, imaginary.value), turn)
-    return [fan.value, real.value, imaginary.value]
+def _seen_from(edge: _Edge, x: Vec, y: Vec) -> tuple[Vec, Vec, Vec]:
+    """Return d and the two ends of an edge, as seen from a point in the plane."""
+    along = x * edge.x + y * edge.y
+    return edge.offset - x * edge.y + y * edge.x, edge.start - along, edge.stop - along
 
 
-def _sum_stretches(edges: Any, rho2: Vec) -> list[Vec]:
-    """Return the same for any disc, with ρ² times the whole turns of Φ added to the sum."""
-    fan, real, imaginary = (Variable(splat(x)) for x in (0.0, 1.0, 0.0))
-    for d, start, stop in edges:
+def _record(work: _Work, vector: Any) -> list[Vec]:
+    return [load(work.records, vector * _RECORD + at) for at in range(0, _RECORD, LANES)]
+
+
+def _add_chord(edge: _Edge, record: list[Vec]) -> list[Vec]:
+    """Return a record's sums with one more edge, for a disc whose centre is clear of the wall."""
+    fan, real, imaginary, rho2, x, y, per_square = record
+    d, start, stop = _seen_from(edge, x, y)
+    half = sqrt(maximum(rho2 - d * d, 0.0))
+    enter, leave = maximum(-half, start), minimum(half, stop)
+    triangle = d * maximum(leave - enter, 0.0)
+    turn = d * d + enter * leave, -triangle
+    return [fan + triangle, *times((real * per_square, imaginary * per_square), turn)]
+
+
+def _sum_stretches(edges: Iterator[_Edge], rho2: Vec, x: Vec, y: Vec) -> list[Vec]:
+    """Return a record's sums for any disc, with ρ² times the whole turns of Φ added to the first."""
+    fan, real, imaginary = (Variable(splat(first)) for first in (0.0, 1.0, 0.0))
+    for edge in edges:
+        d, start, stop = _seen_from(edge, x, y)
         square = d * d + 1e-34 * rho2
         half = sqrt(maximum(rho2 - square, 0.0))
         enter, leave = minimum(maximum(-half, start), stop), minimum(maximum(half, start), stop)
@@ -204,25 +214,40 @@ def _sum_stretches(edges: Any, rho2: Vec) -> list[Vec]:
     return [fan.value, real.value, imaginary.value]
 
 
-def _start_record(
-    balls: Balls, work: _Work, vector: Any, listed: Any, w: Any, plane: _Plane, corners: Any
+def _record_wall(
+    balls: Balls,
+    work: _Work,
+    vectors: tuple[Any, Any],
+    count: Any,
+    w: Any,
+    plane: _Plane,
+    corners: Any,
 ) -> None:
-    """Record ρ², which is 0 in the lanes to leave out, and the sums over the edges."""
-    numbers = [item(work.numbers, vector * LANES + lane) for lane in range(LANES)]
-    *centre, radius = gather_rows(balls.spheres, numbers)
-    x, y, height = (dot(sub(tuple(centre), plane.origin), axis) for axis in plane.axes)
-    rho2, at = radius * radius - height * height, vector * _RECORD
-    listed &= rho2 > 0.0
-    store(work.records, at, where(listed, rho2, 0.0))
-    apart = (x - plane.middle[0]) * (x - plane.middle[0]) + (y - plane.middle[1]) * (
-        y - plane.middle[1]
-    )
-    is_close = (bits(listed & (apart <= 0.3 * plane.span)) != 0) | (corners > _MOST_CORNERS)
-    with when(~is_close, likely=True):
-        sums = _sum_chords(_edges(work, w, corners, x, y), rho2, 1.0 / apart)
-        store_all(work.records, at + LANES, sums)
-    with when(is_close, likely=False):
-        store_all(work.records, at + LANES, _sum_stretches(_edges(work, w, corners, x, y), rho2))
+    """Fill the records of the `count` balls that may cut wall w, in a range of vectors."""
+    any_close = Variable(0)
+
+    def close(record: list[Vec]) -> Any:
+        is_close = (record[3] > 0.0) & (record[6] * plane.span >= 1 / 0.3)
+        return bits(is_close) | (corners > _MOST_CORNERS)
+
+    for vector in loop(*vectors):
+        numbers = [work.numbers[vector * LANES + lane] for lane in range(LANES)]
+        *centre, radius = gather_rows(balls.spheres, numbers)
+        x, y, height = (dot(sub(tuple(centre), plane.origin), axis) for axis in plane.axes)
+        listed = lane_numbers() < count - (vector - vectors[0]) * LANES
+        rho2 = where(listed, maximum(radius * radius - height * height, 0.0), 0.0)
+        across, up = x - plane.middle[0], y - plane.middle[1]
+        record = [*map(splat, (0.0, 1.0, 0.0)), rho2, x, y, 1.0 / (across * across + up * up)]
+        store_all(work.records, vector * _RECORD, record)
+        work.owners[vector], any_close.value = w, any_close.value | close(record)
+    for edge in _edges(work, w, corners):
+        for vector in loop(*vectors):
+            store_all(work.records, vector * _RECORD, _add_chord(edge, _record(work, vector)))
+    for vector in loop(vectors[0], where(any_close.value != 0, vectors[1], 0)):
+        record = _record(work, vector)
+        with when(close(record) != 0):
+            sums = _sum_stretches(_edges(work, w, corners), *record[3:6])
+            store_all(work.records, vector * _RECORD, sums)
 
 
 def _add_leaf(
@@ -240,24 +265,18 @@ def _add_leaf(
             local = plane._replace(origin=sub(plane.origin, middle))
             corners = walls.starts[w + 1] - walls.starts[w]
             count = _choose_balls(scratch, cuts.starts[leaf + 1] - start, work, w, local, corners)
+            used = vectors.value
             for i in loop(0, count, LANES):
-                for lane in range(LANES):
-                    column = item(scratch.chosen, minimum(i + lane, count - 1))
-                    put(
-                        work.numbers, vectors.value * LANES + lane, item(cuts.balls, start + column)
-                    )
-                put(work.owners, vectors.value, w)
-                listed = lane_numbers() < count - i
-                _start_record(balls, work, vectors.value, listed, w, plane, corners)
+                columns = [scratch.chosen[minimum(i + lane, count - 1)] for lane in range(LANES)]
+                for lane, ball in enumerate([cuts.balls[start + column] for column in columns]):
+                    work.numbers[used * LANES + i + lane] = ball
                 vectors.value += 1
+            with when(count > 0):
+                _record_wall(balls, work, (used, vectors.value), count, w, plane, corners)
         for vector in loop(0, vectors.value):
-            rho2, fan, real, imaginary = (
-                load(work.records, vector * _RECORD + k * LANES) for k in range(4)
-            )
-            fraction = (fan + rho2 * atan2(imaginary, real)) * (
-                0.5 / walls.areas[work.owners[vector]]
-            )
-            store(work.records, vector * _RECORD, where(rho2 > 0.0, fraction, 0.0))
+            fan, real, imaginary, rho2, *_ = _record(work, vector)
+            twice = where(rho2 > 0.0, fan + rho2 * atan2(imaginary, real), 0.0)
+            store(work.records, vector * _RECORD, twice * (0.5 / walls.areas[work.owners[vector]]))
         for width in each_width(weights):
             for vector in loop(0, vectors.value):
                 w = work.owners[vector]
