@@ -96,9 +96,9 @@ def test_simple_cuts_round_in_proportion_to_the_size_with_a_radius_for_each_ball
         centres = near_the_sphere(random, 12, size) * radii[:, None]
         expected = [true_fraction(tet, *ball) for ball in zip(centres, radii, strict=True)]
         volume = abs(np.linalg.det(tet[1:] - tet[0])) / 6
-        assert_allclose(
-            fractions(tet, centres, radii), expected, rtol=0, atol=4e-15 * size / volume
-        )
+        longest = np.linalg.norm(tet - tet[:, None], axis=2).max()
+        errors = abs(fractions(tet, centres, radii) - expected) * volume
+        assert (errors < 20 * np.finfo(float).eps * radii**2 * longest).all()
 
 
 @pytest.mark.parametrize("size", [0.05, 0.3, 2])

@@ -50,7 +50,7 @@ class Tree(NamedTuple):
 def _choose_split(
     points: np.ndarray, start: int, stop: int, sample: np.ndarray
 ) -> tuple[int, float]:
-    """Return the widest axis, or −1 if all points coincide, and a value near its median."""
+    """Return the widest axis (−1 if all points coincide), and a value near its median."""
     count = minimum(maximum((stop - start) >> 6, 7), len(sample))
     for step in ((stop - start) // count, 1):
         best, widest, lowest, highest = -1, 0.0, 0.0, 0.0
@@ -172,7 +172,9 @@ def build_tree(
     order = np.arange(len(points), dtype=np.uint32)
     top = _grow(points, order, 0, len(points), _BRANCH)
     tips = np.flatnonzero(top[:, 2] == 0)
-    branches = mapper(lambda tip: _grow(points, order, *top[tip, :2].tolist(), _LEAF), tips)
+    branches = mapper(
+        lambda tip: _grow(points, order, int(top[tip, 0]), int(top[tip, 1]), _LEAF), tips
+    )
     parts, count = [top], len(top)
     for tip, branch in zip(tips, branches, strict=True):
         branch[branch[:, 2] > 0, 2] += count - 1

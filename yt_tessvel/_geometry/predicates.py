@@ -99,7 +99,7 @@ def orientation_with(corners: Any, k: int, p: Point) -> float:
 
 @helper
 def in_sphere(corners: Any, p: Point) -> bool:
-    """Return whether p is in the circumsphere of a positive tetrahedron. Its corners are not.
+    """Return whether p is in the circumsphere of a positive tetrahedron. Corners are not.
 
     A tie is broken as if each point were lifted off the paraboloid by an infinitesimal that
     grows with its lexicographic rank (Devillers & Teillaud 2011). That depends on relative

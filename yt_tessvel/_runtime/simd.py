@@ -212,7 +212,7 @@ def _interleave(a: Vec, b: Vec, k: int) -> Vec:
     return shuffle(a, b, [lane // 2 * 2 + k + lane % 2 * count for lane in range(count)])
 
 
-def gather_rows(array: Any, rows: Sequence[Any], width: int = 4) -> list[Vec]:
+def gather_rows(array: Any, rows: Sequence[Any], width: int = 4) -> Any:
     """Return the columns of one row for each lane, from an array with three or four columns."""
 
     def joined(column: int, some: Sequence[Any]) -> Vec:
@@ -228,9 +228,9 @@ def gather_rows(array: Any, rows: Sequence[Any], width: int = 4) -> list[Vec]:
 def scatter_rows(array: Any, rows: Sequence[Any], columns: Sequence[Vec]) -> None:
     """Write one row for each lane, in an array with four columns."""
     for lane, i in enumerate(rows):
-        pairs = (_interleave(*columns[k : k + 2], lane % 2) for k in (0, 2))
-        first, count = lane // 2 * 2, len(rows)
-        store(array, 4 * i, shuffle(*pairs, [first, first + 1, count + first, count + first + 1]))
+        pairs = [_interleave(columns[k], columns[k + 1], lane % 2) for k in (0, 2)]
+        order = [lane // 2 * 2 + k for k in (0, 1, len(rows), len(rows) + 1)]
+        store(array, 4 * i, shuffle(pairs[0], pairs[1], order))
 
 
 @traced

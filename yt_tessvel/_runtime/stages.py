@@ -20,7 +20,8 @@ class Recomputed(Value):
     """A value that is worked out again in each stage that uses it, such as an entry of a table."""
 
     def __init__(self, compute: Callable[[], Value]) -> None:
-        self._compute, self._known = compute, {}
+        self._compute = compute
+        self._known: dict[Any, Any] = {}
 
     @property
     def code(self) -> Any:
@@ -33,7 +34,8 @@ class _Stage:
     """One loop, with the place of its present record."""
 
     def __init__(self, owner: "Stages") -> None:
-        self._owner, self._slots = owner, {}
+        self._owner = owner
+        self._slots: dict[int, int] = {}
         self.turns = loop(0, owner.count)
         self.turn = next(self.turns)
 

@@ -61,10 +61,11 @@ class Tessellated(SamplingEstimator):
         self.tessellation.sweep(Sweep("Finding volumes", work, stars=True, voronoi=self.is_voronoi))
         return volumes
 
-    def stored_columns(self, columns: Sequence[str]) -> list[str]:
+    def stored_columns(self, columns: Sequence[str], region: np.ndarray | None = None) -> list[str]:
         """Return the sites' columns that hold the values to interpolate, and make any missing.
 
-        The density is each mass over its site's volume (Schaap & van de Weygaert 2000).
+        They need hold only for the elements that meet `region`. The density is each mass over its
+        site's volume (Schaap & van de Weygaert 2000).
         """
         density = "density:cells" if self.is_voronoi else "density:tetrahedra"
         if "density" in columns and density not in self.sites.columns:
@@ -73,7 +74,7 @@ class Tessellated(SamplingEstimator):
         return [density if name == "density" else name for name in columns]
 
     def averages(self, job: Job) -> list[Measurement]:
-        columns = self.stored_columns(job.layout.columns)
+        columns = self.stored_columns(job.layout.columns, _region(job))
         sums = Averages(job.exact_window, job.radii, job.layout, self.elements)
         self._sweep_windows(job, "Averaging over the tessellation", sums.add, columns)
         return [Measurement(job.named(rows)) for rows in sums.finish(job.comm)]
@@ -105,8 +106,8 @@ class Tessellated(SamplingEstimator):
         self, job: Job, title: str, work: Callable[[Patch], None], columns: Sequence[str]
     ) -> None:
         """Call `work` on every patch that the job's windows may reach."""
-        region = job.centres.region(job.window.reach(max(job.radii)))
-        self.tessellation.sweep(Sweep(title, work, columns, voronoi=self.is_voronoi, region=region))
+        sweep = Sweep(title, work, columns, voronoi=self.is_voronoi, region=_region(job))
+        self.tessellation.sweep(sweep)
 
     def sample(
         self,
@@ -115,7 +116,8 @@ class Tessellated(SamplingEstimator):
         probes: Sequence[Probe] = (),
         with_spacing: bool = False,
     ) -> Sampled:
-        comm, columns = self.tessellation.comm, self.stored_columns(columns)
+        comm, region = self.tessellation.comm, None if mesh.wraps.all() else mesh.bounds
+        columns = self.stored_columns(columns, region)
         offsets = column_means(self.sites, columns, comm)
         rasterizer, gradients = Rasterizer(mesh, len(columns), comm), RowLayout(Request(()))
         checks = [Averages(TopHat(p.centres), p.radii, gradients, self.elements) for p in probes]
@@ -130,12 +132,16 @@ class Tessellated(SamplingEstimator):
                 rasterizer.add(box, lambda view, out: self.sample_patch(patch, offsets, view, out))
 
         sweep = Sweep("Sampling the tessellation", work, columns, voronoi=self.is_voronoi)
-        sweep.services = rasterizer.services
-        sweep.region = None if mesh.wraps.all() else mesh.bounds
+        sweep.services, sweep.region = rasterizer.services, region
         self.tessellation.sweep(sweep)
         references = [np.array(check.finish(comm)) for check in checks]
         square = math.fsum(comm.allgather(math.fsum(integrals))) / mesh.space.volume
         return Sampled(rasterizer.slabs, offsets, references, math.sqrt(square) or None)
+
+
+def _region(job: Job) -> np.ndarray:
+    """Return a box around all the windows of a job."""
+    return job.centres.region(job.window.reach(max(job.radii)))
 
 
 def _spacing_integral(patch: Patch) -> float:

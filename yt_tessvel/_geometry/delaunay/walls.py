@@ -112,7 +112,7 @@ class _Rings(NamedTuple):
     #: By entry: the one before it in its neighbour's list, or −1.
     previous: Any
     neighbours: Any
-    #: By vertex: the last entry in its list, or −1; and the present ring's entry that turns from it.
+    #: By vertex: the last entry in its list, or −1; and the ring's entry that turns from it.
     last: Any
     leaving: Any
 

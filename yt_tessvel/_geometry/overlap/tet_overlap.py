@@ -302,7 +302,8 @@ def add_tetrahedra(
     work = _Work(
         np.empty(24 * LANES, np.float32),
         aligned(64 * _TABLE_ROW),
-        *np.empty((2, room), np.uint32),
+        np.empty(room, np.uint32),
+        np.empty(room, np.uint32),
         # Lanes past the end of a list read what was there before, so that must be a valid pair.
         np.zeros((_GENERAL + LEAF) * room + _GENERAL_PAIRS + LANES, np.int64),
         np.empty(_GENERAL + LANES, np.int64),

@@ -73,7 +73,7 @@ def describe(corners: Sequence[Point]) -> tuple[Whole, list[Piece]]:
     steps = {(a, b): sub(corners[b], corners[a]) for a, b in EDGES}
     along = {edge: unit(step) for edge, step in steps.items()}
     along |= {(b, a): scale(direction, -1.0) for (a, b), direction in along.items()}
-    normals = {}
+    normals: dict[tuple[int, ...], Point] = {}
     for p, q, r in FACES.tolist():  # made square to an edge again, for the sake of needles
         across = unit(cross(cross(along[p, q], along[p, r]), along[p, q]))
         normals |= dict.fromkeys(permutations((p, q, r)), cross(along[p, q], across))
@@ -161,12 +161,8 @@ def shares(
     stages.next()
     sign = where(powers[0] < 0.0, 1.0, -1.0)  # positive where the piece is inside
     ends = [sign * half for half in halves]
-    lengths, arcs, middles, roots = (
-        [end - b for end, b in zip(ends, starts, strict=True)],
-        [],
-        [],
-        [],
-    )
+    lengths = [end - start for end, start in zip(ends, starts, strict=True)]
+    arcs, middles, roots = [], [], []
     for k, side in enumerate(sides):
         both = [(each[k], each[(k + 1) % len(sides)]) for each in (lengths, powers)]
         arcs.append(_arc(side, (ends[k], *places[k]), square, *both))

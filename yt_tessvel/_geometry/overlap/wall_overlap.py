@@ -136,6 +136,11 @@ def _lay_flat(points: Any, walls: Walls, some: list[Any], middle: Point, work: _
     return plane
 
 
+def _plane_of(work: _Work, w: Any, form: _Plane) -> _Plane:
+    """Return wall w's lane of the planes that `_lay_flat` kept."""
+    return refill(form, lambda k: item(work.planes, k * LANES + (w & LANES - 1)))
+
+
 def _choose_balls(
     scratch: Leaf, count: Any, work: _Work, w: Any, plane: _Plane, corners: Any
 ) -> Any:
@@ -193,7 +198,7 @@ def _add_chord(edge: _Edge, record: list[Vec]) -> list[Vec]:
 
 
 def _sum_stretches(edges: Iterator[_Edge], rho2: Vec, x: Vec, y: Vec) -> list[Vec]:
-    """Return a record's sums for any disc, with ρ² times the whole turns of Φ added to the first."""
+    """Return a record's sums for any disc. The first includes ρ² times the whole turns of Φ."""
     fan, real, imaginary = (Variable(splat(first)) for first in (0.0, 1.0, 0.0))
     for edge in edges:
         d, start, stop = _seen_from(edge, x, y)
@@ -261,7 +266,7 @@ def _add_leaf(
         some = [minimum(first + lane, stop - 1) for lane in range(LANES)]
         form, vectors = _lay_flat(points, walls, some, middle, work), Variable(0)
         for w in loop(first, minimum(first + LANES, stop)):
-            plane = refill(form, lambda k, w=w: item(work.planes, k * LANES + (w & LANES - 1)))
+            plane = _plane_of(work, w, form)
             local = plane._replace(origin=sub(plane.origin, middle))
             corners = walls.starts[w + 1] - walls.starts[w]
             count = _choose_balls(scratch, cuts.starts[leaf + 1] - start, work, w, local, corners)
