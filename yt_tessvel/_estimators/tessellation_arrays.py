@@ -119,7 +119,7 @@ class Tessellation:
         return _frozen(self.masses / self.cell_volumes)
 
     def _identify(self, patch: Patch, vertices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The points and periodic images that some vertices of a block are."""
+        """Return the points and periodic images that some vertices of a block are."""
         space, own = self._tessellation.space, len(patch.block.starts) - 1
         sites, is_ghost = vertices.astype(np.int64) + patch.first, vertices >= own
         sites[is_ghost] = patch.block.ghosts.numbers[vertices[is_ghost] - own]
@@ -159,7 +159,7 @@ class Tessellation:
 
 
 def _touch_guards(patch: Patch, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """Which edges from sites of the patch are on a tetrahedron with a guard."""
+    """Return which edges from sites of the patch are on a tetrahedron with a guard."""
     if not len(patch.block.guards):
         return np.zeros(len(a), bool)
     starts, count = patch.stars.starts, len(patch.points)

@@ -12,7 +12,7 @@ _PIECE = 1 << 20
 
 
 def extremes(points: np.ndarray, open_axes: np.ndarray) -> np.ndarray:
-    """Some of the points, along the open axes only, that have the same hull as all of them."""
+    """Return some of the points, along the open axes only, with the same hull as all of them."""
     found = [points[:0, open_axes]]
     for start in range(0, len(points), _PIECE):
         piece = points[start : start + _PIECE, open_axes]
@@ -27,7 +27,7 @@ def extremes(points: np.ndarray, open_axes: np.ndarray) -> np.ndarray:
 
 
 class Hull:
-    """`measure` is its length, area or volume."""
+    """The convex hull of some points along the open axes, with its length, area or volume."""
 
     def __init__(self, corners: np.ndarray, open_axes: np.ndarray) -> None:
         middle = corners.mean(axis=0)
@@ -50,7 +50,7 @@ class Hull:
     def holds(
         self, centres: np.ndarray, radius: ArrayLike, half_sides: ArrayLike = (0, 0, 0)
     ) -> np.ndarray:
-        """Which windows are wholly inside. Each is a box of these half sides, grown by a radius.
+        """Return which windows are wholly inside: boxes of these half sides, grown by a radius.
 
         The radius is one number, or one for each centre.
         """

@@ -39,7 +39,7 @@ class Tree(NamedTuple):
     boxes: np.ndarray
 
     def cut(self, most: int, node: int = 0) -> list[int]:
-        """Return the largest nodes under `node` with at most `most` points (or leaves), in order."""
+        """Return, in order, the largest nodes under `node` with up to `most` points, or leaves."""
         start, stop, child = self.nodes[node].tolist()
         if stop - start <= most or not child:
             return [node] if stop > start else []

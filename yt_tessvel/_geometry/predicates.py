@@ -83,7 +83,7 @@ def circumcentre(u: Point, v: Point, w: Point) -> Point:
 
 @helper
 def orientation(a: Point, b: Point, c: Point, d: Point) -> float:
-    """Return six times the signed volume, to nine digits or better, and always of the right sign."""
+    """Return six times the signed volume, to nine digits or better and of the right sign."""
     u, v, w = sub(b, a), sub(c, a), sub(d, a)
     value = dot(u, cross(v, w))
     if value * value > 1e-12 * dot(u, u) * dot(v, v) * dot(w, w):

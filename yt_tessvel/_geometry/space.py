@@ -1,7 +1,8 @@
-"""The box, and the lattice of coordinates on which all geometry is exact.
+"""The box, and the coordinate lattice on which all geometry is exact.
 
 Inside the numerical layers the box starts at the origin and its longest side is in (1/2, 1].
-Every coordinate is a multiple of QUANTUM, so differences and periodic images have no rounding.
+Every coordinate is a multiple of QUANTUM, which is what "on the coordinate lattice" means. So
+differences and periodic images have no rounding.
 """
 
 import itertools
@@ -35,7 +36,7 @@ class Space:
         self.shifts = self.images * self.size
 
     def snap_axis(self, x: np.ndarray, axis: int) -> np.ndarray:
-        """Our coordinates along one axis, wrapped into [0, size) if it is periodic."""
+        """Return our coordinates along one axis, wrapped into [0, size) if it is periodic."""
         size = self.size[axis]
         x = (np.asarray(x, dtype=float) - self.left[axis]) / self.unit
         if self.periodic[axis] and x.size and not 0 <= x.min() <= x.max() < size:
@@ -46,26 +47,26 @@ class Space:
         return x
 
     def snap(self, positions: np.ndarray) -> np.ndarray:
-        """Our coordinates of the caller's (n, 3) positions."""
+        """Return our coordinates of the caller's (n, 3) positions."""
         points = np.empty((len(positions), 3))
         for axis in range(3):
             points[:, axis] = self.snap_axis(positions[:, axis], axis)
         return points
 
     def periods_within(self, axis: int, low: float, high: float) -> np.ndarray:
-        """The shifts along an axis that bring some of the box into [low, high]."""
+        """Return the shifts along an axis that bring some of the box into [low, high]."""
         if not self.periodic[axis]:
             return np.zeros(1)
         size = self.size[axis]
         return size * np.arange(math.floor(low / size), math.floor(high / size) + 1)
 
     def shifts_within(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-        """The same on all three axes, as (n, 3) vectors."""
+        """Return the (n, 3) shifts that bring some of the box between two corners."""
         periods = (self.periods_within(axis, low[axis], high[axis]) for axis in range(3))
         return np.array(list(itertools.product(*periods)))
 
     def meeting(self, boxes: np.ndarray, region: np.ndarray) -> np.ndarray:
-        """Which boxes have a periodic image that meets a region, which is a box too."""
+        """Return which boxes have a periodic image that meets a region, which is a box too."""
         low, high = boxes[:, :3], boxes[:, 3:]
         shift = np.where(self.periodic, np.ceil((region[:3] - high) / self.size) * self.size, 0)
         return ((low + shift <= region[3:]) & (high + shift >= region[:3] - QUANTUM)).all(axis=1)

@@ -1,4 +1,4 @@
-"""Polynomials of lattice coordinates, evaluated without error in LLVM's wide integers."""
+"""Polynomials on the coordinate lattice, evaluated without error in LLVM's wide integers."""
 
 from collections.abc import Callable
 from typing import Any
@@ -38,7 +38,7 @@ class Wide:
         return self._combine(other, "mul", self.bits + other.bits, self.degree + other.degree)
 
     def rounded(self) -> Any:
-        """The value as a double, to a few units in its last place, and so of the right sign."""
+        """Return the value as a double, to a few units in its last place."""
         build, kind = self.builder, self.value.type
         negative = build.icmp_signed("<", self.value, kind(0))
         magnitude = build.select(negative, build.neg(self.value), self.value)

@@ -15,11 +15,12 @@ _PIECE = 8192
 
 
 def counts(piece: slice) -> np.ndarray:
+    """Return a weight of 1 for each of some particles."""
     return np.ones((piece.stop - piece.start, 1))
 
 
 class Moments:
-    """The rows that some quantities need: mass; three momenta; twice the kinetic energy."""
+    """Weighs particles by mass, momentum and twice the kinetic energy, as far as is needed."""
 
     def __init__(
         self, particles: Particles, quantities: frozenset[str], comm: Communicator
@@ -47,7 +48,10 @@ class Moments:
     def named(
         self, densities: np.ndarray, volume: float, least: float = 0
     ) -> dict[str, np.ndarray]:
-        """The quantities, from the rows per volume. Below `least` of the mean, a ball is empty."""
+        """Return the quantities, from the rows per volume.
+
+        A window with under `least` of the mean density counts as empty.
+        """
         mean = self.mass / volume
         values = {"delta": densities[0] / mean - 1}
         if self.width > 1:

@@ -1,4 +1,4 @@
-"""The tessellation as a mosaic of blocks, which are built when needed and kept if they fit."""
+"""The tessellation as a set of blocks, which are built when needed and kept if they fit."""
 
 import itertools
 import threading
@@ -41,6 +41,7 @@ class Patch(NamedTuple):
 
     @property
     def tets(self) -> np.ndarray:
+        """The tetrahedra that the sites own."""
         return self.block.tets[self.block.starts[self.start] : self.block.starts[self.stop]]
 
     @property
@@ -50,9 +51,11 @@ class Patch(NamedTuple):
 
     @property
     def first_guard(self) -> int:
+        """The first of the vertices that only close the Voronoi cells at open edges."""
         return len(self.points) - len(self.block.guards)
 
     def walls(self, whole_cells: bool = False) -> Walls:
+        """Return the Voronoi walls that the sites own, or all the walls of each one's cell."""
         shared = 0 if whole_cells else self.first_guard
         return find_walls(self.points, self.block.tets, self.stars, self.start, self.stop, shared)
 
@@ -73,6 +76,8 @@ class Sweep:
 
 
 class BlockTessellation:
+    """The Delaunay tessellation of all ranks' particles. Each block is a node of the k-d tree."""
+
     def __init__(
         self, space: Space, particles: Particles, comm: Communicator, reporter: Reporter
     ) -> None:
@@ -81,14 +86,17 @@ class BlockTessellation:
         self.room, self.needed_later = comm.memory, 0
         #: By node of the tree, and whether it has guards.
         self.kept: dict[tuple[int, bool], Block] = {}
+        #: Whether new blocks are kept. The pieces of a saved grid seldom need one twice.
+        self.may_keep = True
         self._lock = threading.Lock()
         self._done = 0
 
     def allow(self, room: int, needed_later: float = 0) -> None:
+        """Set the bytes that blocks may take in the next sweeps, and those needed after them."""
         self.room, self.needed_later = room, int(needed_later)
 
     def sweep(self, sweep: Sweep) -> None:
-        """Collective."""
+        """Do the sweep's work on every patch whose elements may meet its region. Collective."""
         guarded = sweep.voronoi and not self.space.periodic.all()
         region = self._populated(sweep.region)
         nodes, keep = self._plan(guarded, region)
@@ -115,7 +123,7 @@ class BlockTessellation:
         self.reporter.progress(title, min(self._done, total - 1), total)
 
     def _plan(self, guarded: bool, region: np.ndarray | None) -> tuple[np.ndarray, int]:
-        """The nodes that are blocks, and the bytes that kept blocks may take."""
+        """Return the nodes that are blocks, and the bytes that kept blocks may take."""
         count, workers = len(self.particles), self.comm.workers
         partly = region is not None and (region[3:] - region[:3]).prod() < self.space.volume / 4
         size = SMALL_BLOCK if partly else max(count // (4 * workers), SMALL_BLOCK)
@@ -144,7 +152,7 @@ class BlockTessellation:
         return sum(block.nbytes for block in self.kept.values())
 
     def _populated(self, region: np.ndarray | None) -> np.ndarray | None:
-        """The region, grown until it holds a particle; None if that is all the box."""
+        """Return the region, grown until it holds a particle, or None if that is all the box."""
         while region is not None:
             low, high = region[:3], region[3:]
             wide = high - low >= self.space.size
@@ -160,6 +168,7 @@ class BlockTessellation:
         return None
 
     def _one_period(self, region: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the region's corners, cut to one box length along each periodic axis."""
         low, high = region[:3], region[3:]
         return low, np.where(self.space.periodic, np.minimum(high, low + self.space.size), high)
 
@@ -173,7 +182,7 @@ class BlockTessellation:
         reached: list[np.ndarray],
         node: int,
     ) -> list[Task]:
-        """Build or recall a block, and return the jobs for its patches."""
+        """Build or recall a block, and return the tasks for its patches."""
         tree = self.particles.tree
         first, stop = tree.nodes[node, :2].tolist()
         block = self.kept.get((node, guarded))
@@ -181,7 +190,7 @@ class BlockTessellation:
             guards = guard_points(self.space) if guarded else np.empty((0, 3))
             block = tessellate_block(tree.points[first:stop], tree.boxes[node], around, guards)
             with self._lock:
-                if keep > 0 and self._kept_bytes() + block.nbytes <= keep:
+                if self.may_keep and keep > 0 and self._kept_bytes() + block.nbytes <= keep:
                     self.kept[node, guarded] = block
         points = np.concatenate([tree.points[first:stop], block.ghosts.points, block.guards])
         if region is not None:

@@ -13,7 +13,7 @@ from ..particles.store import Particles
 
 
 class GhostLookup:
-    """Its public methods are for the jobs of a run that offers its `services`."""
+    """Finds particles on any rank. Only the tasks of a run that offers `services` may use it."""
 
     def __init__(self, space: Space, particles: Particles, comm: Communicator) -> None:
         self._space, self._particles, self._comm = space, particles, comm
@@ -22,6 +22,7 @@ class GhostLookup:
 
     @property
     def services(self) -> Services:
+        """The calls that this rank answers for the others."""
         return {
             "within": self._within,
             "points_in_spheres": self._points_in_spheres,
@@ -29,17 +30,19 @@ class GhostLookup:
         }
 
     def within(self, box: np.ndarray, hole: np.ndarray, most: int) -> Ghosts:
+        """Return the particles in `box` but not in `hole`, up to `most` for each image and rank."""
         calls = dict.fromkeys(self._ranks_meeting(box), (box, hole, most))
         return Ghosts.joined(self._comm.call_remote(calls, "within"))
 
     def points_in_spheres(self, held: np.ndarray, queries: np.ndarray) -> Ghosts:
+        """Return some particles outside `held` that are in the queries' spheres, if any are."""
         calls = dict.fromkeys(self._holders.tolist(), (held, queries))
         if len(calls) > 1:
             calls = dict.fromkeys(self._ranks_meeting(reach_of(queries)), (held, queries))
         return Ghosts.joined(self._comm.call_remote(calls, "points_in_spheres"))
 
     def rows(self, names: Sequence[str], numbers: np.ndarray) -> np.ndarray:
-        """The values of some particles, from whichever ranks hold them."""
+        """Return the values of some particles, from whichever ranks hold them."""
         firsts = self._particles.firsts
         holders = np.searchsorted(firsts, numbers, side="right") - 1
         places = {rank: np.flatnonzero(holders == rank) for rank in np.unique(holders).tolist()}
@@ -50,6 +53,7 @@ class GhostLookup:
         return result
 
     def _ranks_meeting(self, box: np.ndarray) -> list[int]:
+        """Return the ranks whose particles, or their periodic images, may be in a box."""
         boxes = self._particles.boxes[:, None] + np.tile(self._space.shifts, 2)
         meets = (boxes[..., :3] <= box[3:]) & (boxes[..., 3:] >= box[:3])
         return np.intersect1d(np.flatnonzero(meets.all(axis=2).any(axis=1)), self._holders).tolist()

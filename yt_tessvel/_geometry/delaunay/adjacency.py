@@ -8,14 +8,14 @@ from ..predicates import FACES
 
 @inline
 def _code(tets: np.ndarray, offsets: np.ndarray, t: int, k: int) -> int:
-    """A number for a corner's point and image, whose differences no translation changes."""
+    """Return a number for a corner's point and image. No translation changes its differences."""
     image = (np.int64(offsets[t, k, 0]) * 8 + offsets[t, k, 1]) * 8 + offsets[t, k, 2]
     return np.int64(tets[t, k]) * 1024 + image + 512
 
 
 @inline
 def _face(tets: np.ndarray, offsets: np.ndarray, item: int) -> tuple[int, int, int]:
-    """The first point of face 4·t + k, and its two other corners as seen from that one."""
+    """Return the first point of face 4·t + k, and its two other corners as seen from that one."""
     t, k = item >> 2, item & 3
     a, b = _code(tets, offsets, t, FACES[k, 0]), _code(tets, offsets, t, FACES[k, 1])
     c = _code(tets, offsets, t, FACES[k, 2])
@@ -25,7 +25,7 @@ def _face(tets: np.ndarray, offsets: np.ndarray, item: int) -> tuple[int, int, i
 
 @kernel
 def neighbours(tets: np.ndarray, offsets: np.ndarray, points: int) -> np.ndarray:
-    """The tetrahedron opposite each corner of each, or −1 on the hull."""
+    """Return the tetrahedron opposite each corner of each, or −1 on the hull."""
     starts, most = np.zeros(points + 2, np.int64), 0
     for item in range(4 * len(tets)):
         starts[_face(tets, offsets, item)[0] + 2] += 1

@@ -181,10 +181,7 @@ def shares(
         for arc, t in zip(arcs, tangents, strict=True)
     ]
     solid = reduce(times, turns, solid)
-    modulus = sqrt(solid[0] * solid[0] + solid[1] * solid[1])
-
-    stages.next()
-    tangent = solid[1] / (solid[0] + modulus)
+    tangent = solid[1] / (solid[0] + sqrt(solid[0] * solid[0] + solid[1] * solid[1]))
     quarters = [small_angle(t) for t in tangents]
     curved = sum(
         a.height * (3.0 * square - a.height * a.height) * q
