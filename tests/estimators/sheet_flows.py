@@ -56,7 +56,8 @@ def sheet_at(flow, points, radius=0, fields=STREAM_FIELDS, **options):
 
 def sheet_grid(flow, radius, dims, fields=(), **options):
     grid = flow.covering_grid(length(radius), dims, method="sheet", fields=fields, **options)
-    names = [name for kind, name in grid.ds.field_list if kind == "tessvel"]
+    names = [name for name in fields if name != "velocity"]
+    names += [f"velocity_{i}" for i in "xyz" if "velocity" in fields]
     names += [f"velocity_{i}_gradient_{j}" for i in "xyz" for j in "xyz"]
     return as_arrays(lambda name: grid["tessvel", name], names), grid.ds.parameters["tessvel"]
 

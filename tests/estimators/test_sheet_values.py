@@ -136,8 +136,10 @@ def test_a_mesh_agrees_with_the_spheres(crossed):
     assert made["path"] == "fft" and made["tolerance"] == 0.01
     cells = np.random.default_rng(0).integers(16, size=(100, 3))
     balls = sheet_at(crossed[1], (cells + 0.5) / 16, 0.15, tolerance=0.003)
-    for name in ("divergence", "G", "v", "stream_dispersion"):
-        assert rms(found[name][tuple(cells.T)] - balls[name]) < 0.01 * rms(balls[name]), name
+    # A mesh is held to θ's error, which is in three of the gradient's nine components.
+    limits = {"divergence": 0.01, "G": 0.01 * 3**0.5, "v": 0.01, "stream_dispersion": 0.01}
+    for name, limit in limits.items():
+        assert rms(found[name][tuple(cells.T)] - balls[name]) < limit * rms(balls[name]), name
 
 
 def test_a_flow_that_is_linear_in_a_ball_is_exact_there():

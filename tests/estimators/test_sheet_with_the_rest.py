@@ -1,4 +1,4 @@
-"""The sheet works with subsamples, spectra, other windows, files, plots, the command and MPI."""
+"""The sheet works with subsamples, spectra, other windows, files, the command and MPI."""
 
 import itertools
 from pathlib import Path
@@ -75,8 +75,10 @@ def test_convergence_uses_coarser_lattices(log):
 @pytest.mark.slow
 def test_the_spectrum_of_a_weak_wave_has_its_power_and_no_vorticity():
     q = lattice(32)
-    spectra = flow_of(q, waves(q, (0.01, 0, 0))).power_spectra(8, method="sheet")
-    # The divergence is −0.01 cos kx: two modes of the first shell.
+    moves, units = waves(q, (0.01, 0, 0)), {"length_unit": "Mpc", "velocity_unit": "km/s"}
+    flow = flow_of(q, moves, 70 * moves, hubble=(70, "km/s/Mpc"), **units)
+    spectra = flow.power_spectra(8, method="sheet")
+    # θ is −0.01 cos kx: two modes of the first shell.
     assert spectra.theta_theta.d[0] * spectra.modes[0] == pytest.approx(0.01**2 / 2, rel=0.01)
     assert spectra.omega_omega.d.max() < 1e-10 * spectra.theta_theta.d[0]
 
@@ -101,7 +103,7 @@ def test_the_gaussian_window_smooths_the_pancake():
 
 
 @pytest.mark.slow
-def test_a_made_snapshot_goes_through_the_command_files_and_plots(box_file, box_flow, scratch):
+def test_a_made_snapshot_goes_through_the_command_and_a_file(box_file, box_flow, scratch):
     fields = ["streams", "stream_dispersion", "density"]
     words = ["grid", box_file, "--radius", 0, "--dims", 12, "--method", "sheet", "-o", "s.h5"]
     assert not main([*map(str, words), "--fields", *fields])

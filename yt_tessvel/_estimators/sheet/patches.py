@@ -56,12 +56,13 @@ class Patch(ABC):
 class Patches(ABC):
     """All the patches of a sheet, numbered through the ranks. Making one is collective.
 
-    The patches' masses are scaled so that they add up to the particles'.
+    The patches' masses are scaled so that they add up to that of all the particles, also for a
+    subsample.
     """
 
     def __init__(self, own: Sequence[Patch], loaded: LoadedParticles) -> None:
         self.own, self.space, self.comm = own, loaded.space, loaded.comm
-        self._reporter, particles = loaded.reporter, loaded.everything
+        self._reporter, particles = loaded.reporter, (loaded.parent or loaded).everything
         boxes = self.comm.allgather(np.reshape([patch.box for patch in own], (-1, 6)))
         self._boxes, self._firsts = np.concatenate(boxes), np.cumsum([0, *map(len, boxes)])
         #: About the mean velocity. The streams' velocities are given relative to it.
