@@ -35,12 +35,16 @@ class TessvelDataset(UniformDataset):
         return _make_dataset, (self.frame, dims, self.values, self.parameters[FIELD_TYPE])
 
     def stand_in_for(self, field: Any) -> tuple[str, str] | None:
-        """Weight yt's profiles by volume for want of gas, and say why our field is missing."""
+        """Give yt's tools the fields that they expect, and say why one of ours is missing."""
         kind, name = field if isinstance(field, tuple) else (FIELD_TYPE, field)
-        if kind == FIELD_TYPE and hasattr(self, "values"):
+        if not hasattr(self, "values"):
+            return None
+        if kind == FIELD_TYPE and ("gas", name) in self.field_info and "cutting_plane" in name:
+            return "gas", name
+        if kind == FIELD_TYPE:
             raise self.values.missing(name) from None
-        is_weight = (kind, name) == ("gas", "mass") and hasattr(self, "values")
-        return ("index", "cell_volume") if is_weight else None
+        # The default weight of profiles. Its unit keeps it from being taken for a mass.
+        return ("index", "cell_volume") if (kind, name) == ("gas", "mass") else None
 
     def register(self, field: Field) -> None:
         """Make a field of `values` known to yt."""
@@ -72,7 +76,7 @@ def _make_dataset(
     ds.values = replace(values, fields={})
     for field in values.fields.values():
         ds.register(field)
-    add_plane_velocities(ds, values.fields)
+    add_plane_velocities(ds, "gas", values.fields)  # so that our type lists only what is measured
     return ds
 
 

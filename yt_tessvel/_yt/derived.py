@@ -68,7 +68,7 @@ def _add_fields(ds: Any, particle_type: str | None, sampler: Sampler, suffix: st
                 function = yt_fields.at_particles(partial(_evaluate, name, sampler))
                 add_field(ds, key, field, sampling, function, made)
     if "velocity_x" in sampler.fields or f"cutting_plane_velocity_x{suffix}" not in others:
-        keys += add_plane_velocities(ds, sampler.fields, suffix)
+        keys += add_plane_velocities(ds, FIELD_TYPE, sampler.fields, suffix)
     return keys
 
 

@@ -42,9 +42,9 @@ def add_refusal(ds: Any, key: Key, sampling: str, reason: str) -> None:
     yt_fields.add_refusal(ds, key, sampling, lambda: MissingField(reason))
 
 
-def add_plane_velocities(ds: Any, names: Iterable[str], suffix: str = "") -> list[Key]:
+def add_plane_velocities(ds: Any, kind: str, names: Iterable[str], suffix: str = "") -> list[Key]:
     """Register the velocity along an oblique slice's axes, which `annotate_velocity` draws."""
-    keys = [(FIELD_TYPE, f"cutting_plane_velocity_{axis}{suffix}") for axis in "xy"]
+    keys = [(kind, f"cutting_plane_velocity_{axis}{suffix}") for axis in "xy"]
     for key, axis in zip(keys, "xy", strict=True):
         if {f"velocity_{axis}" for axis in AXES} <= set(names):
             function = partial(_along_plane, axis, suffix)
@@ -57,8 +57,8 @@ def add_plane_velocities(ds: Any, names: Iterable[str], suffix: str = "") -> lis
 def _along_plane(axis: str, suffix: str, field: Any, data: Any) -> Any:
     """The velocity along the "x" or "y" axis of a cutting plane, less yt's bulk velocity."""
     direction = data.get_field_parameter(f"cp_{axis}_vec")
-    if direction is None:
-        raise ValueError(f"{field.name} exists only on an oblique slice")
+    if direction is None:  # no cutting plane
+        direction = [name == axis for name in AXES]
     bulk = data.get_field_parameter("bulk_velocity")
     return sum(
         (data[FIELD_TYPE, f"velocity_{name}{suffix}"] - bulk[k]) * float(direction[k])

@@ -28,6 +28,8 @@ class Sampler:
     provenance: dict[str, Any]
     #: Takes the centres, and any options of `make_plan` that are to differ.
     measure: Callable[..., Values]
+    #: Says for (n, 3) points whether the fields are not NaN there, without measuring them.
+    is_defined: Callable[[np.ndarray], np.ndarray] | None = None
     _kept: dict[Any, Values] = field(default_factory=dict, init=False, repr=False)
 
     @property

@@ -15,6 +15,7 @@ _FEW = 2**17  # points that are measured exactly without further thought
 _LONG = 2**22  # points that are worth a word of warning
 _HOPELESS = 2**26
 _FEWEST_STEPS = 8
+_SCAN, _HALVINGS = 64, 8  # tests along a ray, and bisections for each of its ends
 _PROBES = 64  # rays on which the step is chosen
 _ERROR = 0.005  # of a step or an approximation, over the image's scale
 #: An image's scale is at least this share of what a constant field of the same rms would give.
@@ -28,6 +29,9 @@ class Integrand(NamedTuple):
     weight: PointFunction | None
     radius: float
     is_log: bool
+    #: Whether `field` is exact, so that it can check an approximation.
+    is_exact: bool
+    is_defined: PointFunction
     #: Quicker approximations of `field`, given a box's corners and the number of points to read.
     approximations: Callable[[np.ndarray, np.ndarray, float], Iterable[PointFunction]]
 
@@ -102,9 +106,9 @@ class Projector:
         start, end = np.where(end > start, [start, end], np.nan)
         rays = _Rays(origins, direction, start, end)
         if self._contains is not None:
-            _trim(rays, self._contains, scan=128, halvings=8)
+            _trim(rays, self._contains)
         if not all(frame.periodic):
-            _trim(rays, lambda x: np.isfinite(self._integrand.field(x)), scan=16, halvings=7)
+            _trim(rays, self._integrand.is_defined)
         return rays
 
     def _choose_field(self, probes: _Rays, length: float) -> tuple[PointFunction, float, float]:
@@ -117,6 +121,8 @@ class Projector:
         left, right = self._seen()
         for field in self._integrand.approximations(left, right, count) if count > _FEW else ():
             step, noise = self._choose_step(field, probes)
+            if not self._integrand.is_exact:
+                return field, step, noise
             wanted = self._gather(exact, probes, step)
             excess = _rms(self._gather(field, probes, step)[0] - wanted[0]) / _allowed(*wanted)
             if excess <= 1:
@@ -209,26 +215,26 @@ def _box(frame: Frame, view: View, selection: Selection | None) -> tuple[np.ndar
     )
 
 
-def _trim(rays: _Rays, is_inside: PointFunction, *, scan: int, halvings: int) -> None:
+def _trim(rays: _Rays, is_inside: PointFunction) -> None:
     """Cut rays, in place, to run from the first of their points that is inside to the last.
 
-    Each ray is tested at `scan` points, and both of its ends are then found by bisection.
+    Each ray is tested at evenly spaced points, and both of its ends are then found by bisection.
     """
     hits = rays.hits
-    for first in range(0, len(hits), _BATCH // scan):
-        batch = hits[first : first + _BATCH // scan]
+    for first in range(0, len(hits), _BATCH // _SCAN):
+        batch = hits[first : first + _BATCH // _SCAN]
         some = rays.take(batch)
 
         def test(along: np.ndarray, some: _Rays = some) -> np.ndarray:
             points = some.origins[:, None] + along[..., None] * some.direction
             return is_inside(points.reshape(-1, 3)).reshape(along.shape)
 
-        step = (some.end - some.start)[:, None] / scan
-        found = test(some.start[:, None] + step * (np.arange(scan) + 0.5))
-        places = np.stack([found.argmax(1), scan - 1 - found[:, ::-1].argmax(1)], 1)
+        step = (some.end - some.start)[:, None] / _SCAN
+        found = test(some.start[:, None] + step * (np.arange(_SCAN) + 0.5))
+        places = np.stack([found.argmax(1), _SCAN - 1 - found[:, ::-1].argmax(1)], 1)
         inner = some.start[:, None] + step * (places + 0.5)
         outer = (inner + step * [-1, 1]).clip(some.start[:, None], some.end[:, None])
-        for _ in range(halvings):
+        for _ in range(_HALVINGS):
             middle = (inner + outer) / 2
             inner, outer = np.where(test(middle), [middle, outer], [inner, middle])
         ends = np.where(found.max(1, keepdims=True), (inner + outer) / 2, np.nan)
