@@ -22,6 +22,7 @@ from .request import Grid, Measurement, Points, Request
 from .rows import output_bytes, shapes
 from .tessellation.blocks import BlockTessellation
 from .tessellation_arrays import Tessellation
+from .windows.protocol import inside_hull
 
 _MORE_MEMORY = "use more memory, or more MPI ranks on more nodes"
 
@@ -89,6 +90,15 @@ class Engine:
             else:
                 centres = ScatteredCentres(loaded.space, loaded.space.snap(positions), scales)
             return runner.run(Job(loaded, centres, request, self._budget))
+
+    def is_defined(self, points: np.ndarray, request: Request) -> np.ndarray:
+        """Return whether the window about each of (n, 3) points lies where the field is known."""
+        loaded = self._particles(request.columns, 0)
+        centres = ScatteredCentres(loaded.space, loaded.space.snap(points))
+        job = Job(loaded, centres, request, self._budget)
+        if job.hull is None:
+            return np.ones(len(points), bool)
+        return inside_hull(job.window, job.hull, max(job.radii))
 
     def spectra(self, dims: int, method: str) -> spectra.Spectra:
         """Return the power spectra of a periodic box, up to the Nyquist k of `dims` cells."""

@@ -152,7 +152,11 @@ class Measurer:
             changed = self.plan((size,), **options | changes) if changes else plan
             return self.measure(where, changed, None)[0][0]
 
-        return Sampler(self.frame, plan.fields, provenance, measure)
+        def is_defined(points: np.ndarray) -> np.ndarray:
+            with self.engine(None) as engine:
+                return engine.is_defined(points, plan.request)
+
+        return Sampler(self.frame, plan.fields, provenance, measure, is_defined)
 
     def save(self, paths: list[Path], cells: Grid, plan: Plan, overwrite: bool) -> None:
         """Write the grid of each radius to its file, piece by piece. Collective."""
