@@ -18,7 +18,8 @@ from .filter import Filter
 from .mesh import Mesh
 
 _ATTEMPTS = 6
-_MOST_PASSES = 31
+#: The fewest and the most passes of a mesh that is interlaced.
+_PASSES = 7, 31
 
 
 class FFTPath:
@@ -111,11 +112,11 @@ class FFTPath:
     def _refined(self, mesh: Mesh, excess: float) -> Mesh:
         """Return the mesh to try after one whose error is so many times the tolerance.
 
-        An error far above the usual comes from a jump along a plane of nodes. Shifted passes cure
-        that more cheaply than a smaller step.
+        An error well above the usual mostly comes from a jump along a plane of nodes. Shifted passes
+        cure that more cheaply than a smaller step.
         """
-        if self._estimator.can_interlace and mesh.passes == 1 and excess > 3:
-            return mesh._replace(passes=math.ceil(min(1.5 * excess, _MOST_PASSES)))
+        if self._estimator.can_interlace and mesh.passes == 1 and excess > 1.25:
+            return mesh._replace(passes=math.ceil(np.clip(3 * excess, *_PASSES)))
         finer = np.clip((1.2 * excess) ** self._estimator.resolution[1], 0.25, 0.8)
         return self._mesh(mesh.steps.max() * finer)._replace(passes=mesh.passes)
 
