@@ -162,8 +162,10 @@ def test_initial_positions_near_a_lattice_give_its_sheet_for_ids_in_no_order(gro
 def test_initial_positions_of_other_particles_are_refused():
     with pytest.raises(ValueError, match="initial= is of this run"):
         sheet_at(flow_of(Q, MOVES, initial=Q[SHUFFLED]), POINTS)
+    with pytest.raises(ValueError, match="not initial conditions"):
+        sheet_at(flow_of(Q, MOVES, initial=(Q + MOVES) % 1), POINTS)
     with pytest.raises(ValueError, match="same place as another"):
-        sheet_at(flow_of(Q, MOVES, initial=Q[PLAIN // 2]), POINTS)
+        sheet_at(flow_of(Q, MOVES, initial=Q[PLAIN // 2 * 2]), POINTS)
 
 
 @pytest.fixture(scope="module")
@@ -175,6 +177,17 @@ def test_a_glass_at_rest_is_one_stream_of_uniform_density(glass):
     found = sheet_at(flow_of(glass, 0 * glass, initial=glass), np.vstack([POINTS, glass[:50]]))
     assert_array_equal(found["streams"], 1)
     assert_allclose(found["density"], 1, rtol=1e-8)
+
+
+def test_a_zoom_needs_its_initial_positions():
+    fine = lattice(32)
+    coarse, fine = (q[(q < 0.5).all(axis=1) == inside] for q, inside in ((Q, False), (fine, True)))
+    q, masses = np.vstack([coarse, fine]), np.repeat([8.0, 1], [len(coarse), len(fine)]) / 32**3
+    found = sheet_at(
+        flow_of(q, waves(q, (0.3, 0, 0)), masses=masses, initial=q), POINTS * (0, 1, 1)
+    )
+    assert_array_equal(found["streams"], 1)
+    assert_allclose(found["density"], 1 / 0.7, rtol=0.02)
 
 
 def test_a_glass_follows_the_pancake(glass):
@@ -219,6 +232,10 @@ def test_real_initial_conditions_undo_a_renumbering(snapshots, tmp_path):
             ids[:] = np.random.default_rng(0).permutation(32**3)[ids[:] - 1]
     options = {"points": (POINTS, "unitary"), "radius": 0, "method": "sheet", "fields": ["density"]}
     expected = tv.VelocityField(snapshots / "gadget4/lcdm32_z0.hdf5").at(**options)
+    found = tv.VelocityField(path, initial=tmp_path / "z49.hdf5").at(**options)
+    assert_allclose(found["density"], expected["density"], rtol=1e-9)
+    with h5py.File(path, "r+") as file:  # as SWIFT does when it adds gas
+        file["PartType1/ParticleIDs"][:] *= 2
     found = tv.VelocityField(path, initial=tmp_path / "z49.hdf5").at(**options)
     assert_allclose(found["density"], expected["density"], rtol=1e-9)
     with pytest.raises(ValueError, match="initial="):

@@ -5,14 +5,15 @@ with a constant density and a linear velocity (Abel, Hahn & Kaehler 2012; Shanda
 Heitmann 2012). Where they overlap, the velocity is their mean by mass (Hahn, Angulo & Abel 2015).
 """
 
-from collections.abc import Callable, Sequence
+import weakref
+from collections.abc import Sequence
 from functools import cached_property
 from typing import cast
 
 import numpy as np
 
 from ..._geometry.sheet.tetrahedra import solid_tetrahedra
-from ..centres import Batch, Centres, ScatteredCentres
+from ..centres import ScatteredCentres
 from ..exact.elements import Tetrahedra, pad_rows
 from ..fft.mesh import Mesh
 from ..job import Job
@@ -22,7 +23,7 @@ from ..request import Measurement
 from ..sheet import building, quadrature
 from ..sheet.nodes import sample_nodes
 from ..sheet.patches import Patch, Patches
-from ..sheet.points import PointSums, batches, sums_at
+from ..sheet.points import PointSums, at_centres
 from . import METHODS
 from .protocol import Probe, Sampled, SamplingEstimator
 
@@ -50,7 +51,9 @@ class Sheet(SamplingEstimator):
                 "a region or an open box from outside; use all the particles, with left_edge and "
                 "right_edge for a part of the box, or another method"
             )
-        self._loaded, self.sites = loaded, loaded.everything
+        # They keep this estimator, and a cycle would keep both in memory after their last use.
+        self._loaded: LoadedParticles = weakref.proxy(loaded)
+        self.sites = loaded.everything
         kept, more = _LATTICE_BYTES if loaded.source.initial is None else _GLASS_BYTES
         self.nbytes = kept * self.sites.total / loaded.comm.size
         self.working_bytes = more * (loaded.parent or loaded).everything.total / loaded.comm.size
@@ -58,6 +61,7 @@ class Sheet(SamplingEstimator):
 
     @cached_property
     def _built(self) -> tuple[Patches, building.Start]:
+        """The sheet, and how its particles started. Asking for it first is collective."""
         loaded = self._loaded
         if loaded.parent is None:
             patches, start = building.build(loaded)
@@ -73,24 +77,22 @@ class Sheet(SamplingEstimator):
         return self._built[0]
 
     def averages(self, job: Job) -> list[Measurement]:
-        layout, results = job.layout, []
-        count, tolerance = len(layout.columns), job.request.tolerance
+        patches, layout, results = self._patches, job.layout, []
+        # Which of the sheet's values go in the layout's rows. The dispersion's gradient has rows
+        # there too, which nothing reads.
+        count = len(layout.columns)
+        kept = [*range(9), *[0] * (3 * count - 9), *range(9, 9 + count)][: layout.width]
+
+        def values(sums: PointSums) -> np.ndarray:
+            return np.hstack([sums.gradient(), sums.means()]).T[kept]
+
         for radius in job.radii:
             if radius:
-                assert tolerance is not None
-                found = quadrature.within_tolerance(
-                    self._patches, job.centres, radius, tolerance, layout.means
-                )
-                rows, errors = found.rows, found.errors
-                measured = ", ".join(f"{name} {error:.2g}" for name, error in errors.items())
-                job.reporter.info(
-                    f"Measured errors over the rms at {job.length(radius)}: {measured}."
-                )
+                rows, errors = self._in_balls(job, radius, kept)
             else:
-                rows, errors = self._at_points(job.centres, _gradient_and_means, 13, True), None
-            rows[9:12] += self._patches.drift[:, None]
-            if count > 3:  # the layout has room for the dispersion's gradient, which is never used
-                rows = np.insert(rows, [9, 9, 9], 0, axis=0)
+                rows, errors = at_centres(patches, job.centres, values, len(kept), True), None
+            if layout.means:
+                rows[3 * count : 3 * count + 3] += patches.drift[:, None]
             results.append(Measurement(job.named(rows), errors))
         return results
 
@@ -99,7 +101,7 @@ class Sheet(SamplingEstimator):
             return [{} for _ in job.radii]
         rows = self._in_windows(job, [radius for radius in job.radii if radius])
         if 0 in job.radii:
-            rows[0] = self._at_points(job.centres, lambda at: np.array([at.density, at.number]), 2)
+            rows[0] = at_centres(self._patches, job.centres, _density_and_number, 2)
         shaped = (rows[radius].reshape(2, *job.centres.shape) for radius in job.radii)
         return [{"density": mass / job.space.unit**3, "streams": count} for mass, count in shaped]
 
@@ -130,27 +132,20 @@ class Sheet(SamplingEstimator):
         count = int(np.clip(count, quadrature.FEWEST, quadrature.MOST))
         places = np.tile(at.positions(np.arange(at.count)), (len(radii), 1))
         balls = ScatteredCentres(at.space, places, radii.repeat(at.count) / radii.max())
-        rows = quadrature.estimate(self._patches, balls, radii.max(), count).rows
-        return rows[quadrature.GRADIENT].reshape(9, len(radii), -1).swapaxes(0, 1)
+        effort, kept = quadrature.Effort(count), list(range(9))
+        rows = quadrature.estimate(self._patches, balls, radii.max(), kept, effort).rows
+        return rows.reshape(9, len(radii), -1).swapaxes(0, 1)
 
-    def _at_points(
-        self,
-        centres: Centres,
-        values: Callable[[PointSums], np.ndarray],
-        width: int,
-        with_slopes: bool = False,
-    ) -> np.ndarray:
-        """Return the (width, centres) values that a function makes of the sums at each centre."""
-        patches, rows = self._patches, np.zeros((width, centres.count))
-        if with_slopes:
-            patches.need_slopes()
-
-        def work(batch: Batch) -> None:
-            rows[:, batch[1]] = values(sums_at(patches, batch[0].T, with_slopes))
-
-        patches.run("Finding the streams", work, patches.share(batches(centres)))
-        patches.comm.allreduce(rows)
-        return rows
+    def _in_balls(
+        self, job: Job, radius: float, kept: list[int]
+    ) -> tuple[np.ndarray, dict[str, float] | None]:
+        """Return the averages over balls, to the job's tolerance, and their errors."""
+        tolerance = job.request.tolerance
+        assert tolerance is not None
+        found = quadrature.within_tolerance(self._patches, job.centres, radius, kept, tolerance)
+        errors = ", ".join(f"{name} {error:.2g}" for name, error in found.errors.items())
+        job.reporter.info(f"Measured errors over the rms at {job.length(radius)}: {errors}.")
+        return found.rows, found.errors
 
     def _in_windows(self, job: Job, radii: list[float]) -> dict[float, np.ndarray]:
         """Return, for each radius, the mean density and number of streams in each window."""
@@ -171,5 +166,5 @@ class Sheet(SamplingEstimator):
         return {radius: rows / window.volume(radius) for radius, rows in totals}
 
 
-def _gradient_and_means(sums: PointSums) -> np.ndarray:
-    return np.hstack([sums.gradient(), sums.means()]).T
+def _density_and_number(sums: PointSums) -> np.ndarray:
+    return np.array([sums.density, sums.number])

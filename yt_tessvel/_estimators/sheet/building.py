@@ -15,6 +15,9 @@ from .patches import Patches
 from .table import Table, read_by_id
 
 _GIVE_INITIAL = "give the initial conditions as initial=, or use another method"
+#: The rms density contrast above which positions are not initial ones. Counting the points of a
+#: lattice gives up to 0.25 by itself.
+_MOST_CONTRAST = 0.35
 #: The edges of the bins in which the lengths of the cubes are counted, in the box's longest side.
 _LENGTHS = np.geomspace(1e-6, 2, 300)
 
@@ -26,6 +29,8 @@ class Start(NamedTuple):
     lattice: Lattice | None
     #: The mean displacement since then, which includes the lattice's origin.
     shift: np.ndarray
+    #: The sides of the lattice's cells, or about those of a glass's largest tetrahedra.
+    cell: np.ndarray
     description: str
     #: Whether the sites came from the initial positions, since the IDs are in no order.
     is_renumbered: bool = False
@@ -60,6 +65,7 @@ def build_part(loaded: LoadedParticles, start: Start) -> tuple[Patches, Start]:
 
 
 def _coarsening(lattice: Lattice, subsample: Subsample) -> Coarsening:
+    """Return the coarser lattice that stands for a subsample."""
     stride = round(subsample.parts ** (1 / 3))
     if stride**3 != subsample.parts or min(lattice.cells) < 2 * stride:
         raise ValueError(
@@ -72,6 +78,7 @@ def _coarsening(lattice: Lattice, subsample: Subsample) -> Coarsening:
 def _patches(
     table: Table, start: Start, loaded: LoadedParticles, part: Coarsening | None
 ) -> Patches:
+    """Return the sheet of a table in the lattice's order, or of a coarser part of it."""
     del table.columns["id"]
     if start.lattice is None:
         return GlassPatches(table, start.shift, loaded)
@@ -80,8 +87,10 @@ def _patches(
 
 
 def _start_from_ids(table: Table, loaded: LoadedParticles) -> Start:
+    """Return the lattice that the IDs number, or raise an error that says why there is none."""
     if found := layouts.find_layout(table, "position", loaded.space.size):
-        return Start(found.lattice, found.shift, f"{found.lattice}, {found.lattice.numbering}")
+        words = f"{found.lattice}, {found.lattice.numbering}"
+        return Start(found.lattice, found.shift, found.cell, words)
     if any(layouts.cubic_cells(table.total, kind, loaded.space.size) for kind in layouts.KINDS):
         cause = (
             "in no known order of the IDs (GADGET-4, monofonIC, MUSIC, or the tiles of N-GenIC and "
@@ -134,8 +143,26 @@ def _start_from_initial(table: Table, loaded: LoadedParticles) -> Start:
     shift = np.where(abs(mean) > 0.5, np.angle(mean) * size / (2 * np.pi), 0)
     if found and found.is_barely_moved:
         words = f"{found.lattice}, from the initial conditions"
-        return Start(found.lattice, found.shift + shift, words, is_renumbered)
-    return Start(None, shift, f"the Delaunay tessellation of {table.total:,} initial positions")
+        return Start(found.lattice, found.shift + shift, found.cell, words, is_renumbered)
+    words = f"the Delaunay tessellation of {table.total:,} initial positions"
+    return Start(None, shift, np.full(3, 3 * _spacing_if_uniform(table, loaded)), words)
+
+
+def _spacing_if_uniform(table: Table, loaded: LoadedParticles) -> float:
+    """Return the spacing of the heaviest particles, unless the initial positions are clustered."""
+    space, comm, places = loaded.space, loaded.comm, table.columns["initial"]
+    masses = table.columns.get("mass", np.broadcast_to(1.0, len(places)))
+    sums, greatest = np.transpose(comm.allgather((masses.sum(), masses.max(initial=0))))
+    spacing = float(space.volume * greatest.max() / sums.sum()) ** (1 / 3)
+    shape = np.clip(space.size / (4 * spacing), 1, 64).astype(int)
+    counts = np.histogramdd(places, shape, [(0, side) for side in space.size], weights=masses)[0]
+    comm.allreduce(counts := np.ascontiguousarray(counts))
+    if (contrast := counts.std() / counts.mean()) > _MOST_CONTRAST:
+        raise ValueError(
+            f"the density of the positions in initial= varies by {contrast:.0%} between cells four "
+            "particles wide, so they are not initial conditions; give those that the run began with"
+        )
+    return spacing
 
 
 def _check_stretch(patches: Patches, start: Start, loaded: LoadedParticles) -> None:
@@ -145,19 +172,18 @@ def _check_stretch(patches: Patches, start: Start, loaded: LoadedParticles) -> N
     haloes out along one axis.
     """
     size, comm = loaded.space.size, loaded.comm
-    cell = size / start.lattice.cells if start.lattice else 3 * loaded.space.volume ** (1 / 3)
-    if start.lattice is None:
-        cell = cell / loaded.everything.total ** (1 / 3)
     counts, torn = np.zeros(len(_LENGTHS) + 1), 0
     for patch in patches.own:
         boxes = group_boxes(patch.points, patch.tets, CUBE)
         x, y, z = extents = boxes[:, 3:].T - boxes[:, :3].T
-        torn += int((0.6 * size + cell < extents.T).sum())
+        torn += int((0.6 * size + start.cell < extents.T).sum())
         middle = np.maximum(np.minimum(x, y), np.minimum(np.maximum(x, y), z)) / size.max()
         counts += np.bincount(np.searchsorted(_LENGTHS, middle), minlength=len(counts))
     comm.allreduce(counts)
     usual = _LENGTHS[min(np.searchsorted(counts.cumsum(), 0.9 * counts.sum()), len(_LENGTHS) - 1)]
-    stretched = counts[1:][max(1 / 6, 5 * usual) < _LENGTHS].sum()
+    stretched = counts[1:][
+        max(1 / 6, 5 * usual, 2 * start.cell.max() / size.max()) < _LENGTHS
+    ].sum()
     if count := max(int(stretched), sum(comm.allgather(torn))):
         cure = "check that initial= is of this run" if loaded.source.initial else _GIVE_INITIAL
         raise ValueError(

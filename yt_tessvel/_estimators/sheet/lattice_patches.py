@@ -10,10 +10,12 @@ from ..._geometry.sheet.tetrahedra import CUBE
 from ..loaded import LoadedParticles
 from .lattice import PATHS, Brick, Coarsening, Lattice, brick
 from .patches import Patch, Patches, unwrapped
-from .table import Table, in_rounds
+from .table import Table, in_rounds, own_part
 
 _SIDE = 16  # cells along a side of a patch of a cubic lattice
 _ROUND = 16  # patches whose particles are fetched together
+#: Brings the coordinates of any lattice into the range of the exact predicates, without rounding.
+_SHRINKING = 2.0**16
 #: Turns a cube's rises along the three steps into those along the edges of its tetrahedra.
 _TO_EDGES = PATHS[:, 1:].reshape(-1, 3).T.astype(float)
 
@@ -66,8 +68,8 @@ class LatticePatches(Patches):
         self, table: Table, part: Coarsening, shift: np.ndarray, loaded: LoadedParticles
     ) -> None:
         self._lattice, size, comm = part.coarse, loaded.space.size, loaded.comm
-        self.comm, half_cell, own = comm, size / part.fine.cells / 2, []
-        for group in in_rounds(self.share(_bricks(self._lattice)), _ROUND, comm):
+        half_cell, own = size / part.fine.cells / 2, []
+        for group in in_rounds(own_part(_bricks(self._lattice), comm), _ROUND, comm):
             sites = [part.refined(cells.sites + corner) for cells, corner in group]
             numbers = [part.fine.numbers(each) for each in sites]
             names = {"position", "velocity", "mass"} & table.columns.keys()
@@ -75,7 +77,7 @@ class LatticePatches(Patches):
             for i, (cells, corner) in enumerate(group):
                 masses = np.ones(1)
                 if not part.is_even:
-                    masses = tet_volumes(sites[i] / 2.0**16, cells.tets)
+                    masses = tet_volumes(sites[i] / _SHRINKING, cells.tets)
                 if "mass" in rows:
                     masses = masses * rows["mass"][i][cells.tets].mean(axis=1)
                 points = unwrapped(rows["position"][i], sites[i] * half_cell + shift, size)

@@ -98,12 +98,17 @@ class Fit(NamedTuple):
         return np.array([lines.shift for lines in self.lines])
 
     @property
+    def cell(self) -> np.ndarray:
+        """The sides of a cell."""
+        return self.lines[0].cell
+
+    @property
     def is_barely_moved(self) -> bool:
         """Whether this is a lattice with the smooth displacements of initial conditions.
 
         A glass may be near a lattice too, but its neighbours' offsets are unrelated.
         """
-        shift, size = self.shift, self.lines[0].cell * self.lattice.cells
+        shift, size = self.shift, self.cell * self.lattice.cells
         moves = [np.mean((wrapped(one.moves - shift, size) / one.cell) ** 2) for one in self.lines]
         changes = np.mean([np.mean((one.changes / one.cell) ** 2) for one in self.lines])
         return bool(changes < 0.02**2 or changes < min(0.25**2, 1.3 * np.mean(moves)))

@@ -41,6 +41,7 @@ class Patch(ABC):
 
     @property
     def box(self) -> np.ndarray:
+        """The lower and upper corners of a box around the patch."""
         return np.concatenate([self.twigs[:, :3].min(axis=0), self.twigs[:, 3:].max(axis=0)])
 
     @property
@@ -75,9 +76,9 @@ class Patches(ABC):
         for patch in own:
             patch.masses = patch.masses * factor
         self._has_slopes = False
-        self._borrow = lru_cache(_BORROWED)(self._fetch)
 
     def _total(self, values: list[float]) -> float:
+        """Return the sum of all ranks' values, which does not depend on their order."""
         return math.fsum(itertools.chain(*self.comm.allgather(values)))
 
     @abstractmethod
@@ -112,6 +113,7 @@ class Patches(ABC):
                 yield patch, (i * x, j * y, k * z)
 
     def _fetch(self, number: int) -> Patch:
+        """Return a patch that another rank keeps."""
         rank = int(np.searchsorted(self._firsts, number, side="right")) - 1
         return self.comm.call_remote({rank: (number - int(self._firsts[rank]),)}, "patch")[0]
 
@@ -126,17 +128,13 @@ class Patches(ABC):
             self._reporter.progress(title, min(len(results), len(items) - 1), len(items))
 
         tasks = [partial(task, i) for i in range(len(items))]
+        self._borrow = lru_cache(_BORROWED)(self._fetch)
         try:
             self.comm.run(tasks, tick, {"patch": self.own.__getitem__})
         finally:
-            self._borrow.cache_clear()
+            del self._borrow
         self._reporter.progress(title, len(items), len(items))
         return [results[i] for i in range(len(items))]
-
-    def share(self, items: Sequence[Any]) -> Sequence[Any]:
-        """Return this rank's part of some items that all ranks know."""
-        rank, size = self.comm.rank, self.comm.size
-        return items[len(items) * rank // size : len(items) * (rank + 1) // size]
 
 
 def unwrapped(positions: np.ndarray, starts: np.ndarray, size: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The sheet's values at points: sums over the streams that pass through each."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,10 @@ from ..._geometry.sheet import locate
 from ..._geometry.space import QUANTUM
 from ..centres import Batch, Centres
 from .patches import Patches
+from .table import own_part
+
+#: The values at a centre: the gradient's nine, then the velocity's three and the dispersion.
+GRADIENT, MEANS, VALUES = slice(0, 9), slice(9, 13), 13
 
 
 def dispersion(density: np.ndarray, energy: np.ndarray, velocity: np.ndarray) -> np.ndarray:
@@ -24,10 +29,12 @@ class PointSums(NamedTuple):
 
     @property
     def density(self) -> np.ndarray:
+        """The sum of the streams' densities."""
         return self.sums[:, locate.DENSITY]
 
     @property
     def number(self) -> np.ndarray:
+        """The number of streams."""
         return self.sums[:, locate.NUMBER]
 
     def velocity(self) -> np.ndarray:
@@ -60,3 +67,23 @@ def sums_at(patches: Patches, points: np.ndarray, with_slopes: bool = False) -> 
 def batches(centres: Centres) -> list[Batch]:
     """Return all the centres, once each, in compact batches."""
     return list(centres.within(np.zeros(3), centres.space.size - QUANTUM))
+
+
+def at_centres(
+    patches: Patches,
+    centres: Centres,
+    values: Callable[[PointSums], np.ndarray],
+    width: int,
+    with_slopes: bool = False,
+) -> np.ndarray:
+    """Return the (width, centres) values that a function makes of the sums there. Collective."""
+    rows = np.zeros((width, centres.count))
+    if with_slopes:
+        patches.need_slopes()
+
+    def work(batch: Batch) -> None:
+        rows[:, batch[1]] = values(sums_at(patches, batch[0].T, with_slopes))
+
+    patches.run("Finding the streams", work, own_part(batches(centres), patches.comm))
+    patches.comm.allreduce(rows)
+    return rows

@@ -6,22 +6,21 @@ scatter between several such turns measures the error.
 """
 
 import math
+from collections.abc import Sequence
 from functools import lru_cache
 from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
-import scipy
+from scipy.spatial.transform import Rotation
 
 from ..._geometry.kdtree import build_tree
-from ..._geometry.space import QUANTUM
 from ..centres import Centres, ScatteredCentres
 from ..fft.error_check import invariants
 from .patches import Patches
-from .points import batches, sums_at
+from .points import GRADIENT, MEANS, VALUES, batches, sums_at
+from .table import own_part
 
-#: The rows of the results: the gradient's nine, and then the means of the velocity and dispersion.
-GRADIENT, MEANS = slice(0, 9), slice(9, 13)
 #: The fewest and the most points on one sphere.
 FEWEST, MOST = 256, 1 << 20
 _TASK = 1 << 16  # points
@@ -32,6 +31,13 @@ _AT_JUMPS, _AT_BEST = -0.75, -1.5
 _LEAST_SHARE = 0.05
 #: Turns the `_squares` into those that the tolerance holds for. |G|² is θ²/3 + σ² + ω²/2.
 _HELD = np.array([[1, 0, 0, 0, 0], [1 / 3, 1, 1 / 2, 0, 0], [0, 0, 0, 1, 0], [0, 0, 0, 0, 1]])
+
+
+class Effort(NamedTuple):
+    """The points on a sphere, and the number of random rotations of them that are averaged."""
+
+    points: int
+    turns: int = 1
 
 
 class _Rule(NamedTuple):
@@ -45,6 +51,7 @@ class _Rule(NamedTuple):
 
 @lru_cache(maxsize=4)
 def _rule(count: int) -> _Rule:
+    """Return a spiral of so many points, and as many in the same directions that fill the ball."""
     i = np.arange(count) + 0.5
     z, angle = 1 - 2 * i / count, np.pi * (math.sqrt(5) - 1) * i
     ring = np.sqrt(1 - z * z)
@@ -58,15 +65,14 @@ def _rule(count: int) -> _Rule:
 def _in_balls(
     patches: Patches, balls: np.ndarray, turns: np.ndarray, rule: _Rule, means: bool
 ) -> np.ndarray:
-    """Return the (n, 13) results for balls (x, y, z, radius), each with the rule turned its way."""
-    results, radii = np.zeros((len(balls), 13)), balls[:, 3, None, None]
-    points = balls[:, None, :3] + rule.surface @ (turns * radii)
+    """Return the (n, VALUES) results for balls (x, y, z, radius), each with its own rotation."""
+    results, centres, radii = np.zeros((len(balls), VALUES)), balls[:, None, :3], balls[:, 3:, None]
+    points = centres + rule.surface @ (turns * radii)
     velocity = sums_at(patches, points.reshape(-1, 3)).velocity().reshape(points.shape)
-    results[:, GRADIENT] = ((rule.to_gradient @ velocity).swapaxes(1, 2) @ turns / radii).reshape(
-        -1, 9
-    )
+    turned = (rule.to_gradient @ velocity).swapaxes(1, 2)
+    results[:, GRADIENT] = (turned @ turns / radii).reshape(-1, 9)
     if means:
-        points = balls[:, None, :3] + rule.inside @ (turns * radii)
+        points = centres + rule.inside @ (turns * radii)
         values = sums_at(patches, points.reshape(-1, 3)).means()
         results[:, MEANS] = rule.to_mean @ values.reshape(len(balls), -1, 4)
     return results
@@ -74,14 +80,12 @@ def _in_balls(
 
 def _squares(rows: np.ndarray, radii: np.ndarray) -> np.ndarray:
     """Return Σθ², Σσ² and Σω², and the like for the velocity and dispersion over the radius."""
-    means = (rows[MEANS] / radii) ** 2
-    return np.append(
-        (invariants(rows[GRADIENT]) ** 2).sum(axis=1), [means[:3].sum(), means[3].sum()]
-    )
+    means = ((rows[MEANS] / radii) ** 2).sum(axis=1)
+    return np.append((invariants(rows[GRADIENT]) ** 2).sum(axis=1), [means[:3].sum(), means[3]])
 
 
 class Estimate(NamedTuple):
-    """Averages over balls, as (13, centres) rows, with the `_squares` of them and their errors."""
+    """Averages over balls, a row for each value, with the `_squares` of them and their errors."""
 
     rows: np.ndarray
     squares: np.ndarray
@@ -101,44 +105,48 @@ class Estimate(NamedTuple):
         return float(np.sqrt((_HELD @ self.error_squares / scales).max()))
 
 
-def estimate(
-    patches: Patches,
-    centres: Centres,
-    radius: float,
-    count: int,
-    turns: int = 1,
-    means: bool = False,
-) -> Estimate:
-    """Return the mean of several turns of a rule of `count` points, at each centre. Collective."""
-    rule, rows = _rule(count), np.zeros((13, centres.count))
-    together, groups = max(_TASK // count, 1), []
+def _groups(centres: Centres, most: int) -> list[np.ndarray]:
+    """Return the numbers of all the centres, in groups of neighbours."""
+    groups: list[np.ndarray] = []
     for places, numbers in batches(centres):
-        numbers = numbers[build_tree(places.T.copy())[1]]
-        groups += np.array_split(numbers, -(-len(numbers) // max(together // turns, 1)))
+        in_order = numbers[build_tree(places.T.copy())[1]]
+        groups += np.array_split(in_order, math.ceil(len(numbers) / most))
+    return groups
+
+
+def estimate(
+    patches: Patches, centres: Centres, radius: float, kept: Sequence[int], effort: Effort
+) -> Estimate:
+    """Return the rows `kept` of the averages about each centre. Collective."""
+    rule, rows = _rule(effort.points), np.zeros((len(kept), centres.count))
+    turns, together = effort.turns, max(_TASK // effort.points, 1)
 
     def work(numbers: np.ndarray) -> np.ndarray:
         radii = np.broadcast_to(centres.scaled(radius, numbers), len(numbers))
         balls = np.column_stack([centres.positions(numbers), radii]).repeat(turns, axis=0)
-        rng = np.random.default_rng([count, int(numbers[0]), round(radius / QUANTUM)])
-        matrices = scipy.spatial.transform.Rotation.from_quat(
-            rng.normal(size=(len(balls), 4))
-        ).as_matrix()
-        parts = (slice(i, i + together) for i in range(0, len(balls), together))
+        random = np.random.default_rng([effort.points, int(numbers[0])])
+        matrices = Rotation.from_quat(random.normal(size=(len(balls), 4))).as_matrix()
+        parts, means = range(0, len(balls), together), max(kept) >= MEANS.start
         each = np.concatenate(
-            [_in_balls(patches, balls[at], matrices[at], rule, means) for at in parts]
+            [
+                _in_balls(patches, balls[i : i + together], matrices[i : i + together], rule, means)
+                for i in parts
+            ]
         )
-        rows[:, numbers] = mean = each.reshape(-1, turns, 13).mean(axis=1).T
+        mean = each.reshape(-1, turns, VALUES).mean(axis=1).T
+        rows[:, numbers] = mean[kept]
         scatter = _squares(each.T - mean.repeat(turns, axis=1), balls[:, 3])
         return np.array([_squares(mean, radii), scatter / max(turns * (turns - 1), 1)])
 
-    sums = patches.run("Averaging over spheres", work, patches.share(groups))
+    groups = own_part(_groups(centres, max(together // turns, 1)), patches.comm)
+    sums = patches.run("Averaging over spheres", work, groups)
     patches.comm.allreduce(rows)
     squares, error_squares = np.sum(list(chain(*patches.comm.allgather(sums))), axis=0)
     return Estimate(rows, squares, error_squares)
 
 
 def within_tolerance(
-    patches: Patches, centres: Centres, radius: float, tolerance: float, means: bool
+    patches: Patches, centres: Centres, radius: float, kept: Sequence[int], tolerance: float
 ) -> Estimate:
     """Return the averages with as many points as the tolerance needs. Collective."""
     stages = [centres]
@@ -152,7 +160,7 @@ def within_tolerance(
     for stage in stages:
         margin = 1 + 2 / math.sqrt(stage.count * (turns - 1)) + 0.05 * (stage is not centres)
         while True:
-            found = estimate(patches, stage, radius, count, turns, means)
+            found = estimate(patches, stage, radius, kept, Effort(count, turns))
             excess = margin * found.worst / tolerance
             if excess < 1:
                 break

@@ -17,6 +17,11 @@ _PIECE = 1 << 16
 _Item = TypeVar("_Item")
 
 
+def own_part(items: Sequence[_Item], comm: Communicator) -> Sequence[_Item]:
+    """Return this rank's part of some items that all ranks know."""
+    return items[len(items) * comm.rank // comm.size : len(items) * (comm.rank + 1) // comm.size]
+
+
 def in_rounds(items: Sequence[_Item], size: int, comm: Communicator) -> Iterator[Sequence[_Item]]:
     """Yield groups of items, with empty ones at the end, so that all ranks have equally many."""
     for start in range(0, max(comm.allgather(len(items))), size):
