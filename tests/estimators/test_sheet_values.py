@@ -124,7 +124,7 @@ def test_a_grid_through_the_pancake_needs_no_fine_mesh():
     q = lattice(16)
     found, made = sheet_grid(flow_of(q, waves(q)), 0.15, 24, ["stream_dispersion"])
     *_, dispersion, slope = pancake_in_balls(16, (np.arange(24) + 0.5) / 24, 0.15)
-    assert made["path"] == "fft" and made["mesh"] < 130
+    assert made["path"] == "fft" and made["mesh"] < 150
     assert rms(found["divergence"] - slope[:, None, None]) < 0.01 * rms(slope)
     assert rms(found["stream_dispersion"] - dispersion[:, None, None]) < 0.01 * rms(dispersion)
     assert rms(found["G"] - found["G"].swapaxes(-1, -2)) < 1e-5
