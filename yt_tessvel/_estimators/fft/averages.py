@@ -112,8 +112,8 @@ class FFTPath:
     def _refined(self, mesh: Mesh, excess: float) -> Mesh:
         """Return the mesh to try after one whose error is so many times the tolerance.
 
-        An error well above the usual mostly comes from a jump along a plane of nodes. Shifted passes
-        cure that more cheaply than a smaller step.
+        An error well above the usual mostly comes from a jump along a plane of nodes. Shifted
+        passes cure that more cheaply than a smaller step.
         """
         if self._estimator.can_interlace and mesh.passes == 1 and excess > 1.25:
             return mesh._replace(passes=math.ceil(np.clip(3 * excess, *_PASSES)))
