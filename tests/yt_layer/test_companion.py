@@ -137,7 +137,9 @@ def test_a_covering_grid_wraps_with_the_box(box_grid):
 
 def test_users_can_derive_fields_from_ours(box_flow):
     grid = box_flow.covering_grid((5, "Mpccm/h"), 2)
-    grid.ds.add_field(("gas", "twice"), lambda field, data: 2 * data[THETA], "cell", units="")
+    grid.ds.add_field(
+        ("gas", "twice"), lambda field, data: 2 * data[THETA], sampling_type="cell", units=""
+    )
     assert_array_equal(grid["gas", "twice"], 2 * grid[THETA])
 
 
