@@ -80,11 +80,16 @@ def pieces(cells: Grid, most: float) -> Iterator[tuple[tuple[int, ...], Grid]]:
     dims, sides = np.array(cells.dims), np.subtract(cells.right, cells.left)
     units = np.array([GRID_CHUNK[0], 1, 1])  # cuts along x fall between the chunks of the file
     layers = -(-dims // units)
+
+    def fits(counts: np.ndarray) -> bool:
+        largest = np.minimum(-(-layers // counts) * units, dims)
+        return math.prod(largest.tolist()) <= max(most, _FEWEST_CELLS)
+
     counts = np.ones(3, int)
-    while math.prod(np.minimum(-(-layers // counts) * units, dims).tolist()) > max(
-        most, _FEWEST_CELLS
-    ):
+    while not fits(counts):
         counts[np.argmax(np.where(counts < layers, sides / counts * _SLAB_ASPECT, 0))] += 1
+    while counts[0] > 1 and fits(counts - (1, 0, 0)):  # a last cut along y or z may overshoot
+        counts[0] -= 1
     cuts = [np.arange(n + 1) * whole // n for n, whole in zip(counts, layers, strict=True)]
     cuts[0] = np.minimum(cuts[0] * GRID_CHUNK[0], dims[0])
     for spans in product(*map(pairwise, cuts)):

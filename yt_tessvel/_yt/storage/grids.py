@@ -1,7 +1,6 @@
 """A grid in a file, which is written in any number of pieces and may be read lazily."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +10,7 @@ from yt.data_objects.construction_data_containers import YTCoveringGrid
 from ..._estimators.request import Grid
 from ..._runtime import resources
 from ..arguments import as_grid
-from ..companion import dataset_of, make_grid
+from ..companion import frame_of_grid, make_grid
 from ..frame import Frame
 from ..values import Values
 from . import field_arrays, header
@@ -39,8 +38,7 @@ def write_piece(
 
 def write_header(writer: Writer, frame: Frame, cells: Grid, provenance: dict[str, Any]) -> None:
     """Describe a grid of these cells, which may be a part of the frame's box."""
-    one_cell = make_grid(frame, replace(cells, dims=(1, 1, 1)), Values({}, {}, None), provenance)
-    own = dataset_of(one_cell).frame
+    own = frame_of_grid(frame, cells)
     attributes = header.common_attributes(own, provenance) | header.grid_attributes(own, cells.dims)
     writer.set_attributes("/", attributes)
 
