@@ -115,9 +115,11 @@ def alltoall(comm: Any, values: Sequence[Any]) -> list[Any]:
     """Send a value to each rank, and return the one from each."""
     if len(values) != comm.size:
         raise ValueError(f"expected a value for each of {comm.size} ranks, got {len(values)}")
-    outgoing = [pack(value) for value in values]
+    outgoing = [pack(None if rank == comm.rank else value) for rank, value in enumerate(values)]
     agree(comm)
-    return _exchange(comm, outgoing)
+    arrived = _exchange(comm, outgoing)
+    arrived[comm.rank] = values[comm.rank]  # not copied, as in a single process
+    return arrived
 
 
 def _exchange(comm: Any, outgoing: list[list[Any]]) -> list[Any]:

@@ -19,7 +19,7 @@ from .communicator import Communicator, Services, portable
 from .thread_pool import Task, ThreadPool
 
 _HEADER_TAG, _BODY_TAG = 29_517, 29_518
-_PIECE = 1 << 22  # numbers in one reduction
+_PIECE = 1 << 19  # numbers in one reduction, for which MPI allocates as many again
 _STOP = "stop"
 _TICK = 0.1  # seconds
 #: Seconds after which a rank whose messaging has itself failed, and not recovered, aborts the job.
