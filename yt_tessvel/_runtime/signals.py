@@ -9,8 +9,8 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-#: A queue sends SIGTERM, often after one of the others as a warning.
-_ENDING = ("SIGTERM", "SIGHUP", "SIGXCPU", "SIGUSR1", "SIGUSR2")
+#: The signals of a queue, a closed terminal and a limit on CPU time.
+_ENDING = ("SIGTERM", "SIGHUP", "SIGXCPU")
 _cleanups: list[Callable[[], None]] = []
 
 
