@@ -17,7 +17,7 @@ from references import (
 )
 from scipy.spatial import ConvexHull
 
-from yt_tessvel._estimators.request import Grid
+from yt_tessvel._estimators.request import Grid, Points
 from yt_tessvel._estimators.tessellation import blocks
 
 METHODS = pytest.mark.parametrize("method", ["delaunay", "voronoi"])
@@ -196,3 +196,17 @@ def test_absurd_requests_are_refused_before_anything_is_read():
         measure(machine, cube(2), 1e-13)
     with pytest.raises(MemoryError, match="PiB, and the memory that this process may use is"):
         measure(machine, cube(100_000), 0.1)
+
+
+@METHODS
+@pytest.mark.parametrize("periodic", [True, False])
+def test_a_radius_for_each_centre_gives_what_each_radius_gives_alone(method, periodic):
+    random = np.random.default_rng(5)
+    machine = engine(*particles(600), periodic=periodic)
+    centres, radii = random.uniform(0.2, 0.8, (60, 3)), np.array([0.7, 0.15, 0.1, 0.02, 1e-7])
+    which, options = random.integers(len(radii), size=60), {"method": method}
+    together = measure(machine, Points(centres, radii[which] / 0.7), 0.7, "velocity", **options)
+    for k, radius in enumerate(radii):
+        alone = measure(machine, centres[which == k], radius, "velocity", **options)
+        for name in ("gradient", "velocity", "sampling"):
+            assert_allclose(together[name][which == k], alone[name], rtol=1e-7, atol=1e-9)

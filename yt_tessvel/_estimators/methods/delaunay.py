@@ -5,11 +5,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..._geometry.mesh.raster import Samples, View, sample_tetrahedra
-from ..._geometry.overlap.culling import leaf_boxes
+from ..._geometry.overlap.culling import LEAF, leaf_boxes
 from ..._geometry.overlap.integrals import tet_gradients, tet_volumes
+from ..exact.ball_sums import SLACK
 from ..exact.elements import Elements, Tetrahedra, pad_rows
 from ..tessellation.blocks import Patch
+from .protocol import Probe
 from .tessellated import Tessellated
+
+_FEW_BALLS = 24  # more of them near a patch leave little of it out
 
 
 class Delaunay(Tessellated):
@@ -37,6 +41,19 @@ class Delaunay(Tessellated):
     def extent(self, patch: Patch) -> np.ndarray | None:
         boxes = leaf_boxes(patch.points, patch.tets)
         return np.concatenate([boxes[:, :3].min(0), boxes[:, 3:].max(0)]) if len(boxes) else None
+
+    def narrowed(self, patch: Patch, probe: Probe) -> Patch:
+        boxes = leaf_boxes(patch.points, patch.tets).T.copy()
+        wanted = np.zeros(boxes.shape[1], bool)
+        box = np.r_[boxes[:3].min(axis=1, initial=8), boxes[3:].max(axis=1, initial=-8)]
+        radius = max(probe.radii) + 2 * SLACK
+        for spheres, _ in probe.centres.balls(box, radius) if len(wanted) else ():
+            if len(spheres) > _FEW_BALLS:
+                return patch
+            centres = spheres[:, :3, None]
+            gaps = np.maximum(boxes[:3] - centres, centres - boxes[3:]).clip(0)
+            wanted |= ((gaps * gaps).sum(axis=1) <= radius**2).any(axis=0)
+        return patch._replace(wanted=wanted.repeat(LEAF)[: len(patch.tets)])
 
     def patch_volumes(self, patch: Patch) -> np.ndarray:
         """Return a quarter of the volume of the tetrahedra around each site."""

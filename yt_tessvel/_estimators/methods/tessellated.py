@@ -49,6 +49,10 @@ class Tessellated(SamplingEstimator):
     def patch_volumes(self, patch: Patch) -> np.ndarray:
         """Return the volume that each site of the patch stands for."""
 
+    def narrowed(self, patch: Patch, probe: Probe) -> Patch:
+        """Return the patch, perhaps without elements that are far from all of a probe's balls."""
+        return patch
+
     def site_volumes(self) -> np.ndarray:
         """Return the volume that each of this rank's sites stands for."""
         volumes = np.empty(len(self.sites))
@@ -107,6 +111,7 @@ class Tessellated(SamplingEstimator):
     ) -> None:
         """Call `work` on every patch that the job's windows may reach."""
         sweep = Sweep(title, work, columns, voronoi=self.is_voronoi, region=_region(job))
+        sweep.batching = 1 if job.layout.means else 2
         self.tessellation.sweep(sweep)
 
     def sample(
@@ -124,15 +129,15 @@ class Tessellated(SamplingEstimator):
         integrals: list[float] = []
 
         def work(patch: Patch) -> None:
-            for check in checks:
-                check.add(patch._replace(values=np.ascontiguousarray(patch.values[:, :3])))
+            for probe, check in zip(probes, checks, strict=True):
+                check.add(self.narrowed(patch._replace(values=patch.values[:, :3]), probe))
             if with_spacing:
                 integrals.append(_spacing_integral(patch))
             if (box := self.extent(patch)) is not None:
                 rasterizer.add(box, lambda view, out: self.sample_patch(patch, offsets, view, out))
 
         sweep = Sweep("Sampling the tessellation", work, columns, voronoi=self.is_voronoi)
-        sweep.services, sweep.region = rasterizer.services, region
+        sweep.services, sweep.region, sweep.batching = rasterizer.services, region, 4
         self.tessellation.sweep(sweep)
         references = [np.array(check.finish(comm)) for check in checks]
         square = math.fsum(comm.allgather(math.fsum(integrals))) / mesh.space.volume

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._geometry.delaunay.blocks import Block, guard_points, reaching, tessellate_block
+from ..._geometry.delaunay.triangulation import Workspace
 from ..._geometry.delaunay.walls import Stars, Walls, find_stars, find_walls
 from ..._geometry.kdtree import select
 from ..._geometry.space import NOWHERE, Space
@@ -38,11 +39,14 @@ class Patch(NamedTuple):
     start: int
     stop: int
     block_stars: Stars | None
+    #: A mask of the sites' tetrahedra, if only some of them matter.
+    wanted: np.ndarray | None = None
 
     @property
     def tets(self) -> np.ndarray:
         """The tetrahedra that the sites own."""
-        return self.block.tets[self.block.starts[self.start] : self.block.starts[self.stop]]
+        owned = self.block.tets[self.block.starts[self.start] : self.block.starts[self.stop]]
+        return owned if self.wanted is None else owned.compress(self.wanted, axis=0)
 
     @property
     def stars(self) -> Stars:
@@ -73,6 +77,8 @@ class Sweep:
     #: A box outside which the result does not matter. It may cross a periodic edge.
     region: np.ndarray | None = None
     services: Services | None = None
+    #: How many times larger than usual a patch may be, if the work on each site is light.
+    batching: int = 1
 
 
 class BlockTessellation:
@@ -89,6 +95,7 @@ class BlockTessellation:
         #: Whether new blocks are kept. The pieces of a saved grid seldom need one twice.
         self.may_keep = True
         self._lock = threading.Lock()
+        self._workspace = Workspace()
         self._done = 0
 
     def allow(self, room: int, needed_later: float = 0) -> None:
@@ -111,7 +118,8 @@ class BlockTessellation:
             task = partial(self._open, sweep, around, guarded, keep, region, reached)
             self._done, total = 0, int(np.diff(ranges[wanted]).sum())
             tick = partial(self._tick, sweep.title, total)
-            self.comm.run([partial(task, node) for node in nodes[wanted].tolist()], tick, services)
+            tasks = [partial(task, node) for node in nodes[wanted].tolist()]
+            self.comm.run(tasks, tick, services)
             self.reporter.progress(sweep.title, total, total)
             seen |= wanted
             # The tetrahedra whose spheres meet the region are connected, so follow them.
@@ -188,7 +196,8 @@ class BlockTessellation:
         block = self.kept.get((node, guarded))
         if block is None:
             guards = guard_points(self.space) if guarded else np.empty((0, 3))
-            block = tessellate_block(tree.points[first:stop], tree.boxes[node], around, guards)
+            own = tree.points[first:stop]
+            block = tessellate_block(own, tree.boxes[node], around, guards, self._workspace)
             with self._lock:
                 if self.may_keep and keep > 0 and self._kept_bytes() + block.nbytes <= keep:
                     self.kept[node, guarded] = block
@@ -205,9 +214,10 @@ class BlockTessellation:
             ]
         )
         stars = find_stars(block.tets, stop - first) if sweep.stars or sweep.voronoi else None
-        ends = [0, *(tree.nodes[tree.cut(PATCH, node), 1].astype(np.int64) - first).tolist()]
+        size = max(min(sweep.batching * PATCH, (stop - first) // 8), PATCH)
+        ends = [0, *(tree.nodes[tree.cut(size, node), 1].astype(np.int64) - first).tolist()]
         patches = (
-            Patch(block, points, values, first, *at, stars) for at in itertools.pairwise(ends)
+            Patch(block, points, values, first, a, b, stars) for a, b in itertools.pairwise(ends)
         )
         return [partial(self._work, sweep, patch) for patch in patches]
 

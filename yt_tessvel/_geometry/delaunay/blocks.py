@@ -18,7 +18,7 @@ from ..space import EVERYWHERE, Space
 from ..vectors import add, dot, edges_from_first, precedes, row
 from .ghosts import doubtful_cells
 from .insertion import CELL, DEAD, USED, Cells
-from .triangulation import FlatError, Triangulation
+from .triangulation import FlatError, Triangulation, Workspace
 
 _MARGIN = 2.0  # the first layer of ghosts, in the block's mean spacings
 
@@ -99,14 +99,18 @@ def _first_ghosts(box: np.ndarray, own: int, around: GhostLookup) -> tuple[np.nd
 
 
 def tessellate_block(
-    points: np.ndarray, box: np.ndarray, around: GhostLookup, guards: np.ndarray
+    points: np.ndarray,
+    box: np.ndarray,
+    around: GhostLookup,
+    guards: np.ndarray,
+    workspace: Workspace,
 ) -> Block:
     """Tessellate some particles, which are all those in `box`."""
     own = len(points)
     held, first = _first_ghosts(box, own, around)
     for most in (8**power for power in range(12)):
         try:
-            triangulation = Triangulation(np.concatenate([points, guards, first.points]))
+            triangulation = Triangulation(np.concatenate([points, guards, first.points]), workspace)
             break
         except FlatError:  # any more particles will do, if they span a volume
             held, first = box, around.within(EVERYWHERE, box, most)

@@ -1,5 +1,7 @@
 """The Delaunay triangulation of a growing set of points, with no periodicity."""
 
+import threading
+
 import numpy as np
 
 from ..._runtime.jit import kernel
@@ -60,13 +62,29 @@ def _enlarged(array: np.ndarray, size: int, kept: int) -> np.ndarray:
     return larger
 
 
+class Workspace(threading.local):
+    """Memory for the cells, which a thread reuses from block to block and frees when it ends.
+
+    Fresh pages can cost a third as much as the tessellation that fills them.
+    """
+
+    _memory = np.empty(0, np.uint32)
+
+    def cells(self, room: int) -> np.ndarray:
+        """Return memory for some cells, each in a cache line. It may be that of the last call."""
+        if len(self._memory) < CELL * (room + 1):
+            self._memory = np.empty(CELL * (room + room // 4 + 1), np.uint32)
+        return self._memory[-self._memory.ctypes.data // 4 % CELL :][: CELL * room]
+
+
 class Triangulation:
     """A Delaunay triangulation whose vertex i + 1 is the i-th point given.
 
     Points are on the coordinate lattice, and are quickest in an order that keeps neighbours close.
     """
 
-    def __init__(self, points: np.ndarray) -> None:
+    def __init__(self, points: np.ndarray, workspace: Workspace) -> None:
+        self._workspace = workspace
         self.mesh = Cells(
             points=np.concatenate([np.full((1, 3), np.nan), points]),
             cells=np.empty(0, np.uint32),
@@ -98,8 +116,7 @@ class Triangulation:
         if CELL * room >= 2**32:
             raise MemoryError("a block needs over 260 million tetrahedra")
         mesh, used = self.mesh, self.mesh.counters[USED]
-        memory = np.empty(CELL * (room + 1), np.uint32)
-        cells = memory[-memory.ctypes.data // 4 % CELL :][: CELL * room]  # each in one cache line
+        cells = self._workspace.cells(room)
         cells[: CELL * used] = mesh.cells[: CELL * used]
         self.mesh = mesh._replace(
             cells=cells,

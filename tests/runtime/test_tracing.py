@@ -1,0 +1,68 @@
+"""Traced functions and SIMD vectors against numpy."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from yt_tessvel._runtime import simd
+from yt_tessvel._runtime.jit import kernel, traced_kernel
+from yt_tessvel._runtime.stages import RECORD, Stages
+from yt_tessvel._runtime.tracing import Variable, loop, traced, when
+
+
+@traced
+def _mixed(x, n):
+    return x * n + 0, n / 4, -n >> 1, (x > n) | (n == 3), 0 * x
+
+
+@kernel
+def _call_mixed(x, n):
+    return _mixed(x, n)
+
+
+def test_operators_give_what_python_gives():
+    for x, n in ((0.5, 3), (2.5, 1), (-1.0, 6)):
+        assert _call_mixed(x, n) == _mixed(x, n)
+
+
+@traced_kernel
+def _sum_of_positives(values):
+    total = Variable(0.0)
+    for i in loop(0, values.shape[0]):
+        with when(values[i, 1] > 0):
+            total.value += values[i, 1]
+    return total.value
+
+
+def test_loops_and_conditions_on_a_strided_array():
+    values = np.random.default_rng(0).normal(size=(2, 50)).astype(np.float32).T
+    assert_allclose(_sum_of_positives(values), np.maximum(values[:, 1], 0).sum(dtype=float))
+
+
+def test_a_python_condition_on_a_traced_value_is_refused():
+    @traced_kernel
+    def wrong(x):
+        return x if x > 0 else -x
+
+    with pytest.raises(Exception, match="not known while compiling"):
+        wrong(1.0)
+
+
+@traced_kernel
+def _angles_of_rows(rows, order, records, out):
+    with Stages(order.shape[0], records) as stages:
+        x, y, z, w = simd.gather_rows(rows, [order[stages.turn, k] for k in range(simd.LANES)])
+        stages.next()
+        angle = simd.atan2(y, x)
+        stages.next()
+        places = [stages.turn * simd.LANES + k for k in range(simd.LANES)]
+        simd.scatter_rows(out, places, [angle, x, z, w])
+
+
+def test_vectors_pass_through_stages_and_rows():
+    random = np.random.default_rng(1)
+    rows = random.normal(size=(40 * simd.LANES, 4))
+    order, out = random.permutation(len(rows)), np.empty_like(rows)
+    _angles_of_rows(rows, order.reshape(40, -1), np.empty(40 * RECORD), out)
+    assert_allclose(out[:, 0], np.arctan2(rows[order, 1], rows[order, 0]), rtol=1e-15)
+    assert_array_equal(out[:, 1:], rows[order][:, [0, 2, 3]])
