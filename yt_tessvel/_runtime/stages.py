@@ -45,11 +45,13 @@ class _Stage:
         if id(code) not in self._slots:
             self._slots[id(code)], owner.used = owner.used, owner.used + 1
             assert owner.used <= _SLOTS, "too many vectors pass between the stages"
-            block, Trace.stage = builder().block, None
+            # The store goes in the middle of a block, which a check of bounds would split.
+            block, checks_bounds = builder().block, Trace.checks_bounds
+            Trace.stage, Trace.checks_bounds = None, False
             builder().position_after(code)
             store(owner.records, self.turn * RECORD + self._slots[id(code)] * LANES, Value(code))
             builder().position_at_end(block)
-            Trace.stage = present
+            Trace.stage, Trace.checks_bounds = present, checks_bounds
         return load(owner.records, present.turn * RECORD + self._slots[id(code)] * LANES).code
 
 
