@@ -21,7 +21,8 @@ from ..centres import GridCentres
 from .mesh import Mesh
 from .roughness import Roughness, Spot
 
-#: The draws by each rule. The last is the most, for when a few spots hold all the roughness.
+#: The draws by each rule. The last two go to dense places, where exact values cost most, so they
+#: are taken in full only when a few places hold much of the roughness.
 _EVEN, _ROUGH, _RANKED, _AT_SPOTS = 100, 130, 110, 200
 #: A grid with no more cells than this is checked at all of them.
 FEW = 500
@@ -114,7 +115,10 @@ def _block_rates(blocks: _Blocks, roughness: Roughness, radius: float) -> np.nda
     """Return how often the first three rules are expected to draw one cell of each block."""
     squares = roughness.at_nodes()
     rates = np.full(len(blocks.counts), _EVEN / blocks.counts.sum())
-    for draws, values in ((_ROUGH, squares), (_RANKED, (_ranks(squares) + _TOP_RANKS) ** -1.5)):
+    ranks = _ranks(squares)
+    top_share = squares[ranks <= max(3 * _TOP_RANKS, ranks.min())].sum() / (squares.sum() or 1)
+    by_rank = _RANKED * min(2 * top_share, 1), (ranks + _TOP_RANKS) ** -1.5
+    for draws, values in ((_ROUGH, squares), by_rank):
         rule = blocks.smoothed(roughness.mesh, values, _BLUR * radius)
         rates += draws * rule / ((rule * blocks.counts).sum() or 1)
     return rates
@@ -143,7 +147,7 @@ def _spot_rates(
     cells, rates = [np.empty(0, int)], [np.empty(0)]
     total = sum(spot.share for spot in spots)
     for spot in spots:
-        if (draws := _AT_SPOTS * spot.share / math.sqrt(total)) < 1:
+        if (draws := _AT_SPOTS * spot.share * min(3, 1 / total)) < 1:
             continue
         near, distances = _cells_near(centres, spot.position, 1.5 * radius, random)
         gaps = abs(distances - radius)
