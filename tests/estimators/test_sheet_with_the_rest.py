@@ -1,8 +1,11 @@
 """The sheet works with subsamples, spectra, other windows, files, the command and MPI."""
 
 import itertools
+import runpy
+import sys
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from launching import mpirun, needs_mpi
@@ -111,6 +114,15 @@ def test_a_made_snapshot_goes_through_the_command_and_a_file(box_file, box_flow,
     for name in ("theta", *fields):
         assert_allclose(saved["tessvel", name], grid["tessvel", name], rtol=1e-6, atol=1e-6)
     assert "cubic lattice of 12³" in saved.ds.parameters["tessvel"]["sheet"]
+
+
+@pytest.mark.slow
+def test_the_example_draws_its_maps(box_file, scratch, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["streams.py", str(box_file), "--pixels", "32"])
+    runpy.run_path(str(Path(__file__).parents[2] / "examples/streams.py"), run_name="__main__")
+    plt.close("all")
+    assert 1 <= float(capsys.readouterr().out.split()[0]) < 3
+    assert plt.imread("streams.png").std() > 0.1
 
 
 @pytest.mark.slow
