@@ -58,7 +58,8 @@ class RowLayout(NamedTuple):
                 values[f"mean:{name}"] = means[..., k]
                 values[f"gradient:{name}"] = gradients[..., k, :]
             for k, name in enumerate(self._interpolated, 3 + len(self.request.columns)):
-                values[name] = means[..., k]
+                # None of these can be negative, but rounding or a filter's ringing may say so.
+                values[name] = np.maximum(means[..., k], 0, out=means[..., k])
             if "density" in values:
                 values["density"] /= unit**3
         return values
