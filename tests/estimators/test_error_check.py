@@ -1,14 +1,17 @@
 """The tolerance holds, and the recorded error is true, where the error lives in few cells."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import rough_flows
+from launching import mpirun, needs_mpi
 from numpy.testing import assert_allclose
 from references import engine, rms
 
 from yt_tessvel._estimators import costs
 from yt_tessvel._estimators.fft.error_check import Check
-from yt_tessvel._estimators.request import Grid, Path, Request
+from yt_tessvel._estimators.request import Grid, Request
 from yt_tessvel._estimators.tessellation import blocks
 
 GRID, RADIUS = Grid((0, 0, 0), (1, 1, 1), (24, 24, 24)), 0.06
@@ -76,7 +79,7 @@ def test_a_flow_that_the_mesh_misses_altogether_is_not_passed_as_zero():
     points = np.vstack([random.random((3000, 3)), centre + 1e-3 * random.normal(size=(500, 3))])
     flow = engine(points, np.outer(np.linalg.norm(points - centre, axis=1) < 7e-4, [1, 0, 0]))
     (exact, _), (found, result) = divergence(flow), divergence(flow, 0.1)
-    assert rms(exact) > 0 and result.path is Path.EXACT
+    assert rms(exact) > 0 and result.errors is None
     assert_allclose(found, exact, atol=1e-12)
 
 
@@ -95,3 +98,10 @@ def test_the_check_does_not_depend_on_workers_and_needs_one_tessellation(monkeyp
     assert sum(built) == len(particles[0])
     assert second.errors == pytest.approx(first.errors, rel=1e-9)
     assert_allclose(found, expected, atol=1e-11)
+
+
+@needs_mpi
+@pytest.mark.slow
+def test_the_check_and_the_results_do_not_depend_on_ranks():
+    status, output = mpirun(3, "-m", "mpi4py", Path(__file__).with_name("fft_on_ranks.py"))
+    assert status == 0, output
