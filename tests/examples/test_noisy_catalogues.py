@@ -18,7 +18,8 @@ def test_a_survey_table_gives_back_a_known_wave(tmp_path, capsys):
     example["analyse_survey"](tmp_path / "survey.csv", 300, example["flow_of"](x, v, box=300), 10)
     words = capsys.readouterr().out.replace(",", "").replace(";", "").splitlines()[0].split()
     found, true, correlation = float(words[-5]), float(words[-3]), float(words[-1])
-    assert found == pytest.approx(true, rel=0.05) and correlation > 0.95
+    # Noise that lowers the correlation by over 5% would raise the rms as much, if it were left in.
+    assert 0.85 < correlation < 0.95 and found == pytest.approx(true, rel=0.03)
 
 
 @pytest.mark.slow
