@@ -1,11 +1,11 @@
 """Recover the growth rate f and Ω_m from the skewness of θ, in runs with Ω_m = 1 and 0.3.
 
     python examples/growth_rate.py
-    python examples/growth_rate.py --seeds 8                     # to tell bias from chance
+    python examples/growth_rate.py --seeds 16                    # to tell bias from chance
     python examples/growth_rate.py --particles 32 --box 200      # a quick trial
 
 Each universe is a particle-mesh run. With several seeds the table gives their mean and its
-error; with one, the error comes from subvolumes.
+error, and sets their scatter in f beside the error that each run estimated for itself.
 """
 
 from __future__ import annotations
@@ -35,12 +35,14 @@ def recover(universe: dict[str, Any], seed: int, size: argparse.Namespace) -> li
         path = Path(scratch, "run.hdf5")
         tv.make_snapshot(path, particles=size.particles, box=size.box, seed=seed, **universe)
         flow = tv.VelocityField(yt.load(path))
-        grids = flow.covering_grids((RADII, "Mpccm/h"), size.dims, tolerance=0.01)
+        grids = flow.covering_grids(
+            (RADII, "Mpccm/h"), size.dims, method=size.method, tolerance=0.01
+        )
         return [tv.growth_rate(grid, n) for grid, n in zip(grids, indices, strict=True)]
 
 
 def combined(results: tuple[Any, ...], name: str) -> str:
-    """The mean over the seeds of ``f`` or ``omega_matter``, with its error."""
+    """Return the mean over the seeds of ``f`` or ``omega_matter``, with its error."""
     values = [getattr(result, name) for result in results]
     if len(values) == 1:
         error = getattr(results[0], f"{name}_error")
@@ -56,6 +58,7 @@ def main() -> None:
     parser.add_argument("--particles", type=int, default=128, help="per side")
     parser.add_argument("--box", type=float, default=400.0, help="side in Mpc/h")
     parser.add_argument("--dims", type=int, default=50, help="centres per side")
+    parser.add_argument("--method", default="sharp")
     parser.add_argument("--seeds", type=int, default=1, help="runs of each universe")
     arguments = parser.parse_args()
     if arguments.seeds < 1:
@@ -66,10 +69,15 @@ def main() -> None:
         omega_matter = universe["omega_matter"]
         runs = [recover(universe, seed, arguments) for seed in range(arguments.seeds)]
         print(f"\nTrue Omega_m = {omega_matter:g}, f = {omega_matter**0.55:.3f}")
-        print(f"{'R, Mpc/h':>10}{'n':>8}{'f':>18}{'Omega_m':>18}")
+        heading = f"{'R, Mpc/h':>10}{'n':>8}{'f':>18}{'Omega_m':>18}"
+        print(heading + f"{'scatter':>10}{'estimate':>10}" * (len(runs) > 1))
         for radius, results in zip(RADII, zip(*runs, strict=True), strict=True):
             f, omega = combined(results, "f"), combined(results, "omega_matter")
-            print(f"{radius:>10}{results[0].n:>8.2f}{f:>18}{omega:>18}", flush=True)
+            line = f"{radius:>10}{results[0].n:>8.2f}{f:>18}{omega:>18}"
+            if len(runs) > 1:
+                values, errors = np.transpose([(each.f, each.f_error) for each in results])
+                line += f"{values.std(ddof=1):>10.3f}{errors.mean():>10.3f}"
+            print(line, flush=True)
 
 
 if __name__ == "__main__":

@@ -171,6 +171,8 @@ def test_a_small_region_is_corrected_by_itself():
         for grid, gradient in zip(grids, expected, strict=True):
             found = measure(machine, grid, 0.02, method="sharp")
             assert_allclose(found["gradient"], gradient, atol=1e-10)
+            if grid is grids[0]:
+                assert len(machine._loaded.tessellation.kept) * 64 < len(points) / 2
 
 
 @settings(max_examples=60)

@@ -8,33 +8,13 @@ from typing import Any
 import numpy as np
 
 from .._stats.convergence import STATISTICS, Convergence
+from .axes import make_axes
 
 _SYMBOLS = (r"$\sigma_\theta$", "$T_3$", "$T_4$", r"mean $\sigma$", r"mean $\omega$")
 
 
-def plot_convergence(result: Convergence, *, axes: Any = None) -> Any:
-    """Plot how each statistic moves as particles are added, with its error from sampling.
-
-    Parameters
-    ----------
-    result : Convergence
-        From `VelocityField.convergence`.
-    axes : five matplotlib axes, optional
-        Where to draw. By default a new figure is made, which also shows the verdict.
-
-    Returns
-    -------
-    matplotlib figure
-
-    Examples
-    --------
-    >>> result = flow.convergence((12, "Mpccm/h"), 8)
-    >>> tv.plot_convergence(result).savefig("convergence.png")
-    """
-    if not isinstance(result, Convergence):
-        raise TypeError(
-            f"expected the result of VelocityField.convergence, got {type(result).__name__}"
-        )
+def plot_convergence(result: Convergence, axes: Any = None) -> Any:
+    """Draw what `Convergence.plot` describes, and return the figure."""
     if axes is None:
         import matplotlib.pyplot as plt  # not at import: it would choose a backend
 
@@ -45,7 +25,7 @@ def plot_convergence(result: Convergence, *, axes: Any = None) -> Any:
         raise ValueError(f"axes must be {len(STATISTICS)}, one for each statistic; got {len(axes)}")
     ticks = ["all", *(f"1/{1 / share:.0f}" for share in result.fractions[1:])]
     for ax, name, symbol in zip(axes, STATISTICS, _SYMBOLS, strict=True):
-        (line,) = ax.plot(result.fractions, result.trend[name], "o-", label=result.label)
+        (line,) = make_axes(ax).plot(result.fractions, result.trend[name], "o-", label=result.label)
         value, error = getattr(result, name), getattr(result, f"{name}_error")
         ax.axhspan(value - error, value + error, color=line.get_color(), alpha=0.2, linewidth=0)
         ax.set(xscale="log", xlabel="Share of the particles", ylabel=symbol)

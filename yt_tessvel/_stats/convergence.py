@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._estimators.methods.calibration import Calibration
 from .moments import cumulants
 from .subvolumes import Array
 from .tables import table, with_error
@@ -21,6 +22,10 @@ _CONVERGED, _USABLE = 0.05, 0.15
 _RESOLVED, _MOSTLY_NOISE = 0.25, 0.5
 #: A difference this small against the whole gradient is rounding, as in a linear flow.
 _ROUNDING = 1e-9
+#: The change to 1/8 over that to 1/64, where 1/64 of the particles give no result.
+_SLOW = 0.7
+#: Above this, that ratio only shows that the subsamples have lost the vorticity's small eddies.
+_SLOWEST_VORTICITY = 0.4
 
 STATISTICS = {
     "theta_rms": "rms of theta",
@@ -32,7 +37,7 @@ STATISTICS = {
 
 
 class Flow(NamedTuple):
-    """θ, the shear σ and the vorticity vector, at the same n centres."""
+    """θ, the shear σ and the vorticity vector at the same n centres, or NaN outside the hull."""
 
     theta: Array
     sigma: Array
@@ -43,8 +48,15 @@ class Flow(NamedTuple):
         """Return the values at some of the centres."""
         return Flow(*(values[..., centres] for values in self))
 
+    @property
+    def known(self) -> Any:
+        """Which centres have values."""
+        return np.isfinite(self.theta)
+
     def statistics(self) -> Array:
         """Return the values of `STATISTICS`."""
+        if not self.theta.size:
+            return np.full(len(STATISTICS), np.nan)
         omega = np.linalg.norm(self.vorticity, axis=0)
         return np.array([*cumulants(self.theta)[1:], self.sigma.mean(), omega.mean()])
 
@@ -57,6 +69,7 @@ class Convergence:
     ----------
     theta_error, omega_error : float
         The estimated rms error of θ, and of the vorticity vector, over the field's own rms.
+        They are at most 1, which means that nothing but noise was measured.
     theta_rms, t3, t4, sigma_mean, omega_mean : float
         The rms, skewness and kurtosis of θ, and the means of σ and ω, from all the particles.
         They are in units of H, or if that is unknown, made from values in `units`.
@@ -102,8 +115,22 @@ class Convergence:
         return f"{text}\n{textwrap.fill(self.verdict, 79)}"
 
     def plot(self, axes: Any = None) -> Any:
-        """Plot the statistics against the share of the particles, as `plot_convergence` does."""
-        return import_module("yt_tessvel").plot_convergence(self, axes=axes)
+        """Plot how each statistic moves as particles are added, with its error from sampling.
+
+        Parameters
+        ----------
+        axes : five matplotlib axes, optional
+            Where to draw. By default a new figure is made, which also shows the verdict.
+
+        Returns
+        -------
+        matplotlib figure
+
+        Examples
+        --------
+        >>> flow.convergence((12, "Mpccm/h"), 8).plot().savefig("convergence.png")
+        """
+        return import_module("yt_tessvel._plots.convergence").plot_convergence(self, axes)
 
 
 def _percent(share: float) -> str:
@@ -115,39 +142,59 @@ def _rms(values: Array) -> float:
     return math.sqrt(np.sum(values**2) / values.shape[-1])
 
 
-def _rms_difference(one: Array, others: Sequence[Array]) -> float:
+def _change(one: Array, others: Sequence[Array]) -> float:
+    """Return the rms difference of a field from some others."""
     return _rms(np.concatenate([one - other for other in others], axis=-1))
 
 
+def _slowness(name: str, whole: Flow, eighths: Sequence[Flow], sparse: Flow) -> float:
+    """Return a field's change to 1/8 of the particles over its change to 1/64, at most 1."""
+    if not sparse.known.any():
+        return _SLOW
+    one, far, *near = (getattr(flow.at(sparse.known), name) for flow in (whole, sparse, *eighths))
+    return _change(one, near) / max(_change(one, [far]), _change(one, near), 1e-300)
+
+
 def judge(
-    whole: Flow, eighths: Sequence[Flow], sparse: Sequence[Flow], calibration: Any
+    everywhere: Flow, whole: Flow, eighths: Sequence[Flow], sparse: Flow, factors: Calibration
 ) -> Convergence:
-    """Return the errors of `whole`, from the same measurement on 1/8 and on 1/64 of the particles.
+    """Return the errors of a measurement, from the same on two eighths and 1/64 of the sites.
 
-    All have values at every centre. `calibration` is the method's.
+    `whole` is the measurement at the centres of the subsamples, which may be fewer.
     """
+    shared = np.all([flow.known for flow in (whole, *eighths)], axis=0)
+    if not shared.any():
+        raise ValueError(
+            "no window lies inside the hull of an eighth of the particles, so nothing can be "
+            "compared; use a smaller radius, or more particles"
+        )
+    whole, sparse, *eighths = (flow.at(shared) for flow in (whole, sparse, *eighths))
     floor = _ROUNDING * max(_rms(values) for values in whole)
-    steps = [_rms_difference(whole.theta, [p.theta for p in parts]) for parts in (eighths, sparse)]
-    ratio = calibration.ratio(steps[0] / max(steps[1], floor, 1e-300))
-    theta_error = ratio * steps[0] / _rms(whole.theta) if steps[0] > floor else 0.0
-    change = _rms_difference(whole.vorticity, [part.vorticity for part in eighths])
-    omega_error = 0.0
-    if change > floor:
-        omega_error = min(calibration.vorticity * change / max(_rms(whole.vorticity), floor), 1.0)
 
-    each = [np.array([part.statistics() for part in parts]) for parts in ([whole], eighths, sparse)]
-    trend = np.array([values.mean(axis=0) for values in each])
-    errors = calibration.statistics * np.sqrt(np.mean((each[1] - trend[0]) ** 2, axis=0))
-    # Noise adds to the length of the vorticity in quadrature.
-    errors[-1] = trend[0, -1] * max(1 - math.sqrt(1 - omega_error**2), omega_error**2)
+    def relative(name: str, factor: float, pair: bool = False, slowest: float = 1) -> float:
+        one, *others = (getattr(flow, name) for flow in (whole, *eighths))
+        change = _change(others[0], others[1:]) if pair else _change(one, others)
+        error = factor * change * min(_slowness(name, whole, eighths, sparse), slowest)
+        return min(error / max(_rms(one), floor), 1.0) if change > floor else 0.0
+
+    theta_error = relative("theta", factors.theta, factors.between_eighths)
+    omega_error = relative("vorticity", factors.vorticity, slowest=_SLOWEST_VORTICITY)
+    values = everywhere.at(everywhere.known).statistics()
+    shifts = np.array([part.statistics() - whole.statistics() for part in eighths])
+    far = sparse.at(sparse.known).statistics() - whole.at(sparse.known).statistics()
+    errors = np.sqrt(np.mean(shifts**2, axis=0))
+    errors *= factors.statistics * _slowness("theta", whole, eighths, sparse)
+    errors[-1] = values[-1] * (1 - math.sqrt(1 - omega_error**2))  # noise adds in quadrature
+    numbers = dict(zip(STATISTICS, values.tolist(), strict=True))
+    numbers |= {f"{name}_error": float(e) for name, e in zip(STATISTICS, errors, strict=True)}
+    trend = np.transpose([values, values + shifts.mean(axis=0), values + far])
     return Convergence(
         theta_error,
         omega_error,
-        *trend[0].tolist(),
-        *errors.tolist(),
         verdict=_verdict(theta_error, omega_error),
         fractions=np.array([1, 1 / 8, 1 / 64]),
-        trend=dict(zip(STATISTICS, trend.T, strict=True)),
+        trend=dict(zip(STATISTICS, trend, strict=True)),
+        **numbers,
     )
 
 

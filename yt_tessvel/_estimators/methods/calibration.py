@@ -1,25 +1,26 @@
-"""How a method's true errors compare with the changes that subsampling makes."""
+"""How each method's true errors compare with the changes that subsampling makes."""
 
 from typing import NamedTuple
 
 
 class Calibration(NamedTuple):
-    """Each true error, over the rms change from all the particles to an eighth of them.
+    """The factors c in: error = c × (change to 1/8) × (change to 1/8) / (change to 1/64).
 
-    The numbers are fitted to flows whose truth is known; docs/accuracy.md shows how well they do.
+    A change is the rms difference from the result of all the particles. The last ratio is small
+    where the result converges fast, and near 1 where even all the particles miss the flow. The
+    factors are fitted to flows whose truth is known; docs/accuracy.md shows how well they do.
     """
 
     theta: float
     vorticity: float
     #: For the moments of θ and the mean shear.
     statistics: float
+    #: Whether θ's first change is that between two eighths. That suits a method which removes its
+    #: bias on all the particles, but cannot on an eighth of them.
+    between_eighths: bool = False
 
-    def ratio(self, saturation: float) -> float:
-        """Return the factor for θ, given the change to 1/8 over the change to 1/64."""
-        return self.theta
 
-
-DELAUNAY = Calibration(0.6, 0.5, 0.7)
-VORONOI = Calibration(0.6, 0.5, 0.7)
-SHARP = Calibration(0.4, 0.5, 0.5)
-SHEET = Calibration(0.4, 0.5, 0.5)
+DELAUNAY = Calibration(1.8, 1.3, 1.8)
+VORONOI = Calibration(1.85, 1.3, 2.2)
+SHARP = Calibration(1.05, 1.0, 0.7, between_eighths=True)
+SHEET = Calibration(1.3, 1.1, 1.0)
