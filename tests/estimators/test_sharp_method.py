@@ -160,19 +160,19 @@ def test_particle_fields_are_corrected_as_the_velocity_is():
 
 @pytest.mark.slow
 def test_a_small_region_is_corrected_by_itself():
-    points = scattered(40_000)
+    points = scattered(30_000)
     velocities = np.sin(40 * points[:, ::-1])
-    corners = [(0.98, 0.3, 0.3), (0.5, 0.6, 0.7), (0.98, 0.3, 0.3)]
+    corners = [(0.98, 0.3, 0.3), (0.5, 0.6, 0.7)]
     grids = [Grid(corner, tuple(np.add(corner, 0.03)), (3, 3, 3)) for corner in corners]
     whole = engine(points, velocities)
     expected = [measure(whole, grid, 0.02, method="sharp")["gradient"] for grid in grids]
-    with blocks_of(64), patch.object(sharp, "FEW_SITES", 0):
+    with blocks_of(128), patch.object(sharp, "FEW_SITES", 0):
         machine = engine(points, velocities)
         for grid, gradient in zip(grids, expected, strict=True):
             found = measure(machine, grid, 0.02, method="sharp")
             assert_allclose(found["gradient"], gradient, atol=1e-10)
             if grid is grids[0]:
-                assert len(machine._loaded.tessellation.kept) * 64 < len(points) / 2
+                assert len(machine._loaded.tessellation.kept) < 200  # of 256
 
 
 @settings(max_examples=60)

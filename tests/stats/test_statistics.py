@@ -5,11 +5,12 @@ import numpy as np
 import pytest
 import unyt
 import yt
-from scipy import stats
+from scipy import special, stats
 
-from yt_tessvel import theory
+from yt_tessvel import VelocityField, theory
 from yt_tessvel._plots.statistics import plot_comparison, plot_conditional, plot_pdf
 from yt_tessvel._stats.moments import measure_moments, measure_slopes, moments_table
+from yt_tessvel._stats.sample_variance import Blocks
 from yt_tessvel._stats.subvolumes import split
 from yt_tessvel._stats.tables import with_error
 from yt_tessvel._yt.statistics import conditional, growth_rate, moments, pdf, slopes
@@ -82,6 +83,90 @@ def test_errors_match_the_scatter_between_realisations():
     for name in ("rms", "t3"):
         claimed = np.sqrt(np.mean([getattr(m, f"{name}_error") ** 2 for m in results]))
         assert claimed == pytest.approx(np.std([getattr(m, name) for m in results]), rel=0.12)
+
+
+def skewed_field(seed, side=32, radius=1.5):
+    """A smoothed field with a long tail, whose mean is 0 as that of θ in a periodic box."""
+    waves = np.fft.fftfreq(side, 1 / (2 * np.pi))
+    k = np.sqrt(sum(each**2 for each in np.ix_(waves, waves, waves[: side // 2 + 1]))).clip(1e-3)
+    modes = np.fft.rfftn(np.random.default_rng(seed).normal(size=(side,) * 3))
+    modes *= 3 * special.spherical_jn(1, k * radius) / (k * radius) * (k > 1e-3) / np.sqrt(k)
+    linear = np.fft.irfftn(modes)
+    theta = 1 - np.exp(0.7 * linear)
+    return theta - theta.mean()
+
+
+@pytest.mark.parametrize("places", ["periodic box", "part", "points"])
+def test_default_errors_match_the_scatter_of_correlated_fields(places):
+    fields = [skewed_field(seed) for seed in range(100)]
+    if places == "periodic box":
+        blocks = Blocks.of_grid((32,) * 3, np.full(3, 32), 1.5)
+        results = [measure_moments(field, blocks, fixed=[field]) for field in fields]
+    elif places == "part":
+        blocks = Blocks.of_grid((24, 16, 20), np.array([24, 16, 20]), 1.5)
+        results = [measure_moments(field[:24, :16, :20], blocks) for field in fields]
+    else:
+        points = np.random.default_rng(0).integers(0, 22, (3000, 3))
+        points = points[points.sum(axis=1) > 20]
+        blocks = Blocks.of_points(points.astype(float), 1.5)
+        results = [measure_moments(field[tuple(points.T)], blocks) for field in fields]
+    for name in ("rms", "t3", "t4"):
+        claimed = np.sqrt(np.mean([getattr(m, f"{name}_error") ** 2 for m in results]))
+        assert claimed == pytest.approx(np.std([getattr(m, name) for m in results]), rel=0.3)
+
+
+def test_the_mean_of_theta_cannot_scatter_in_a_periodic_box():
+    theta = skewed_field(0)
+    assert moments(stand_in(0.05, theta=theta)).mean_error < 1e-12
+    assert moments(stand_in(0.05, sigma=theta)).mean_error > 1e-3
+
+
+@pytest.mark.parametrize("subvolumes", [None, 64])
+def test_noise_that_varies_with_the_signal_is_taken_out(subvolumes):
+    theta = draw_theta(64)
+    noise = 0.1 + 0.15 * (theta > 0)
+    noisy = theta + noise * np.random.default_rng(5).normal(size=theta.shape)
+    grid, truth = stand_in(0.01, theta=noisy, theta_noise=noise), measure_moments(theta)
+    found = moments(grid, subvolumes=subvolumes)
+    assert found.noise == pytest.approx(np.sqrt(np.mean(noise**2))) and "noise" in str(found)
+    for name in ("rms", "t3", "t4"):
+        error = getattr(found, f"{name}_error")
+        assert abs(getattr(found, name) - getattr(truth, name)) < 3 * error
+        assert abs(getattr(measure_moments(noisy), name) - getattr(truth, name)) > 5 * error
+    assert growth_rate(grid, -9 / 7).f == pytest.approx(1, abs=0.05)
+    drowned = stand_in(theta=SMALL, theta_noise=np.ones_like(SMALL))
+    assert "all of the variance" in str(moments(drowned))
+    with pytest.raises(ValueError, match="all of its variance"):
+        growth_rate(drowned, -1)
+
+
+@pytest.mark.slow
+def test_values_at_points_are_taken_like_a_grid():
+    start = np.random.default_rng(0).random((2000, 3))
+    shift = -0.12 * np.sin(2 * np.pi * start)
+    arrays = ((start + shift) % 1, "Mpc"), (100 * shift, "km/s"), 1.0
+    cosmology = {"hubble_constant": 0.7, "omega_matter": 0.3, "redshift": 1}
+    flow = VelocityField.from_arrays(*arrays, **cosmology)
+    grid = flow.covering_grid((0.1, "Mpc"), 8)
+    centres = np.random.default_rng(1).permutation(np.indices((8, 8, 8)).reshape(3, -1).T)
+    points = flow.at(((centres + 0.5) / 8, "Mpc"), (0.1, "Mpc"))
+    assert moments(points).t4 == pytest.approx(moments(grid).t4) and moments(points).t4_error > 0
+    assert pdf(points, subvolumes=8).error == pytest.approx(pdf(grid, subvolumes=8).error)
+    rates = [growth_rate(each, -1, subvolumes=8) for each in (points, grid)]
+    assert vars(rates[0]) == pytest.approx(vars(rates[1]), nan_ok=True)
+    seen = VelocityField.from_arrays(*arrays, **cosmology, redshift_space="z")
+    for other, message in [
+        (seen.covering_grid((0.1, "Mpc"), 4), "real space"),
+        (flow.covering_grid(dims=4, window="cell"), "top-hat"),
+        (flow.at((start[:2], "Mpc"), ([0.1, 0.2], "Mpc")), "one radius"),
+    ]:
+        assert moments(other).rms > 0
+        with pytest.raises(ValueError, match=message):
+            growth_rate(other, -1)
+
+
+def test_a_redshift_of_rounding_prints_as_0():
+    assert "z = 0 " in str(growth_rate(stand_in(theta=SMALL, redshift=2.2e-16), -1))
 
 
 def test_nan_cells_and_empty_subvolumes_are_skipped():

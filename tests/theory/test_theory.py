@@ -5,6 +5,7 @@ import pytest
 import unyt
 from scipy.integrate import simpson
 
+import yt_tessvel as tv
 from yt_tessvel import theory
 from yt_tessvel._simulation import linear_spectrum
 
@@ -175,3 +176,17 @@ K = np.geomspace(1e-3, 10, 40)
 def test_bad_input_is_refused(function, arguments, message):
     with pytest.raises(ValueError, match=message):
         function(*arguments)
+
+
+def test_a_unit_is_converted_or_refused_but_never_dropped(tmp_path):
+    kpc = pytest.importorskip("astropy.units").kpc
+    k = np.geomspace(1e-4, 100, 200)
+    for radius in (8000 * kpc, [8000 * kpc], [unyt.unyt_quantity(8, "Mpc")]):
+        with pytest.raises(ValueError, match="radius must be plain numbers, got the unit"):
+            theory.spectral_slopes(radius, k, 1 / k)
+    with pytest.raises(ValueError, match="box must be plain numbers in Mpccm/h"):
+        tv.make_snapshot(tmp_path / "run.hdf5", box=100 * kpc)
+    ds = tv.load_snapshot(tv.make_snapshot(tmp_path / "run.hdf5", particles=4, redshift=1))
+    assert tv.linear_spectrum(ds.arr(k, "h/Mpccm").to("1/kpc")) == pytest.approx(
+        tv.linear_spectrum(k)
+    )

@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.integrate import solve_ivp
 from scipy.special import spherical_jn
 
+from .._runtime.plain_numbers import plain_numbers
+
 
 class Growth(NamedTuple):
     """The growing modes at one time: a particle from q is at q + D ψ1 + E ψ2."""
@@ -25,7 +27,7 @@ class Growth(NamedTuple):
 
 
 def expansion_rate(a: float, omega_matter: float) -> float:
-    """H / H0 at the scale factor ``a``."""
+    """Return H / H0 at the scale factor ``a``."""
     return math.sqrt(omega_matter / a**3 + 1 - omega_matter)
 
 
@@ -68,7 +70,7 @@ def check_cosmology(
 
 
 def _bbks_shape(k: NDArray[np.float64], shape: float) -> NDArray[np.float64]:
-    """k T(k)², with the transfer function of Bardeen, Bond, Kaiser & Szalay (1986)."""
+    """Return k T(k)², with the transfer function of Bardeen, Bond, Kaiser & Szalay (1986)."""
     q = np.maximum(k / shape, 1e-30)
     polynomial = 1 + 3.89 * q + (16.1 * q) ** 2 + (5.46 * q) ** 3 + (6.71 * q) ** 4
     return k * (np.log1p(2.34 * q) / (2.34 * q)) ** 2 / np.sqrt(polynomial)
@@ -82,13 +84,31 @@ def linear_spectrum(
     sigma8: float = 1.0,
     redshift: float = 0.0,
 ) -> NDArray[np.float64]:
-    """The linear P(k) of `make_snapshot`, in (Mpc/h)³, at wavenumbers ``k`` in h/Mpc.
+    """Return the linear power spectrum that `make_snapshot` starts from.
 
     It is the scale-invariant cold dark matter spectrum of Bardeen, Bond, Kaiser & Szalay
     (1986) with shape Γ = Ω_m h, normalised to ``sigma8`` today and grown to ``redshift``.
+
+    Parameters
+    ----------
+    k : array
+        Comoving wave numbers in h/Mpc, or with a unit, such as those of `power_spectra`.
+    omega_matter, hubble_constant, sigma8, redshift : float, optional
+        As for `make_snapshot`.
+
+    Returns
+    -------
+    array
+        P(k), as plain numbers in comoving (Mpc/h)³.
+
+    Examples
+    --------
+    >>> today, then = (tv.linear_spectrum(0.1, redshift=z) for z in (0, 1))
+    >>> round(float(today / then), 6)
+    4.0
     """
     check_cosmology(omega_matter, hubble_constant, sigma8, redshift)
-    k = np.asarray(k, dtype=np.float64)
+    k = plain_numbers("k", k, "h/Mpccm")
     if not np.all(np.isfinite(k) & (k >= 0)):
         raise ValueError("k must be finite and at least 0, in h/Mpc")
     shape = omega_matter * hubble_constant

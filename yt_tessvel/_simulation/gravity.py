@@ -31,7 +31,7 @@ class Mesh:
         self._green = (-1 / (k_squared * wx * wy * wz)).astype(np.float32)
 
     def _corners(self, positions: Array) -> Iterator[tuple[slice, NDArray[np.intp], Array]]:
-        """For each run of particles and each corner of their cells: node numbers and weights."""
+        """Yield node numbers and weights, for each run of particles and corner of their cells."""
         strides = np.array([self.size**2, self.size, 1])[:, None]
         for start in range(0, positions.shape[1], _CHUNK):
             run = slice(start, start + _CHUNK)
@@ -45,7 +45,7 @@ class Mesh:
                 yield run, node, weights[i][0] * weights[j][1] * weights[k][2]
 
     def force(self, positions: Array) -> Array:
-        """−∇φ at each particle, where ∇²φ = δ. Both arrays have shape (3, particles)."""
+        """Return −∇φ at each particle, where ∇²φ = δ. Both arrays have shape (3, particles)."""
         shape = (self.size,) * 3
         counts = np.zeros(self.size**3, np.float32)
         for _, node, weight in self._corners(positions):

@@ -14,7 +14,7 @@ Modes = NDArray[np.complexfloating]
 
 
 def wavevectors(size: int, box: float) -> list[Array]:
-    """The three components of k on a real FFT's mesh, shaped to broadcast together."""
+    """Return the three components of k on a real FFT's mesh, shaped to broadcast together."""
     full = 2 * np.pi * fft.fftfreq(size, box / size)
     half = 2 * np.pi * fft.rfftfreq(size, box / size)
     return [full[:, None, None], full[None, :, None], half[None, None, :]]
@@ -30,7 +30,7 @@ def _without_nyquist(modes: Modes) -> Modes:
 
 
 def gaussian_modes(size: int, box: float, spectrum: Callable[[Array], Array], seed: int) -> Modes:
-    """The real FFT of a Gaussian density contrast with the power ``spectrum(k)``."""
+    """Return the real FFT of a Gaussian density contrast with the power ``spectrum(k)``."""
     noise = np.random.default_rng(seed).standard_normal((size, size, size))
     kx, ky, kz = wavevectors(size, box)
     power = spectrum(np.sqrt(kx**2 + ky**2 + kz**2))
@@ -38,7 +38,7 @@ def gaussian_modes(size: int, box: float, spectrum: Callable[[Array], Array], se
 
 
 def displacements(modes: Modes, box: float) -> tuple[Array, Array]:
-    """The displacements ψ1 and ψ2 of the lattice points, each of shape (3, size³).
+    """Return the displacements ψ1 and ψ2 of the lattice points, each of shape (3, size³).
 
     With ∇²φ1 = δ and ∇²φ2 = Σ_(i<j) (φ1,ii φ1,jj − φ1,ij²): ψ1 = −∇φ1 and ψ2 = ∇φ2.
     """

@@ -11,6 +11,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
+from .._runtime.plain_numbers import plain_numbers
 from .cosmology import check_cosmology, expansion_rate, growth, linear_spectrum
 from .gravity import Mesh, evolve
 from .initial import Array, displacements, gaussian_modes
@@ -44,35 +45,45 @@ def make_snapshot(
 ) -> Path:
     """Simulate a flat cold dark matter universe and write a snapshot that ``yt.load`` opens.
 
-    >>> ds = yt.load(make_snapshot("snapshot.hdf5", particles=32, box=100.0, omega_matter=0.3))
-
     With ``particles=128`` the defaults are the set-up of Bernardeau & van de Weygaert (1996).
     This is a particle-mesh run on a mesh twice as fine as the particle lattice: flows are
     right on scales of several particle spacings, and haloes are not resolved.
 
     Parameters
     ----------
-    path
+    path : path
         The new GADGET-4 HDF5 file. An existing file is never overwritten.
-    particles
+    particles : int, optional
         The number of particles along each side.
-    box
+    box : float, optional
         The side of the periodic box, in comoving Mpc/h.
-    omega_matter, hubble_constant, sigma8
+    omega_matter, hubble_constant, sigma8 : float, optional
         Ω_m, h and the linear σ8, all today. Ω_Λ is 1 − Ω_m, and the spectrum is
         `linear_spectrum`.
-    redshift
+    redshift : float, optional
         The redshift of the snapshot.
-    seed
+    seed : int, optional
         Chooses the random field. The same seed and ``particles`` give the same phases.
-    steps
+    steps : int, optional
         The number of time steps.
+
+    Returns
+    -------
+    pathlib.Path
+        The file that was written.
+
+    Examples
+    --------
+    >>> path = tv.make_snapshot("small.hdf5", particles=8, box=50, omega_matter=0.3)
+    >>> float(tv.load_snapshot(path).omega_matter)
+    0.3
     """
     path = Path(path)
     check_cosmology(omega_matter, hubble_constant, sigma8, redshift)
     _check_whole("particles (the number along each side)", particles, 4, 1024)
     _check_whole("steps", steps, 1)
     _check_whole("seed", seed, 0)
+    box = float(plain_numbers("box", box, "Mpccm/h"))
     if not 0 < box < math.inf:
         raise ValueError(f"box must be a positive number of Mpc/h, got {box}")
     if path.exists():
@@ -108,7 +119,7 @@ def make_snapshot(
 
 
 def lattice(size: int, box: float) -> Array:
-    """The particles' starting points, of shape (3, size³), in order of their IDs.
+    """Return the particles' starting points, of shape (3, size³), in order of their IDs.
 
     Each is at the centre of a cell of the force mesh, where the lattice deposits evenly.
     """

@@ -178,12 +178,15 @@ def judge(
         return min(error / max(_rms(one), floor), 1.0) if change > floor else 0.0
 
     theta_error = relative("theta", factors.theta, factors.between_eighths)
+    least = factors.least if theta_error else 0.0
+    theta_error = max(theta_error, least)
     omega_error = relative("vorticity", factors.vorticity, slowest=_SLOWEST_VORTICITY)
     values = everywhere.at(everywhere.known).statistics()
     shifts = np.array([part.statistics() - whole.statistics() for part in eighths])
     far = sparse.at(sparse.known).statistics() - whole.at(sparse.known).statistics()
     errors = np.sqrt(np.mean(shifts**2, axis=0))
     errors *= factors.statistics * _slowness("theta", whole, eighths, sparse)
+    errors = np.maximum(errors, least * abs(values))
     errors[-1] = values[-1] * (1 - math.sqrt(1 - omega_error**2))  # noise adds in quadrature
     numbers = dict(zip(STATISTICS, values.tolist(), strict=True))
     numbers |= {f"{name}_error": float(e) for name, e in zip(STATISTICS, errors, strict=True)}

@@ -18,9 +18,11 @@ class Calibration(NamedTuple):
     #: Whether θ's first change is that between two eighths. That suits a method which removes its
     #: bias on all the particles, but cannot on an eighth of them.
     between_eighths: bool = False
+    #: The least relative error of θ to claim, for a bias that subsamples share and cannot show.
+    least: float = 0.0
 
 
 DELAUNAY = Calibration(1.8, 1.3, 1.8)
 VORONOI = Calibration(1.85, 1.3, 2.2)
-SHARP = Calibration(1.05, 1.0, 0.7, between_eighths=True)
+SHARP = Calibration(1.05, 1.0, 0.7, between_eighths=True, least=0.003)
 SHEET = Calibration(1.3, 1.1, 1.0)
