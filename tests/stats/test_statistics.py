@@ -118,7 +118,7 @@ def test_default_errors_match_the_scatter_of_correlated_fields(places):
 def test_the_mean_of_theta_cannot_scatter_in_a_periodic_box():
     theta = skewed_field(0)
     assert moments(stand_in(0.05, theta=theta)).mean_error < 1e-12
-    assert moments(stand_in(0.05, sigma=theta)).mean_error > 1e-3
+    assert moments(stand_in(0.05, sigma=theta), "sigma").mean_error > 1e-3
 
 
 @pytest.mark.parametrize("subvolumes", [None, 64])
