@@ -9,7 +9,7 @@ be drawn by all of them together, so weighted sums are unbiased whichever rule s
 - cells whose window's edge passes close by one of the oddest particles. Only they see a feature
   that is smaller than a mesh step.
 
-The first three choose among blocks of cells, and then take any cell of the block.
+The first three choose among groups of cells, and then take any cell of the group.
 """
 
 import math
@@ -62,19 +62,19 @@ def draw(
 ) -> Draw:
     """Draw from the valid cells of a grid, for windows of about this radius."""
     random = np.random.default_rng(0)
-    blocks = _Blocks(centres, valid, roughness.mesh.steps)
-    rates = _block_rates(blocks, roughness, radius)
-    drawn = [blocks.any_cell(block, random) for block in _stratified(rates * blocks.counts, random)]
+    groups = _Groups(centres, valid, roughness.mesh.steps)
+    rates = _group_rates(groups, roughness, radius)
+    drawn = [groups.any_cell(group, random) for group in _stratified(rates * groups.counts, random)]
     near, near_rates = _spot_rates(centres, valid, spots, radius, random)
     cells, repeats = np.unique([*drawn, *near[_stratified(near_rates, random)]], return_counts=True)
-    expected = rates[blocks.holding(cells)]
+    expected = rates[groups.holding(cells)]
     _, ours, theirs = np.intersect1d(cells, near, assume_unique=True, return_indices=True)
     expected[ours] += near_rates[theirs]
     return Draw(cells, repeats, 1 / expected)
 
 
-class _Blocks:
-    """A grid cut into blocks of about some size. `counts` are their numbers of valid cells."""
+class _Groups:
+    """A grid cut into groups of about some size. `counts` are their numbers of valid cells."""
 
     def __init__(self, centres: GridCentres, valid: np.ndarray, size: np.ndarray) -> None:
         self._centres, self._valid = centres, valid
@@ -87,7 +87,7 @@ class _Blocks:
         self._shape, self.counts = counts.shape, counts.ravel()
 
     def smoothed(self, mesh: Mesh, values: np.ndarray, width: float) -> np.ndarray:
-        """Return the sum of values on a mesh, with Gaussian weights about each block's middle."""
+        """Return the sum of values on a mesh, with Gaussian weights about each group's middle."""
         for axis, x in enumerate(self._centres.axes):
             middles = x[np.minimum(self._starts[axis] + self._sides[axis] // 2, len(x) - 1)]
             size, step = mesh.shape[axis], mesh.steps[axis]
@@ -99,28 +99,28 @@ class _Blocks:
         return values.ravel()
 
     def holding(self, cells: np.ndarray) -> np.ndarray:
-        """Return the blocks that hold some cells."""
+        """Return the groups that hold some cells."""
         indices = np.array(np.unravel_index(cells, self._centres.shape))
         return np.ravel_multi_index(tuple(indices // self._sides[:, None]), self._shape)
 
-    def any_cell(self, block: int, random: np.random.Generator) -> int:
-        """Return a random one of a block's valid cells."""
-        first = np.array(np.unravel_index(block, self._shape)) * self._sides
+    def any_cell(self, group: int, random: np.random.Generator) -> int:
+        """Return a random one of a group's valid cells."""
+        first = np.array(np.unravel_index(group, self._shape)) * self._sides
         inside = self._valid[tuple(map(slice, first, first + self._sides))]
         index = np.unravel_index(random.choice(np.flatnonzero(inside)), inside.shape)
         return int(np.ravel_multi_index(tuple(first + index), self._centres.shape))
 
 
-def _block_rates(blocks: _Blocks, roughness: Roughness, radius: float) -> np.ndarray:
-    """Return how often the first three rules are expected to draw one cell of each block."""
+def _group_rates(groups: _Groups, roughness: Roughness, radius: float) -> np.ndarray:
+    """Return how often the first three rules are expected to draw one cell of each group."""
     squares = roughness.at_nodes()
-    rates = np.full(len(blocks.counts), _EVEN / blocks.counts.sum())
+    rates = np.full(len(groups.counts), _EVEN / groups.counts.sum())
     ranks = _ranks(squares)
     top_share = squares[ranks <= max(3 * _TOP_RANKS, ranks.min())].sum() / (squares.sum() or 1)
     by_rank = _RANKED * min(2 * top_share, 1), (ranks + _TOP_RANKS) ** -1.5
     for draws, values in ((_ROUGH, squares), by_rank):
-        rule = blocks.smoothed(roughness.mesh, values, _BLUR * radius)
-        rates += draws * rule / ((rule * blocks.counts).sum() or 1)
+        rule = groups.smoothed(roughness.mesh, values, _BLUR * radius)
+        rates += draws * rule / ((rule * groups.counts).sum() or 1)
     return rates
 
 
