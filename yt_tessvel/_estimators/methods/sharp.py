@@ -23,7 +23,7 @@ class Sharp(Delaunay):
     The velocities steer the correction of every column. The density is left as it is.
     """
 
-    trusted_k = 1.15
+    trusted_k = 1.3
 
     def __init__(self, loaded: LoadedParticles) -> None:
         super().__init__(loaded)
