@@ -29,7 +29,7 @@ class Sampler:
     #: Takes the centres, and any options of `make_plan` that are to differ.
     measure: Callable[..., Values]
     #: Says for (n, 3) points whether the fields are not NaN there, without measuring them.
-    is_defined: Callable[[np.ndarray], np.ndarray] | None = None
+    is_defined: Callable[[np.ndarray], np.ndarray]
     _kept: dict[Any, Values] = field(default_factory=dict, init=False, repr=False)
 
     @property

@@ -100,14 +100,13 @@ class Painter:
                 f"gas field, not {weight}; to weight by particles, give yt.ParticleProjectionPlot "
                 f'their field "tessvel_{key[1]}"'
             )
-        field = self.function(key, container)
         integrand = Integrand(
-            field,
+            self.function(key, container),
             None if weight is None or is_uniform else self.function(weight, container),
             min(self._sampler(k).radius for k in ([key] if is_uniform else [key, weight])),
             about.take_log,
             sampler.provenance["tolerance"] is None,
-            sampler.is_defined or (lambda points: np.isfinite(field(points))),
+            sampler.is_defined,
             partial(approximations, *self._ours[key]) if key in self._ours else lambda *_: (),
         )
         image = Projector(integrand, sampler.frame, view, options, selection).image()

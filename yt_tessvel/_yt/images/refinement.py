@@ -12,6 +12,8 @@ from scipy.ndimage import binary_dilation
 
 #: A miss of this share of the image's scale is refined. The rms error ends several times lower.
 _MISS = 0.035
+#: Refining ends when the largest miss, and their rms over the whole image, are below these shares.
+_SHARP, _ENOUGH = 0.2, 0.013
 _MARGIN = 2  # coarse nodes past each edge, since every step of interpolation uses up one
 _FEWEST_NODES = 8
 
@@ -44,12 +46,14 @@ def refined_image(
         return evaluate(*np.indices(size).reshape(2, -1)).reshape(size)
     stride = 2 ** int(np.log2(widest))
     first = -_MARGIN * stride
-    shape = [-(-count // stride) + 2 * _MARGIN + 1 for count in size]
-    image = evaluate(*(first + stride * np.indices(shape).reshape(2, -1))).reshape(shape)
-    allowed = max(_MISS * scale_of(image), noise)
+    shape = [2 * (-(-count // stride) + 2 * _MARGIN) + 1 for count in size]
+    # The first step needs all of its pixels, and every call of `evaluate` has a cost of its own.
+    ahead = evaluate(*(first + stride // 2 * np.indices(shape).reshape(2, -1))).reshape(shape)
+    image, scale = ahead[::2, ::2], scale_of(ahead)
+    allowed = max(_MISS * scale, noise)
     low, high = np.fmin.reduce(image, None), np.fmax.reduce(image, None)
     is_whole = np.array_equal(image, image.round(), equal_nan=True)  # classes, say
-    doubtful = np.ones(shape, bool)
+    doubtful = np.ones(image.shape, bool)
     while stride > 1:
         first, stride = first + stride, stride // 2
         near_values = _halved(np.isfinite(image).astype(float), 1, 1) > 0
@@ -59,10 +63,16 @@ def refined_image(
         wanted[::2, ::2] = False
         doubtful = np.zeros(image.shape, bool)
         if wanted.any():
-            found = evaluate(*(first + stride * np.array(np.nonzero(wanted))))
+            if ahead.size:
+                found, ahead = ahead[2:-2, 2:-2][wanted], np.empty(0)
+            else:
+                found = evaluate(*(first + stride * np.array(np.nonzero(wanted))))
+            misses = np.abs(found - image[wanted])
             limit = np.minimum(allowed, _MISS * np.abs(found)) if is_log else allowed
-            doubtful[wanted] = np.isfinite(found) & ~(np.abs(found - image[wanted]) <= limit)
+            doubtful[wanted] = np.isfinite(found) & ~(misses <= limit)
             doubtful = binary_dilation(doubtful)
+            if not is_log and _are_slight(misses[np.isfinite(found)], image.size, scale):
+                doubtful[:] = False
             image[wanted] = found
             low, high = np.fmin.reduce(found, initial=low), np.fmax.reduce(found, initial=high)
     # Cubics overshoot, which could make a magnitude negative.
@@ -73,6 +83,12 @@ def scale_of(values: np.ndarray) -> float:
     """The size against which errors are judged: the scatter, but not far below the rms."""
     finite = values[np.isfinite(values)]
     return float(max(finite.std(), np.sqrt(np.mean(finite**2)) / 2)) if finite.size else 0.0
+
+
+def _are_slight(misses: np.ndarray, pixels: int, scale: float) -> bool:
+    """Whether a step's misses show no sharp feature, and add up to too little for another step."""
+    is_mild = (misses <= _SHARP * scale).all()
+    return bool(is_mild and np.sum(misses**2) <= pixels * (_ENOUGH * scale) ** 2)
 
 
 def _halved(nodes: np.ndarray, near: float, far: float) -> np.ndarray:
