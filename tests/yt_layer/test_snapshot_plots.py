@@ -182,7 +182,7 @@ def test_a_large_projection_goes_by_fft_only_if_exact_rays_confirm_it(
     slab = ds.box([0, 0, -9e3], [SIDE, SIDE, 9e3])
     view = {"center": [1e4 * bias, 0, 0], **SMALL}  # each case has rays that were not yet measured
     plot = yt.ProjectionPlot(ds, "z", THETA, weight_field=ONES, data_source=slab, **view)
-    assert (len(engine_calls) <= 2) == (bias == 0)  # one for the grid, and one for the exact rays
+    assert (engine_calls[-1] < 2000) == (bias == 0)  # the few exact rays, or all of them
     theta = along_rays(flow, pixels(plot, np.eye(3), [0, 0, -9e3], 11), [0, 0, 450], 40)
     assert_within_a_percent(plot.frb[THETA][::11, ::11], theta.mean(-1))
     assert grids[0].left[2] > -SIDE / 2 and grids[0].right[0] == SIDE

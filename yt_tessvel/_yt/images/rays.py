@@ -11,7 +11,7 @@ from .refinement import refined_image, scale_of
 from .view import PointFunction, Projection, Selection, View
 
 _BATCH = 2**20  # points in one measurement
-_FEW = 2**17  # points that are measured exactly without further thought
+_FEW = 2**16  # points that are measured exactly without further thought
 _LONG = 2**22  # points that are worth a word of warning
 _HOPELESS = 2**26
 _FEWEST_STEPS = 8
@@ -119,7 +119,8 @@ class Projector:
         exact, radius = self._integrand.field, self._integrand.radius
         count = 3 * length / radius if radius else 0
         left, right = self._seen()
-        for field in self._integrand.approximations(left, right, count) if count > _FEW else ():
+        is_quick = self._integrand.is_exact and count <= _FEW
+        for field in () if is_quick else self._integrand.approximations(left, right, count):
             step, noise = self._choose_step(field, probes)
             if not self._integrand.is_exact:
                 return field, step, noise
