@@ -1,13 +1,15 @@
 """The FFT path keeps its promise, measured here against the exact path at every cell."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from references import Notes, engine, lattice, measure, rms, tiled
 
-from yt_tessvel._estimators import costs
+from yt_tessvel._estimators import costs, planner
+from yt_tessvel._estimators.methods import METHODS
 from yt_tessvel._estimators.methods.delaunay import Delaunay
 from yt_tessvel._estimators.request import Grid, Request
 
@@ -109,6 +111,15 @@ def test_a_long_exact_job_says_what_a_tolerance_would_save(monkeypatch):
     notes = Notes()
     measure(machine(reporter=notes, workers=2), WHOLE, 0.1)
     assert notes.has("about 60 minutes; tolerance=1e-2 would take about 2 seconds")
+
+
+def test_a_long_quadrature_is_announced():
+    notes, sheet = Notes(), METHODS["sheet"]
+    comm, centres = SimpleNamespace(workers=2, size=1), SimpleNamespace(count=2_400_000)
+    request = Request((0.1, 0.2), "sheet", tolerance=0.01)
+    job = SimpleNamespace(comm=comm, centres=centres, request=request, radii=request.radii)
+    planner.announce_long_wait(SimpleNamespace(**vars(job), method=sheet, reporter=notes))
+    assert notes.has("spheres will take about 60 minutes")
 
 
 def test_a_gaussian_damps_a_wave_as_it_should():

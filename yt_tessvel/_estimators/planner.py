@@ -8,7 +8,8 @@ from .fft.mesh import Mesh
 from .job import Job
 from .request import Path
 
-_LONG = 120  # seconds of exact work that deserve a message
+#: The seconds of waiting that deserve a message.
+_LONG = 120
 
 
 def choose_path(job: Job) -> Path:
@@ -44,9 +45,15 @@ def admits(job: Job, path: FFTPath, mesh: Mesh) -> bool:
 
 
 def announce_long_wait(job: Job) -> None:
-    """Say how long the exact path will take, if that is long, and what a tolerance would save."""
+    """Say how long a method's own path will take, if that is long, and what would be quicker."""
     cores, own = job.comm.workers * job.comm.size, _own_cost(job)
-    if job.method.path is not Path.EXACT or own / cores < _LONG:
+    if job.method.path is Path.TWO_STEP or own / cores < _LONG:
+        return
+    if job.method.path is Path.QUADRATURE:
+        job.reporter.info(
+            f"The averages over spheres will take about {costs.in_words(own / cores)}; a larger "
+            "tolerance is quicker, and so is a grid whose mesh fits in memory, as with save_grid."
+        )
         return
     shared = costs.tessellation(job.estimator.sites.total)
     text = f"The exact averages will take about {costs.in_words((shared + own) / cores)}"
@@ -72,5 +79,7 @@ def _own_cost(job: Job) -> float:
     """Return the rough seconds on one core that the method's own path takes."""
     if job.method.path is Path.QUADRATURE:
         assert job.request.tolerance is not None
-        return costs.quadrature(job.centres.count * len(job.radii), job.request.tolerance)
+        return costs.quadrature(
+            job.centres.count * sum(map(bool, job.radii)), job.request.tolerance
+        )
     return costs.exact(job.centres.count, job.radii, job.spacing)
