@@ -69,9 +69,12 @@ def hide_missing_plugins():
         top, *parts = point.module.split(".")
         return top != package.name or package.joinpath(*parts).with_suffix(".py").exists()
 
-    importlib.metadata.entry_points = lambda **which: importlib.metadata.EntryPoints(
-        filter(exists, listed(**which))
-    )
+    def entry_points(**which):
+        return (
+            importlib.metadata.EntryPoints(filter(exists, listed(**which))) if which else listed()
+        )
+
+    importlib.metadata.entry_points = entry_points
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ from .simd import LANES, load, store
 from .tracing import Trace, Value, builder, loop
 
 #: The most vectors that one turn may hand on to later stages.
-_SLOTS = 73
+_SLOTS = 201
 RECORD = _SLOTS * LANES
 
 

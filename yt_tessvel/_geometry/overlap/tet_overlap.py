@@ -54,6 +54,7 @@ _KINDS = range(4), range(4, 7)  # the numbers of the corners, and of the wedges
 #: List p·LANES + k is for piece p of the tetrahedron in lane k. The last is the general list.
 _GENERAL = len(_PIECES) * LANES
 _TABLE_ROW = _GENERAL + LANES  # a constant of each piece, then one of the whole, for every lane
+_FACE_FORMS, _LEAST_RADIUS = 22, 38  # places among the `_rough_forms`
 _CHUNK = 16  # vectors of centres that go through each stage together
 _GENERAL_PAIRS = 1 << 14  # are left to wait for the general formula
 _BALL_BITS = (1 << 32) - 1  # a pair is its tetrahedron << 32 | its ball
@@ -139,25 +140,54 @@ def _store_shares(shapes: _Shapes, work: _Work, at: Any, wanted: Any, shares: li
     store_all(work.records, at, [where(wanted, share, 0.0) for share in shares])
 
 
-def _sort_balls(scratch: Leaf, cuts: Cuts, leaf: Any, work: _Work, t: Any) -> None:
-    """Mark the balls that hold tetrahedron t, and put those that may cut it in their lists.
+def _rough_forms(corners: list[Point], whole: Any, pieces: list[Any]) -> list[Any]:
+    """Return the constants of the rough tests, for corners measured from the leaf's middle."""
+    steps = [sub(corners[b], corners[a]) for a, b in EDGES]
+    planes = []
+    for piece, side in ((0, 0), (0, 1), (0, 2), (1, 0)):  # each face once
+        normal = pieces[piece].sides[side].normal  # of a flat tetrahedron, it may point anywhere
+        planes += [*normal, maximum(*(dot(normal, corner) for corner in corners))]
+    squares = [dot(step, step) * (1 + 1e-6) for step in steps]
+    return [*map(power_form, corners), squares, planes, whole.radii[0]]
+
+
+def _code(near: list[Any], corners: list[Any], squares: list[Any]) -> Any:
+    """Return the bits of the corners in each ball, and bit 4 if its cut may not be simple.
 
     The hull of the corners outside misses the ball if, for every two of them, the powers add up to
-    more than their squared distance. Otherwise the cut may not be simple.
+    more than their squared distance.
     """
+    powers = [rough_power(corners[k : k + 4], near) for k in range(0, 16, 4)]
+    inside = [power < near[4] for power in powers]
+    others = [where(mask, np.inf, power) for mask, power in zip(inside, powers, strict=True)]
+    gaps = [others[a] + others[b] - square for (a, b), square in zip(EDGES, squares, strict=True)]
+    in_doubt = minimum(minimum(*gaps[:3]), minimum(*gaps[3:]), minimum(*others)) < 0.0
+    return sum(integers(mask) << k for k, mask in enumerate([*inside, in_doubt]))
+
+
+def _sort_balls(scratch: Leaf, cuts: Cuts, leaf: Any, work: _Work, t: Any) -> None:
+    """Mark the balls that hold tetrahedron t, and put those that may cut it in their lists."""
     start, lane = cuts.starts[leaf], t & LANES - 1
     vectors = rough_vectors(cuts.starts[leaf + 1] - start)
-    forms = [item(work.forms, k * LANES + lane) for k in range(16 + len(EDGES))]
-    for vector in loop(0, vectors):
-        near = rough_columns(scratch.near, vector, 5)
-        powers = [rough_power(forms[4 * k : 4 * k + 4], near) for k in range(4)]
-        inside = [power < near[4] for power in powers]
-        others = [where(mask, np.inf, power) for mask, power in zip(inside, powers, strict=True)]
-        gaps = [others[a] + others[b] - forms[16 + k] for k, (a, b) in enumerate(EDGES)]
-        in_doubt = minimum(minimum(*gaps[:3]), minimum(*gaps[3:]), minimum(*others)) < 0.0
-        code = sum(integers(mask) << k for k, mask in enumerate([*inside, in_doubt]))
-        store(work.codes, vector * ROUGH_LANES, code)
-        mark(scratch, vector, t, code == 15, (code > 0) & (code != 15))
+
+    def forms(first: int, count: int) -> Any:
+        return [item(work.forms, (first + k) * LANES + lane) for k in range(count)]
+
+    is_large = forms(_LEAST_RADIUS, 1)[0] > scratch.near[5, 0]  # for the first ball, as a guess
+    for large in (False, True):
+        with when(is_large == large):
+            corners, squares = forms(0, 16), forms(16, len(EDGES))
+            for vector in loop(0, vectors):
+                near: Any = rough_columns(scratch.near, vector, 6)
+                code = _code(near, corners, squares)
+                cuts_it = (code > 0) & (code != 15)
+                if large:  # few cuts are simple, and the faces' planes rule out most of the rest
+                    faces = forms(_FACE_FORMS, 16)
+                    gaps = [dot(faces[k : k + 3], near[:3]) - faces[k + 3] for k in range(0, 16, 4)]
+                    cuts_it &= ~(maximum(*gaps) > near[5])
+                    code |= integers(cuts_it & (near[5] < forms(_LEAST_RADIUS, 1)[0])) << 4
+                store(work.codes, vector * ROUGH_LANES, code)
+                mark(scratch, vector, t, code == 15, cuts_it)
     count = list_marked(scratch.marks, vectors, scratch.chosen)
     work.ends[_GENERAL + lane] = work.ends[_GENERAL]
     for first in loop(0, count, 255):
@@ -229,10 +259,9 @@ def _add_leaf(
     stop = minimum(leaf * LEAF + LEAF, shapes.tets.shape[0])
     for first in loop(leaf * LEAF, stop, LANES):
         corners = _corners(shapes, [minimum(first + lane, stop - 1) for lane in range(LANES)])
-        steps = [sub(corners[b], corners[a]) for a, b in EDGES]
-        forms = [power_form(sub(corner, middle_of(cuts, leaf))) for corner in corners]
-        store_all(work.forms, 0, [forms, [dot(step, step) * (1 + 1e-6) for step in steps]])
         whole, pieces = tet_pieces.describe(corners)
+        local = [sub(corner, middle_of(cuts, leaf)) for corner in corners]
+        store_all(work.forms, 0, _rough_forms(local, whole, pieces))
         for number, form in enumerate([*pieces, whole]):
             store_all(work.table, number * LANES, form, _TABLE_ROW)
         for which in loop(0, _GENERAL):
@@ -276,17 +305,23 @@ def _add_general_cuts(shapes: _Shapes, balls: Balls, work: _Work) -> None:
     start, stop = _GENERAL * work.codes.shape[0], work.ends[_GENERAL]
     end = Variable(start)
 
-    def each_vector(stop: Any) -> Any:
-        for place in loop(start, stop, LANES):
-            pairs = _pairs_at(work, place)
-            corners = _corners(shapes, [pair >> 32 for pair in pairs])
-            yield place, pairs, lane_numbers() < stop - place, (corners, *_spheres(balls, pairs))
+    def read(place: Any) -> tuple[list[Any], Any]:
+        pairs = _pairs_at(work, place)
+        return pairs, (_corners(shapes, [pair >> 32 for pair in pairs]), *_spheres(balls, pairs))
 
-    for _, pairs, listed, pair in each_vector(stop):
-        end.value = _keep_pairs(work, pairs, bits(listed & _may_meet(*pair)), end.value)
-    for place, _, listed, pair in each_vector(end.value):
-        _store_shares(shapes, work, 0, listed, tet_formula.shares(*pair))
-        _add_shares(shapes, balls, work, place, 0, balls.sums.shape[1])
+    for place in loop(start, stop, LANES):
+        pairs, pair = read(place)
+        meeting = bits((lane_numbers() < stop - place) & _may_meet(*pair))
+        end.value = _keep_pairs(work, pairs, meeting, end.value)
+    for first in loop(start, end.value, _CHUNK * LANES):
+        count = minimum(_CHUNK, end.value - first + LANES - 1 >> LANES.bit_length() - 1)
+        with Stages(count, work.records) as stages:
+            corners, centre, radius = read(first + stages.turn * LANES)[1]
+            shares = tet_formula.shares(corners, centre, radius, stages)
+            listed = lane_numbers() < end.value - first - stages.turn * LANES
+            _store_shares(shapes, work, stages.turn * RECORD, listed, shares)
+        for k in loop(0, count):
+            _add_shares(shapes, balls, work, first + k * LANES, k * RECORD, balls.sums.shape[1])
 
 
 def add_tetrahedra(
@@ -300,7 +335,7 @@ def add_tetrahedra(
     shapes = _Shapes(np.ascontiguousarray(points), np.ascontiguousarray(tets), weights, slopes)
     scratch, room = Leaf.allocate(cuts, weights.shape[1]), cuts.room()
     work = _Work(
-        np.empty(24 * LANES, np.float32),
+        np.empty((_LEAST_RADIUS + 1) * LANES, np.float32),
         aligned(64 * _TABLE_ROW),
         np.empty(room, np.uint32),
         np.empty(room, np.uint32),
