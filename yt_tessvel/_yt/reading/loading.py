@@ -13,6 +13,7 @@ from yt.frontends.gadget_fof.data_structures import GadgetFOFDataset
 from yt.frontends.tipsy.data_structures import TipsyDataset
 from yt.sample_data.api import lookup_on_disk_data
 
+from .. import parallel
 from ..yt_private.reading import has_bounding_box
 from . import boundaries, particle_types
 from .box import Box
@@ -73,8 +74,9 @@ def load_snapshot(path: str | os.PathLike[str], **yt_load_arguments: Any) -> Any
     100.0
     >>> flow = tv.VelocityField(ds)
     """
-    path, arguments = _existing(path), dict(yt_load_arguments)
-    cls = dataset_class(path, arguments.pop("hint", None), arguments)
+    with parallel.together():  # a file that one node cannot see must not leave the others waiting
+        path, arguments = _existing(path), dict(yt_load_arguments)
+        cls = dataset_class(path, arguments.pop("hint", None), arguments)
     if not frontend_of_class(cls).corrects:
         with naming_the_cause(path):
             return yt.load(path, **yt_load_arguments)
