@@ -49,7 +49,7 @@ class Subsample(NamedTuple):
     """One of several disjoint parts of the particles, which are of about equal size."""
 
     parts: int
-    index: int
+    part: int
 
 
 @dataclass(frozen=True)

@@ -167,12 +167,16 @@ class Measurer:
             changed = plan.changed(keep_blocks=part.dims == cells.dims)
             return self.measure(part, changed, parallel.current())
 
+        # Every rank holds a piece, so more ranks take smaller ones where the cuts change no value.
+        # Beyond eight, too many of them would lie outside each piece and wait.
+        ranks = parallel.current()
+        shrinking = min(ranks.size, 8) if ranks and plan.request.tolerance is None else 1
         streaming.save_in_pieces(
             paths,
             self.frame,
             cells,
             measure,
-            cell_bytes=output_bytes(1, plan.request),
+            cell_bytes=output_bytes(1, plan.request) * shrinking,
             field_count=len(plan.only or plan.fields),
             memory_limit=self.memory_limit,
             overwrite=overwrite,

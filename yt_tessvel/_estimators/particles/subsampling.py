@@ -22,7 +22,7 @@ def subsample_of(particles: Particles, subsample: Subsample, comm: Communicator)
     points, kept = particles.tree.points, [np.empty(0, int)]
     for piece in particles.pieces(1 << 18):
         parts = _scrambled(points[piece]) % np.uint64(subsample.parts)
-        kept.append(piece.start + np.flatnonzero(parts == subsample.index))
+        kept.append(piece.start + np.flatnonzero(parts == subsample.part))
     which = np.concatenate(kept)
     if not sum(comm.allgather(len(which))):
         raise ValueError(

@@ -72,7 +72,7 @@ def _coarsening(lattice: Lattice, subsample: Subsample) -> Coarsening:
             f"the sheet's subsamples are coarser lattices of at least 2 cells a side, and "
             f"{lattice} has none with 1/{subsample.parts} of its particles"
         )
-    return Coarsening(lattice, stride, subsample.index)
+    return Coarsening(lattice, stride, subsample.part)
 
 
 def _patches(
