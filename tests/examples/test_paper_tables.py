@@ -6,6 +6,7 @@ import yt
 
 import yt_tessvel as tv
 
+pytestmark = pytest.mark.slow
 RADII = ([7.5, 10, 12.5, 15], "Mpccm/h")
 
 # The paper's values at RADII, and for θ their errors.

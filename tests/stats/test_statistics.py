@@ -111,7 +111,7 @@ def test_default_errors_match_the_scatter_of_correlated_fields(places):
         blocks = Blocks.of_points(points.astype(float), 1.5)
         results = [measure_moments(field[tuple(points.T)], blocks) for field in fields]
     for name in ("rms", "t3", "t4"):
-        claimed = np.sqrt(np.mean([getattr(m, f"{name}_error") ** 2 for m in results]))
+        claimed = np.mean([getattr(m, f"{name}_error") for m in results])
         assert claimed == pytest.approx(np.std([getattr(m, name) for m in results]), rel=0.3)
 
 

@@ -14,6 +14,10 @@ from .tables import table, with_error
 
 #: The power of the field's unit that the mean, rms, T3 and T4 have.
 _DIMENSIONS = np.array([1.0, 1, -1, -2])
+#: A small volume mostly lacks the rare peaks that make realisations differ. So each error is raised
+#: by these multiples of the relative error of the rms, which measures how small the volume is, up
+#: to a limit. They are fitted to lognormal fields and to simulations.
+_UNSEEN, _SMALLEST_VOLUME = np.array([0, 7, 13, 17]), 0.05
 
 
 @dataclass(frozen=True, repr=False)
@@ -152,7 +156,8 @@ def _sample_variance(
     powers = _powers((values - mean) / scale, (noise / scale) ** 2)
     sums = np.array([blocks.sums(power) for power in powers])
     guides = [blocks.sums(field / field.std()) for field in fixed if field.std() > 0]
-    return scatter(_from_sums, sums, blocks, guides) * scale**_DIMENSIONS
+    errors = scatter(_from_sums, sums, blocks, guides)
+    return errors * (1 + _UNSEEN * np.fmin(errors[1], _SMALLEST_VOLUME)) * scale**_DIMENSIONS
 
 
 def measure_moments(
