@@ -109,12 +109,12 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     add = parser.add_argument
-    add("--sides", type=int, nargs="+", default=[24, 32, 48, 64, 96], help="particles per side")
-    add("--truth", type=int, default=160, help="particles per side of the truth")
+    add("--sides", type=int, nargs="+", default=[24, 32, 48, 64], help="particles per side")
+    add("--truth", type=int, default=128, help="particles per side of the truth")
     add("--rms", type=float, default=1.6, help="the linear rms of the density contrast")
     add("--waves", type=int, default=7, help="the most wavelengths across the box")
     add("--radius", type=float, default=10.0, help="in Mpc; the box has 200")
-    add("--dims", type=int, default=16, help="centres per side")
+    add("--dims", type=int, default=12, help="centres per side")
     add("--seed", type=int, default=100)
     add("--random", action="store_true", help="draw the particles at random from the truth's")
     add("--estimates", action="store_true", help="also print the errors that convergence estimates")

@@ -87,7 +87,7 @@ def tables(grids: Grids, n: Sequence[float], gamma2: Sequence[float]) -> str:
 
     def ours(estimate: str, quantity: str) -> list[str]:
         statistic, field = quantity.split()
-        found = [tv.moments(grids[estimate][radius], field) for radius in RADII]
+        found = [tv.moments(grids[estimate][radius], field, subvolumes=4) for radius in RADII]
         digits = 2 if statistic in ("t3", "t4") else 3
         pairs = [(getattr(m, statistic), getattr(m, f"{statistic}_error")) for m in found]
         return [f"{value:.{digits}f} ± {error:.{digits}f}" for value, error in pairs]

@@ -17,7 +17,7 @@ from .subvolumes import Array
 from .tables import table, with_error
 
 #: The errors of θ below which it is called converged, and usable.
-_CONVERGED, _USABLE = 0.05, 0.15
+_CONVERGED, _USABLE = 0.05, 0.2
 #: The errors of the vorticity below which it is called resolved, and above which mostly noise.
 _RESOLVED, _MOSTLY_NOISE = 0.25, 0.5
 #: A difference this small against the whole gradient is rounding, as in a linear flow.
