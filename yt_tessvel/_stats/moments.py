@@ -17,7 +17,7 @@ _DIMENSIONS = np.array([1.0, 1, -1, -2])
 #: A small volume mostly lacks the rare peaks that make realisations differ. So each error is raised
 #: by these multiples of the relative error of the rms, which measures how small the volume is, up
 #: to a limit. They are fitted to lognormal fields and to simulations.
-_UNSEEN, _SMALLEST_VOLUME = np.array([0, 7, 13, 17]), 0.05
+_UNSEEN, _SMALLEST_VOLUME = np.array([0, 9, 17, 19]), 0.05
 
 
 @dataclass(frozen=True, repr=False)
