@@ -157,7 +157,9 @@ def _sample_variance(
     sums = np.array([blocks.sums(power) for power in powers])
     guides = [blocks.sums(field / field.std()) for field in fixed if field.std() > 0]
     errors = scatter(_from_sums, sums, blocks, guides)
-    return errors * (1 + _UNSEEN * np.fmin(errors[1], _SMALLEST_VOLUME)) * scale**_DIMENSIONS
+    # Without a fixed mean, about half of the rms's error is from waves longer than the volume.
+    smallness = np.fmin(errors[1] if guides else errors[1] / 2, _SMALLEST_VOLUME)
+    return errors * (1 + _UNSEEN * smallness) * scale**_DIMENSIONS
 
 
 def measure_moments(
