@@ -1,5 +1,6 @@
 """Tables 1 and 2 of Bernardeau & van de Weygaert (1996), on a GADGET-4 run of their set-up."""
 
+import h5py
 import numpy as np
 import pytest
 import yt
@@ -74,3 +75,12 @@ def test_mean_vorticity_and_shear_are_within_15_percent_of_the_papers(measure, m
 def test_a_separate_program_agrees_to_2_percent(measure, method, field, statistic):
     expected = REFERENCE[method, field, statistic]
     np.testing.assert_allclose(measure(method, field, statistic), expected, 0.02)
+
+
+def test_the_sharp_method_keeps_the_rms_of_theta_from_an_eighth_of_the_particles(snapshots):
+    with h5py.File(snapshots / "gadget4/paper128.hdf5") as file:
+        kept = np.random.default_rng(0).random(128**3) < 1 / 8
+        x, v = (file[f"PartType1/{name}"][:][kept] for name in ("Coordinates", "Velocities"))
+    sparse = tv.VelocityField.from_arrays((x, "Mpc"), (v, "km/s"), 200, hubble=(100, "km/s/Mpc"))
+    rms = tv.moments(sparse.covering_grid((10, "Mpc"), 24, method="sharp")).rms
+    assert rms == pytest.approx(0.618, abs=0.018)  # that of the sheet of all the particles
