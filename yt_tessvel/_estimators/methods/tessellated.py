@@ -111,7 +111,7 @@ class Tessellated(SamplingEstimator):
     ) -> None:
         """Call `work` on every patch that the job's windows may reach."""
         sweep = Sweep(title, work, columns, voronoi=self.is_voronoi, region=_region(job))
-        sweep.batching = 1 if job.layout.means else 2
+        sweep.batching = 1 if job.layout.means or self.is_voronoi else 2
         self.tessellation.sweep(sweep)
 
     def sample(
@@ -137,7 +137,8 @@ class Tessellated(SamplingEstimator):
                 rasterizer.add(box, lambda view, out: self.sample_patch(patch, offsets, view, out))
 
         sweep = Sweep("Sampling the tessellation", work, columns, voronoi=self.is_voronoi)
-        sweep.services, sweep.region, sweep.batching = rasterizer.services, region, 4
+        sweep.services, sweep.region = rasterizer.services, region
+        sweep.batching = 1 if self.is_voronoi else 4
         self.tessellation.sweep(sweep)
         references = [np.array(check.finish(comm)) for check in checks]
         square = math.fsum(comm.allgather(math.fsum(integrals))) / mesh.space.volume
