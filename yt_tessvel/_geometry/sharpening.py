@@ -99,7 +99,7 @@ def _list_edges(edges: Edges, site: int) -> int:
             edges.around[other], edges.neighbours[count] = so_far + volume, other
             count += np.uint64(so_far == 0)
         corner = np.uint64(edges.before[corner])
-    return np.int64(count)
+    return int(np.int64(count))
 
 
 @traced

@@ -55,7 +55,7 @@ def convergence(measurer: Measurer, cells: Grid, plan: Plan, ranks: Any) -> Conv
 def _fewer(cells: Grid, periodic: Any) -> tuple[Grid, Any]:
     """Return a coarser grid whose centres are among those of a grid, and their index in it."""
     dims, left = np.array(cells.dims), np.array(cells.left)
-    stride = max(round((dims.prod() / _ENOUGH_CENTRES) ** (1 / max(np.sum(dims > 3), 1))), 1)
+    stride = max(round((dims.prod() / _ENOUGH_CENTRES) ** (1 / max(int(np.sum(dims > 3)), 1))), 1)
     strides = np.clip(dims // 2, 1, stride)
     sides = (cells.right - left) / dims
     # An even stride shifts the grid by half a cell, which must not take it past an open edge.
