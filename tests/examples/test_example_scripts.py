@@ -64,8 +64,8 @@ def test_growth_rate_tells_the_two_universes_apart(run):
 
 
 def test_accuracy_ranks_the_methods_and_their_estimates_hold(run, tmp_path):
-    options = "--sides 24 --truth 64 --waves 3 --radius 24 --dims 8 --seed 7 --estimates".split()
-    printed = run("accuracy.py", *options, "--output", tmp_path / "errors.png")
+    options = "--sides 24 --truth 64 --waves 3 --radius 24 --dims 8 --seed 7 --estimates"
+    printed = run("accuracy.py", *options.split(), "--output", tmp_path / "errors.png")
     rows = {row[1]: list(map(float, row[2:])) for row in map(str.split, printed.splitlines()[1:])}
     assert rows["two-step"][0] > rows["delaunay"][0] > 2 * rows["sharp"][0]
     assert rows["sharp"][1] == pytest.approx(1, abs=0.02)
