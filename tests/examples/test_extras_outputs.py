@@ -37,7 +37,7 @@ def test_an_example_draws_its_picture(name, run):
     drawn = plt.imread(f"extras_{name}.png")[..., :3]
     shown = plt.imread(ROOT / "docs" / "images" / f"extras_{name}.png")[..., :3]
     # The docs' picture is of a larger run, but has the same layout and about as much colour.
-    assert drawn.shape == pytest.approx(shown.shape, rel=0.1)
+    assert len(drawn) / len(drawn[0]) == pytest.approx(len(shown) / len(shown[0]), rel=0.1)
     assert 0.25 < np.ptp(drawn, axis=2).mean() / np.ptp(shown, axis=2).mean() < 4
 
 

@@ -61,12 +61,12 @@ def _add_fields(ds: Any, particle_type: str | None, sampler: Sampler, suffix: st
             keys.append(key)
             if name not in sampler.fields:
                 add_refusal(ds, key, sampling, why_missing(name, sampler.frame.hubble is not None))
-            elif sampling == "cell":
-                function = _on_cells(name, sampler)
-                add_field(ds, key, field, sampling, function, made, validators=[_has_cells])
-            else:
+            elif sampling == "particle":
                 function = yt_fields.at_particles(partial(_evaluate, name, sampler))
                 add_field(ds, key, field, sampling, function, made)
+            else:
+                function = _on_cells(name, sampler)
+                add_field(ds, key, field, sampling, function, made, validators=[_has_cells])
     if "velocity_x" in sampler.fields or f"cutting_plane_velocity_x{suffix}" not in others:
         keys += add_plane_velocities(ds, FIELD_TYPE, sampler.fields, suffix)
     return keys

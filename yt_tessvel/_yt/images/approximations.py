@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.ndimage import map_coordinates, spline_filter
+import scipy  # which loads scipy.ndimage at first use, so that only plots wait for it
 
 from ..._estimators.methods import METHODS
 from ..arguments import as_grid
@@ -47,10 +47,10 @@ def _spline(
     values: np.ndarray, left: np.ndarray, cell: np.ndarray, period: np.ndarray
 ) -> PointFunction:
     """The cubic spline through the centres of a grid's cells, in a periodic box."""
-    weights = spline_filter(values, mode="grid-wrap")
+    weights = scipy.ndimage.spline_filter(values, mode="grid-wrap")
 
     def evaluate(points: np.ndarray) -> np.ndarray:
         places = (points - left) % period / cell - 0.5
-        return map_coordinates(weights, places.T, mode="grid-wrap", prefilter=False)
+        return scipy.ndimage.map_coordinates(weights, places.T, mode="grid-wrap", prefilter=False)
 
     return evaluate

@@ -8,7 +8,7 @@ was wrong. So kinks, jumps and the edges of NaN are followed down to single pixe
 from collections.abc import Callable
 
 import numpy as np
-from scipy.ndimage import binary_dilation
+import scipy  # which loads scipy.ndimage at first use, so that only plots wait for it
 
 #: A miss of this share of the image's scale is refined. The rms error ends several times lower.
 _MISS = 0.035
@@ -70,7 +70,7 @@ def refined_image(
             misses = np.abs(found - image[wanted])
             limit = np.minimum(allowed, _MISS * np.abs(found)) if is_log else allowed
             doubtful[wanted] = np.isfinite(found) & ~(misses <= limit)
-            doubtful = binary_dilation(doubtful)
+            doubtful = scipy.ndimage.binary_dilation(doubtful)
             if not is_log and _are_slight(misses[np.isfinite(found)], image.size, scale):
                 doubtful[:] = False
             image[wanted] = found
