@@ -139,6 +139,25 @@ def test_centres_on_corners_edges_faces_and_tangents(radius):
     assert_allclose([fractions(tet, [c], radius)[0] for c in centres], expected, atol=1e-13)
 
 
+@pytest.mark.parametrize("stride", [1, 1024])  # with 1024, all the vertices have the same hash
+def test_unequal_tetrahedra_of_one_leaf_and_spheres_that_graze_their_edges(stride):
+    random = np.random.default_rng(stride)
+    corners = random.normal(size=(9, 3)) * np.geomspace(1e-3, 0.3, 9)[:, None]
+    tets = np.array([np.arange(k, k + 4) for k in range(6)])
+    flipped = np.linalg.det(corners[tets[:, 1:]] - corners[tets[:, :1]]) < 0
+    tets[flipped] = tets[flipped][:, [1, 0, 2, 3]]
+    a, b = corners[:-1].repeat(5, axis=0), corners[1:].repeat(5, axis=0)
+    away = np.cross(b - a, random.normal(size=a.shape))
+    depths = ((b - a) ** 2).sum(axis=1) / 8 * random.random(len(a))  # both ends stay outside
+    centres = (a + b) / 2 + away * ((1 - depths) / np.linalg.norm(away, axis=1))[:, None]
+    points, weights = np.zeros((9 * stride, 3)), culling.zero_rows(len(tets), 4)
+    points[::stride], weights[:, :4] = corners, random.random((len(tets), 4))
+    shapes = points, (tets * stride).astype(np.uint32), weights, None
+    expected = [[true_fraction(corners[tet], centre, 1) for tet in tets] for centre in centres]
+    found = run(add_tetrahedra, shapes, corners, centres, 1.0)
+    assert_allclose(found, expected @ weights[:, :4], rtol=0, atol=1e-9)
+
+
 def test_a_ball_inside_and_an_octant():
     tet = np.array([[0, 0, 0], [1, 0, 0], [0, 1, 0], [0, 0, 1]])
     for radius in (0.1, 1e-10):

@@ -17,6 +17,7 @@ from numba.extending import register_jitable
 
 from .tracing import (
     BIT,
+    BYTE,
     DOUBLE,
     FLOAT,
     INT32,
@@ -50,15 +51,19 @@ def _has_avx512() -> bool:
 LANES = 8 if _has_avx512() else 4
 #: The lanes of the float32 vectors in which rough tests are made.
 ROUGH_LANES = 8
+#: The lanes of a vector of bytes.
+BYTE_LANES = 32
 
 
-def _call(name: str, x: Vec) -> Vec:
-    """Apply one of LLVM's functions of a floating-point number or vector."""
-    kind = x.code.type
+def _call(name: str, *operands: Vec) -> Vec:
+    """Apply one of LLVM's functions to numbers or vectors of one type."""
+    codes = unify(*operands)
+    kind = codes[0].type
     suffix = f"v{kind.count}" if isinstance(kind, ir.VectorType) else ""
     name = f"llvm.{name}.{suffix}{element_of(kind).intrinsic_name}"
-    function = cgutils.get_or_insert_function(builder().module, ir.FunctionType(kind, [kind]), name)
-    return Value(builder().call(function, [x.code]))
+    signature = ir.FunctionType(kind, [kind] * len(codes))
+    function = cgutils.get_or_insert_function(builder().module, signature, name)
+    return Value(builder().call(function, codes))
 
 
 @traced
@@ -116,14 +121,29 @@ def splat(x: Any) -> Vec:
 
 
 @traced
-def rough_splat(x: Any) -> Vec:
+def rough_splat(x: Any, lanes: int = ROUGH_LANES) -> Vec:
     """Return a float32 vector with x in every lane."""
-    return Value(convert(x, ir.VectorType(FLOAT, ROUGH_LANES)))
+    return Value(convert(x, ir.VectorType(FLOAT, lanes)))
 
 
 def integers(x: Vec) -> Vec:
     """Return a vector or a mask as 32-bit integers."""
     return Value(convert(x, ir.VectorType(INT32, x.code.type.count)))
+
+
+def whole_part(x: Any) -> Any:
+    """Return a number as an integer, rounded towards zero."""
+    return Value(convert(x, INT64))
+
+
+def to_bytes(x: Vec) -> Vec:
+    """Return the whole parts of a vector or a mask, which must be from 0 to 255, as bytes."""
+    return Value(convert(integers(x), ir.VectorType(BYTE, x.code.type.count)))
+
+
+def excess(a: Vec, b: Vec) -> Vec:
+    """Return a − b for bytes from 0 to 255, or 0 where that would be negative."""
+    return _call("usub.sat", a, b)
 
 
 @traced
@@ -137,6 +157,11 @@ def bits(mask: Any) -> Any:
     """Return a mask as an integer, with bit k for lane k."""
     packed = builder().bitcast(mask.code, ir.IntType(mask.code.type.count))
     return Value(builder().zext(packed, INT64))
+
+
+def packed_bits(mask: Any) -> Vec:
+    """Return a mask as a vector of bytes, with a bit for each lane."""
+    return Value(builder().bitcast(mask.code, ir.VectorType(BYTE, mask.code.type.count // 8)))
 
 
 def _vector_at(array: Any, index: Any, count: int) -> tuple[Any, Any]:

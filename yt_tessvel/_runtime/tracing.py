@@ -25,7 +25,7 @@ from numba.extending import lower_builtin, models, register_model
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
-BIT, INT32, INT64 = ir.IntType(1), ir.IntType(32), ir.IntType(64)
+BIT, BYTE, INT16, INT32, INT64 = map(ir.IntType, (1, 8, 16, 32, 64))
 FLOAT, DOUBLE = ir.FloatType(), ir.DoubleType()
 _SCALARS = {BIT: types.boolean, INT64: types.int64, DOUBLE: types.float64}
 
@@ -97,7 +97,7 @@ def unify(*operands: Any) -> list[Any]:
     operands = tuple(Value(x.code) if isinstance(x, Value) else x for x in operands)
     kinds = [_type_of(x) for x in operands]
     vectors = [kind for kind in kinds if isinstance(kind, ir.VectorType)]
-    order = [BIT, INT32, INT64, FLOAT, DOUBLE]
+    order = [BIT, BYTE, INT16, INT32, INT64, FLOAT, DOUBLE]
     kind = max(vectors or kinds, key=lambda each: order.index(element_of(each)))
     return [convert(x, kind) for x in operands]
 

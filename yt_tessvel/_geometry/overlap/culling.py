@@ -17,6 +17,7 @@ from numba.extending import register_jitable
 
 from ..._runtime.jit import traced_kernel
 from ..._runtime.simd import (
+    BYTE_LANES,
     LANES,
     ROUGH_LANES,
     aligned,
@@ -77,8 +78,8 @@ class Cuts(NamedTuple):
     balls: np.ndarray
 
     def room(self) -> int:
-        """Return a length for arrays that hold any one list, with rough vectors to spare."""
-        return (int(np.diff(self.starts).max()) // ROUGH_LANES + 2 | 1) * ROUGH_LANES
+        """Return a length for arrays that hold any one list, with a vector of bytes to spare."""
+        return (int(np.diff(self.starts).max()) // BYTE_LANES + 2 | 1) * BYTE_LANES
 
 
 @register_jitable
@@ -189,17 +190,17 @@ def fetch(balls: Any, cuts: Any, node: Any, near: Any, rows_of: Any) -> None:
         centre = sub((x, y, z), middle)
         for k, value in enumerate([*centre, *rows_of(centre, radius, sum(half))]):
             store(near, k * room + i, value)
-    store(near, count, rough_splat(np.nan))
+    store(near, count, rough_splat(np.nan, BYTE_LANES))
 
 
-def rough_vectors(count: Any) -> Any:
+def rough_vectors(count: Any, lanes: int = ROUGH_LANES) -> Any:
     """Return how many rough vectors some balls fill."""
-    return count + ROUGH_LANES - 1 >> 3
+    return count + lanes - 1 >> lanes.bit_length() - 1
 
 
-def rough_columns(near: Any, vector: Any, rows: int) -> list[Any]:
+def rough_columns(near: Any, vector: Any, rows: int, lanes: int = ROUGH_LANES) -> list[Any]:
     """Return one rough vector of each of the first rows that `fetch` filled."""
-    return [load(near, k * near.shape[1] + vector * ROUGH_LANES, ROUGH_LANES) for k in range(rows)]
+    return [load(near, k * near.shape[1] + vector * lanes, lanes) for k in range(rows)]
 
 
 def taxicab(y: Point) -> Any:

@@ -10,18 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._runtime.simd import (
-    LANES,
-    ROUGH_LANES,
-    bits,
-    fabs,
-    integers,
-    item,
-    load,
-    minimum,
-    splat,
-    store,
-)
+from ..._runtime.simd import LANES, fabs, item, load, minimum, packed_bits, splat, store, where
 from ..._runtime.tracing import loop
 from ..vectors import Point, dot, scale
 from .culling import LEAF, Cuts, add_terms, columns, each_width, fetch, taxicab, zero_rows
@@ -46,8 +35,9 @@ class Leaf(NamedTuple):
     def allocate(cls, cuts: Cuts, width: int) -> "Leaf":
         """Return scratch arrays for the leaves of `cuts`, with rows of `width` weights."""
         room, subsets = cuts.room(), zero_rows(LEAF // _GROUP << _GROUP, width)
-        held, chosen = np.zeros((2, room), np.uint32)
-        return cls(np.zeros((6, room), np.float32), held, np.empty(room, np.uint8), chosen, subsets)
+        kinds = np.uint16, np.uint8, np.uint32
+        held, marks, chosen = (np.zeros(room, kind) for kind in kinds)
+        return cls(np.zeros((6, room), np.float32), held, marks, chosen, subsets)
 
 
 def open_leaf(scratch: Any, balls: Any, cuts: Any, leaf: Any) -> None:
@@ -76,9 +66,10 @@ def rough_power(form: Sequence[Any], near: Sequence[Any]) -> Any:
 
 def mark(scratch: Any, vector: Any, element: Any, holds: Any, cuts: Any) -> None:
     """Note which balls of a rough vector hold an element, and which may cut it."""
-    at, bit = vector * ROUGH_LANES, integers(holds) << (element & LEAF - 1)
-    store(scratch.held, at, load(scratch.held, at, ROUGH_LANES) | bit)
-    scratch.marks[vector] = bits(cuts)
+    lanes = holds.code.type.count
+    held = load(scratch.held, vector * lanes, lanes)
+    store(scratch.held, vector * lanes, where(holds, held | 1 << (element & LEAF - 1), held))
+    store(scratch.marks, vector * (lanes // 8), packed_bits(cuts))
 
 
 def add_held(scratch: Any, balls: Any, cuts: Any, leaf: Any, weights: Any) -> None:

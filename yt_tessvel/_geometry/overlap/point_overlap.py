@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..._runtime.jit import helper, kernel, traced_kernel
-from ..._runtime.simd import LANES, gather_rows, item, minimum, splat, store, where
+from ..._runtime.simd import LANES, gather_rows, integers, item, minimum, splat, store, where
 from ..._runtime.tracing import Variable, loop, when
 from ..predicates import orientation_with
 from ..vectors import Point, add, dot, row, scale, sub
@@ -26,7 +26,7 @@ def _add_points(points: Any, weights: Any, balls: Balls, cuts: Cuts, scratch: Le
                     offset = sub((x, y, z), row(points, p))
                     inside = dot(offset, offset) <= radius * radius
                     held.value += where(inside, 1 << (p & LEAF - 1), 0.0)
-                store(scratch.held, i, held.value)
+                store(scratch.held, i, integers(held.value))
             add_held(scratch, balls, cuts, leaf, weights)
 
 

@@ -30,6 +30,7 @@ from .tet_formula import EDGES, LEAST_THICKNESS
 CORNERS = [[(k, other) for other in FACES[k, ::-1].tolist()] for k in range(4)]
 _ORDERS = (0, 1, 2, 3), (0, 2, 3, 1), (0, 3, 1, 2)
 WEDGES = [[(a, d), (a, c), (b, c), (b, d)] for a, b, c, d in _ORDERS]
+PIECES = CORNERS + WEDGES
 #: The formulas serve balls whose radius is at least this many times the longest edge.
 _LEAST_RADIUS = 0.7
 
@@ -87,7 +88,7 @@ def describe(corners: Sequence[Point]) -> tuple[Whole, list[Piece]]:
         return _Side(along[edge], across, normal, turn, shift)
 
     pieces = []
-    for edges in CORNERS + WEDGES:
+    for edges in PIECES:
         sides = [side(*pair) for pair in zip(edges, edges[1:] + edges[:1], strict=True)]
         spread = -dot(sides[0].normal, sides[2].along) * sides[0].turn[1] if len(edges) == 3 else 0
         pieces.append(Piece([corners[a] for a in dict(edges)], sides, spread))
@@ -102,10 +103,12 @@ class _Arc(NamedTuple):
 
     height: Vec
     rho2: Vec
-    #: A, ρ²·sin(Φ)/2, and the square of half the side's length.
+    #: A, and the square of half the side's length.
     area: Vec
-    sine: Vec
     chord: Vec
+    #: The sine and cosine of Φ/2, each times ρ²·cos(Φ/2).
+    sine: Vec
+    cosine: Vec
     #: ∫(|x|² − R²) dA over the piece's part of the face, but for the term in Φ.
     flux: Vec
 
@@ -125,18 +128,22 @@ def _arc(side: _Side, foot: Point, square: Vec, lengths: Any, powers: Any) -> _A
     flux = first * (powers[0] - (0.25 * t * t + chord + diagonal))
     flux += second * (sum(powers) - (0.25 * u * u + base + diagonal))
     flux = (flux + sector * (1.5 * rho2 + chord)) * (1 / 3)
-    return _Arc(foot[2], rho2, first + second, sector, chord, flux)
+    return _Arc(foot[2], rho2, first + second, chord, sector, rho2 - chord, flux)
 
 
-def _solid_angle(piece: Piece, offsets: Any, lengths: Any, arcs: list[_Arc], radius: Vec) -> Any:
-    """Return a complex number whose angle is −Ω/2 (Van Oosterom & Strackee 1983)."""
+def _solid_angle(
+    piece: Piece, offsets: Any, lengths: Any, arcs: list[_Arc], cones: Vec, radius: Vec
+) -> Any:
+    """Return a complex number whose angle is −Ω/2 (Van Oosterom & Strackee 1983).
+
+    `cones` is the sum of H·A over the sides.
+    """
 
     def triangle(half_determinant: Vec, chords: Sequence[Vec]) -> tuple[Vec, Vec]:
         return radius * (2.0 * (radius * radius) - sum(chords)), half_determinant
 
     chords = [arc.chord for arc in arcs]
     if len(arcs) == 3:
-        cones = sum(arc.height * arc.area for arc in arcs)
         return triangle(cones - lengths[0] * lengths[1] * (lengths[2] * piece.spread), chords)
     p = [add(y, scale(s.along, t)) for y, s, t in zip(offsets, piece.sides, lengths, strict=True)]
     diagonal = scale(sub(p[2], p[0]), 0.5)
@@ -155,41 +162,42 @@ def shares(
     powers = [y[0] * y[0] - square + y[1] * y[1] + y[2] * y[2] for y in seen]
     powers = [powers[k * len(seen) // len(sides)] for k in range(len(sides))]
     starts = [dot(side.along, y) for side, y in zip(sides, offsets, strict=True)]
-    halves = [sqrt(b * b - power) for b, power in zip(starts, powers, strict=True)]
+    discriminants = [b * b - power for b, power in zip(starts, powers, strict=True)]
+
+    stages.next()
+    halves = [sqrt(each) for each in discriminants]
     places = [(dot(s.across, y), dot(s.normal, y)) for s, y in zip(sides, offsets, strict=True)]
 
     stages.next()
     sign = where(powers[0] < 0.0, 1.0, -1.0)  # positive where the piece is inside
     ends = [sign * half for half in halves]
     lengths = [end - start for end, start in zip(ends, starts, strict=True)]
-    arcs, middles, roots = [], [], []
+    arcs = []
     for k, side in enumerate(sides):
         both = [(each[k], each[(k + 1) % len(sides)]) for each in (lengths, powers)]
         arcs.append(_arc(side, (ends[k], *places[k]), square, *both))
-        middles.append(arcs[k].rho2 - arcs[k].chord)  # ρ²·cos²(Φ/2)
-        roots.append(sqrt(arcs[k].rho2 * middles[k]))
-    terms = sum(arc.height * (arc.area - arc.sine) for arc in arcs)
-    solid = _solid_angle(piece, offsets, lengths, arcs, radius)
+    cones = sum(arc.height * arc.area for arc in arcs)
+    solid = _solid_angle(piece, offsets, lengths, arcs, cones, radius)
+
+    stages.next()
+    sizes = [sqrt(arc.cosine * arc.cosine + arc.sine * arc.sine) for arc in arcs]
     # Each Φ must be under a quarter turn for `small_angle`, and have the sign of the piece.
-    short = minimum(*(m - arc.chord for m, arc in zip(middles, arcs, strict=True))) - 1e-6 * square
+    short = minimum(*(arc.cosine - arc.chord for arc in arcs)) - 1e-6 * square
     margin = minimum(short, *(sign * arc.sine for arc in arcs))
 
     stages.next()
-    tangents = [a.sine / (m + root) for a, m, root in zip(arcs, middles, roots, strict=True)]  # Φ/4
-    turns = [
-        (radius * (0.5 - 0.5 * (t * t)), arc.height * t)
-        for arc, t in zip(arcs, tangents, strict=True)
-    ]
-    solid = reduce(times, turns, solid)
-    tangent = solid[1] / (solid[0] + sqrt(solid[0] * solid[0] + solid[1] * solid[1]))
-    quarters = [small_angle(t) for t in tangents]
-    curved = sum(
-        a.height * (3.0 * square - a.height * a.height) * q
-        for a, q in zip(arcs, quarters, strict=True)
-    )
+    tangents = [arc.sine / (arc.cosine + size) for arc, size in zip(arcs, sizes, strict=True)]
+    turns = [(radius * arc.cosine, arc.height * arc.sine) for arc in arcs]
+    flat = cones - sum(turn[1] for turn in turns)
+    solid = times(reduce(times, turns[2:], solid), times(*turns[:2]))
+    tangent = solid[1] / solid[0]  # the angle is under a quarter turn, given _LEAST_RADIUS
 
     stages.next()
-    volume = (terms + 2.0 * curved - 4.0 * radius * square * small_angle(tangent)) * (1 / 3)
+    quarters = [small_angle(t) for t in tangents]  # Φ/4
+    curved = sum(
+        arc.height * (2.0 * square + arc.rho2) * q for arc, q in zip(arcs, quarters, strict=True)
+    )
+    volume = (flat + 2.0 * (curved - radius * square * small_angle(tangent))) * (1 / 3)
     fraction = volume * whole.per_volume
     holds = (margin > 0.0) & (fabs(tangent) < SMALL_TANGENT)
     holds &= (radius > whole.radii[0]) & (radius < whole.radii[1])
