@@ -144,18 +144,20 @@ def test_unequal_tetrahedra_of_one_leaf_and_spheres_that_graze_their_edges(strid
     random = np.random.default_rng(stride)
     corners = random.normal(size=(9, 3)) * np.geomspace(1e-3, 0.3, 9)[:, None]
     tets = np.array([np.arange(k, k + 4) for k in range(6)])
-    flipped = np.linalg.det(corners[tets[:, 1:]] - corners[tets[:, :1]]) < 0
-    tets[flipped] = tets[flipped][:, [1, 0, 2, 3]]
+    volumes = np.linalg.det(corners[tets[:, 1:]] - corners[tets[:, :1]]) / 6
+    tets[volumes < 0] = tets[volumes < 0][:, [1, 0, 2, 3]]
     a, b = corners[:-1].repeat(5, axis=0), corners[1:].repeat(5, axis=0)
     away = np.cross(b - a, random.normal(size=a.shape))
     depths = ((b - a) ** 2).sum(axis=1) / 8 * random.random(len(a))  # both ends stay outside
     centres = (a + b) / 2 + away * ((1 - depths) / np.linalg.norm(away, axis=1))[:, None]
     points, weights = np.zeros((9 * stride, 3)), culling.zero_rows(len(tets), 4)
-    points[::stride], weights[:, :4] = corners, random.random((len(tets), 4))
+    points[::stride], weights[:, :4] = corners, random.random((6, 4)) * abs(volumes)[:, None]
     shapes = points, (tets * stride).astype(np.uint32), weights, None
     expected = [[true_fraction(corners[tet], centre, 1) for tet in tets] for centre in centres]
     found = run(add_tetrahedra, shapes, corners, centres, 1.0)
-    assert_allclose(found, expected @ weights[:, :4], rtol=0, atol=1e-9)
+    assert_allclose(
+        found, expected @ weights[:, :4], rtol=0, atol=20 * np.finfo(float).eps
+    )  # as volumes
 
 
 def test_a_ball_inside_and_an_octant():
