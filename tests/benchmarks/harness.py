@@ -55,7 +55,8 @@ def command(words):
     """Run ``yt-tessvel``. The report has no time, so that of the whole process counts."""
     from yt_tessvel._cli.main import main
 
-    if main(words):
+    sys.argv[1:] = words  # as the installed script calls it
+    if main():
         sys.exit(1)
     return {}
 
