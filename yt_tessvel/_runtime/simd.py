@@ -6,6 +6,7 @@ both to the registers that the processor has. Loads and stores index a contiguou
 were flat. The functions that work lane by lane take plain numbers too.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -51,6 +52,8 @@ def _has_avx512() -> bool:
 LANES = 8 if _has_avx512() else 4
 #: The lanes of the float32 vectors in which rough tests are made.
 ROUGH_LANES = 8
+#: The lanes of a vector of 32-bit integers.
+INTEGER_LANES = 2 * LANES
 #: The lanes of a vector of bytes.
 BYTE_LANES = 32
 
@@ -124,6 +127,11 @@ def splat(x: Any) -> Vec:
 def rough_splat(x: Any, lanes: int = ROUGH_LANES) -> Vec:
     """Return a float32 vector with x in every lane."""
     return Value(convert(x, ir.VectorType(FLOAT, lanes)))
+
+
+def integer_splat(x: Any) -> Vec:
+    """Return a vector of 32-bit integers with x in every lane."""
+    return Value(convert(x, ir.VectorType(INT32, INTEGER_LANES)))
 
 
 def integers(x: Vec) -> Vec:
@@ -231,6 +239,15 @@ def shuffle(a: Vec, b: Vec, order: Sequence[int]) -> Vec:
     return Value(builder().shuffle_vector(a.code, b.code, lanes))
 
 
+def pick(vector: Vec, lanes: Vec) -> Vec:
+    """Return ``vector[lanes]``, which LLVM makes one instruction where the processor has it."""
+    build, result = builder(), vector.code.type(ir.Undefined)
+    for k in map(INT32, range(lanes.code.type.count)):
+        entry = build.extract_element(vector.code, build.extract_element(lanes.code, k))
+        result = build.insert_element(result, entry, k)
+    return Value(result)
+
+
 def _interleave(a: Vec, b: Vec, k: int) -> Vec:
     """Return the lanes k, k + 2 and so on of a and b in turn."""
     count = a.code.type.count
@@ -272,6 +289,11 @@ def aligned(size: int) -> np.ndarray:
     return room[first : first + size]
 
 
+def aligned_as(kind: type, *shape: int) -> np.ndarray:
+    """Return `aligned` zeros of any type and shape."""
+    return aligned(math.prod(shape)).view(kind)[: math.prod(shape)].reshape(shape)
+
+
 _SET = (np.arange(256)[:, None] >> np.arange(8)) & 1
 _SET_FIRST = np.argsort(1 - _SET, axis=1, kind="stable").astype(np.uint8).ravel()
 
@@ -283,6 +305,20 @@ def append_lanes(indices: Any, count: Any, chosen: Any, first: Any, lanes: int =
     It has no branch, and overwrites up to `lanes` entries past the new end.
     """
     store(indices, count, integers(load(Array.constant(_SET_FIRST), 8 * chosen, lanes)) + first)
+    return count + Value(builder().ctpop(chosen.code))
+
+
+def append_chosen(array: Any, count: Any, chosen: Any, values: Vec) -> Any:
+    """Do as `append_lanes`, but append lane k of INTEGER_LANES `values`."""
+    if INTEGER_LANES == 8:
+        packed = pick(values, integers(load(Array.constant(_SET_FIRST), 8 * chosen, 8)))
+    else:
+        kind, mask = values.code.type, ir.VectorType(BIT, INTEGER_LANES)
+        signature, name = ir.FunctionType(kind, [kind, kind, mask]), "llvm.x86.avx512.mask.compress"
+        compress = cgutils.get_or_insert_function(builder().module, signature, f"{name}.v16i32")
+        lanes = builder().bitcast(convert(chosen, ir.IntType(INTEGER_LANES)), mask)
+        packed = Value(builder().call(compress, [values.code, values.code, lanes]))
+    store(array, count, packed)
     return count + Value(builder().ctpop(chosen.code))
 
 

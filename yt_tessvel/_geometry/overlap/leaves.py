@@ -10,7 +10,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._runtime.simd import LANES, fabs, item, load, minimum, packed_bits, splat, store, where
+from ..._runtime.simd import (
+    LANES,
+    aligned_as,
+    fabs,
+    item,
+    load,
+    minimum,
+    packed_bits,
+    splat,
+    store,
+    where,
+)
 from ..._runtime.tracing import loop
 from ..vectors import Point, dot, scale
 from .culling import LEAF, Cuts, add_terms, columns, each_width, fetch, taxicab, zero_rows
@@ -36,8 +47,8 @@ class Leaf(NamedTuple):
         """Return scratch arrays for the leaves of `cuts`, with rows of `width` weights."""
         room, subsets = cuts.room(), zero_rows(LEAF // _GROUP << _GROUP, width)
         kinds = np.uint16, np.uint8, np.uint32
-        held, marks, chosen = (np.zeros(room, kind) for kind in kinds)
-        return cls(np.zeros((6, room), np.float32), held, marks, chosen, subsets)
+        held, marks, chosen = (aligned_as(kind, room) for kind in kinds)
+        return cls(aligned_as(np.float32, 6, room), held, marks, chosen, subsets)
 
 
 def open_leaf(scratch: Any, balls: Any, cuts: Any, leaf: Any) -> None:

@@ -1,8 +1,8 @@
 """Add tetrahedra to the sums of the balls that cut their leaves.
 
-For LANES tetrahedra at a time, the balls are sorted into lists by the corners that they hold. The
-balls of one list cut the same piece off the same tetrahedron, so `tet_pieces` takes them a vector
-at a time. The few pairs that it cannot measure are left for the general `tet_formula`.
+For LANES tetrahedra at a time, `tet_screening` finds the corners that each ball holds, `tet_lists`
+sorts the cuts by those, and `tet_pieces` measures each list a vector at a time. The few cuts that
+it cannot measure are left for the general `tet_formula`.
 """
 
 from functools import reduce
@@ -23,29 +23,28 @@ from ..._runtime.simd import (
     item,
     lane_numbers,
     load,
-    maximum,
     minimum,
+    pick,
     put,
     store,
     store_all,
     where,
 )
 from ..._runtime.stages import RECORD, Recomputed, Stages
-from ..._runtime.tracing import Array, Variable, loop, refill, when
+from ..._runtime.tracing import Variable, loop, refill, when
 from ..vectors import Point, add, dot, scale, sub
-from . import tet_formula, tet_pieces
-from .culling import LEAF, Balls, Cuts, columns, each_width
+from . import tet_formula, tet_lists, tet_pieces
+from .culling import LEAF, Balls, Cuts, columns, each_width, rough_vectors
 from .leaves import Leaf, add_held, open_leaf
+from .tet_lists import GENERAL_LIST, PER_PIECE, SHARING, Lists, ball_of, tet_of
 from .tet_pieces import PIECES
-from .tet_screening import PIECE_OF, Screen, choose_balls, grade_corners, prepare_screen
+from .tet_screening import Screen, choose_balls, grade_corners, prepare_screen
 
 _KINDS = range(4), range(4, 7)  # the numbers of the corners, and of the wedges
-#: List p·LANES + k is for piece p of the tetrahedron in lane k. The last is the general list.
-_GENERAL = len(PIECES) * LANES
-_TABLE_ROW = _GENERAL + LANES  # a constant of each piece, then one of the whole, for every lane
+_WHOLE = len(PIECES) * LANES
+_TABLE_ROW = _WHOLE + LANES  # a constant of each piece, then one of the whole, for every lane
 _CHUNK = 8  # vectors of centres that go through each stage together
-_GENERAL_PAIRS = 1 << 14  # are left to wait for the general formula
-_BALL_BITS = (1 << 32) - 1  # a pair is its tetrahedron << 32 | its ball
+_MOST_WAITING = 1 << 14
 
 
 class _Shapes(NamedTuple):
@@ -61,14 +60,11 @@ class _Work(NamedTuple):
     screen: Screen
     #: The constants of the pieces.
     table: Any
-    #: Where in `pairs` each chosen ball goes.
-    places: Any
-    #: List i is ``pairs[i·room : ends[i]]``, where room is the length of `places`.
-    pairs: Any
-    ends: Any
-    #: For corners and for wedges, the vectors to measure: their place in `pairs` << 8 | their list.
-    queues: Any
+    lists: Lists
     records: Any
+    #: The cuts that wait for the general formula, each with its leaf << 32, and their number.
+    waiting: Any
+    count_waiting: Any
 
 
 def _corners(shapes: _Shapes, tets: list[Any]) -> list[Point]:
@@ -80,40 +76,39 @@ def _corners(shapes: _Shapes, tets: list[Any]) -> list[Point]:
     ]
 
 
-def _spheres(balls: Balls, pairs: list[Any]) -> tuple[Point, Any]:
-    x, y, z, radius = gather_rows(balls.spheres, [pair & _BALL_BITS for pair in pairs])
+def _spheres(balls: Balls, cuts: list[Any]) -> tuple[Point, Any]:
+    x, y, z, radius = gather_rows(balls.spheres, [ball_of(cut) for cut in cuts])
     return (x, y, z), radius
 
 
-def _pairs_at(work: _Work, place: Any) -> list[Any]:
-    return [item(work.pairs, place + lane) for lane in range(LANES)]
+def _entries(array: Any, place: Any) -> list[Any]:
+    """Return an entry for each lane."""
+    return [item(array, place + lane) for lane in range(LANES)]
 
 
-def _keep_pairs(work: _Work, pairs: list[Any], chosen: Any, end: Any) -> Any:
-    """Write the chosen pairs from ``pairs[end]`` on, and return the new end."""
-    for lane, pair in enumerate(pairs):
-        put(work.pairs, end, pair)
+def _keep(array: Any, end: Any, entries: list[Any], chosen: Any) -> Any:
+    """Write the chosen entries from ``array[end]`` on, and return the new end."""
+    for lane, entry in enumerate(entries):
+        put(array, end, entry)
         end += chosen >> lane & 1
     return end
 
 
 def _add_shares(
-    shapes: _Shapes, balls: Balls, pairs: list[Any], tets: list[Any], shares: Any, width: Any
+    shapes: _Shapes, balls: Balls, t: Any, cuts: list[Any], shares: Any, width: Any
 ) -> None:
-    """Add a vector of pairs to the sums. `shares` are the records, and the vector's place there."""
+    """Add some cuts of tetrahedron t to the sums. `shares` are the records and a place there."""
     records, at = shares
-    rows = [[(shapes.weights, t)] for t in tets]
+    rows = [(shapes.weights, t)]
     if shapes.slopes is not None:
-        for terms, t in zip(rows, tets, strict=True):
-            terms += [(shapes.slopes, 3 * t + axis) for axis in range(3)]
-    firsts = range(0, len(rows[0]) * LANES, LANES)
-    factors = [[item(records, at + first + lane) for first in firsts] for lane in range(LANES)]
+        rows += [(shapes.slopes, 3 * t + axis) for axis in range(3)]
+    firsts = range(0, len(rows) * LANES, LANES)
+    factors = [[item(records, at + first + k) for first in firsts] for k in range(len(cuts))]
     for column in columns(width):
-        # These come before any store, so lanes with the same tetrahedron share their loads.
-        weights = [[load(array, i * width + column) for array, i in terms] for terms in rows]
-        for pair, terms, scales in zip(pairs, weights, factors, strict=True):
-            place = (pair & _BALL_BITS) * width + column
-            store(balls.sums, place, sum(map(mul, terms, scales), load(balls.sums, place)))
+        weights = [load(array, i * width + column) for array, i in rows]
+        for cut, scales in zip(cuts, factors, strict=True):
+            place = ball_of(cut) * width + column
+            store(balls.sums, place, sum(map(mul, weights, scales), load(balls.sums, place)))
 
 
 def _store_shares(shapes: _Shapes, work: _Work, at: Any, wanted: Any, shares: list[Any]) -> None:
@@ -121,108 +116,92 @@ def _store_shares(shapes: _Shapes, work: _Work, at: Any, wanted: Any, shares: li
     store_all(work.records, at, [where(wanted, share, 0.0) for share in shares])
 
 
-def _sort_balls(scratch: Leaf, cuts: Cuts, leaf: Any, work: _Work, t: Any) -> None:
-    """Mark the balls that hold tetrahedron t, and put those that may cut it in their lists."""
-    start, lane = cuts.starts[leaf], t & LANES - 1
-    count = choose_balls(scratch, cuts.starts[leaf + 1] - start, work.screen, t)
-    work.ends[_GENERAL + lane] = work.ends[_GENERAL]
-    for first in loop(0, count, 255):
-        # The lists' new entries are counted in the bytes of one integer, and their places are
-        # found before any is written, so that no step waits for the one before.
-        added, stop = Variable(0), minimum(first + 255, count)
-        for k in loop(first, stop):
-            i = scratch.chosen[k]
-            piece = Array.constant(PIECE_OF)[work.screen.codes[i]]
-            place = work.ends[piece * LANES + lane] + (added.value >> 8 * piece & 255)
-            work.places[k], scratch.chosen[k] = place, cuts.balls[start + i]
-            added.value += 1 << 8 * piece
-        for piece in range(len(PIECES) + 1):
-            work.ends[piece * LANES + lane] += added.value >> 8 * piece & 255
-    work.ends[_GENERAL] = work.ends[_GENERAL + lane]
-    for first in loop(0, count, 4):
-        some = [minimum(first + k, count - 1) for k in range(4)]
-        for place, ball in [(work.places[k], scratch.chosen[k]) for k in some]:
-            work.pairs[place] = t << 32 | ball
-
-
-def _fill_queue(work: _Work, pieces: range) -> Any:
-    """Queue the vectors of the lists of some pieces, and return how many there are."""
-    count, steps = Variable(0), load(Array.constant(np.arange(8) * LANES << 8), 0, 8)
-    for which in loop(pieces.start * LANES, pieces.stop * LANES):
-        start, end = which * work.places.shape[0], item(work.ends, which)
-        vectors = end - start + LANES - 1 >> LANES.bit_length() - 1
-        for k in loop(0, maximum(vectors, 1), 8):
-            store(work.queues, count.value + k, steps + (start + k * LANES << 8 | which))
-        count.value += vectors
-    return count.value
-
-
 def _measure(
-    shapes: _Shapes, balls: Balls, work: _Work, queue: tuple[Any, Any], forms: Any
+    shapes: _Shapes, balls: Balls, leaf: Any, work: _Work, queued: tuple[Any, Any], forms: Any
 ) -> None:
-    """Add `queue[1]` vectors from `queue[0]` on. `forms` are a `Whole` and a like `Piece`."""
+    """Add `queued[1]` vectors from `queued[0]` on. `forms` are a `Whole` and a like `Piece`."""
+    (first, count), lists = queued, work.lists
 
     def constants(form: Any, column: Any) -> Any:
-        def entry(k: int) -> Recomputed:
-            return Recomputed(lambda: item(work.table, column + k * _TABLE_ROW))
+        def entry(k: int) -> Any:
+            if SHARING == 1:
+                return item(work.table, column + k * _TABLE_ROW)
+            return pick(load(work.table, column + k * _TABLE_ROW), lanes)
 
-        return refill(form, entry)
+        return refill(form, lambda k: Recomputed(lambda: entry(k)))
 
-    first, count = queue
     with Stages(count, work.records) as stages:
-        place = Recomputed(lambda: item(work.queues, first + stages.turn) >> 8)
-        which = Recomputed(lambda: item(work.queues, first + stages.turn) & 255)
-        whole = constants(forms[0], Recomputed(lambda: _GENERAL + (which & LANES - 1)))
-        spheres = _spheres(balls, _pairs_at(work, place))
+        place = Recomputed(lambda: item(lists.queue, first + stages.turn) >> 8)
+        which = Recomputed(lambda: item(lists.queue, first + stages.turn) & 255)
+        lanes = Recomputed(lambda: load(lists.cuts, place) & LANES - 1)
+        column = Recomputed(lambda: which * SHARING)
+        whole = constants(forms[0], Recomputed(lambda: _WHOLE + (column & LANES - 1)))
+        spheres = _spheres(balls, _entries(lists.cuts, place))
         holds, shares = tet_pieces.shares(
-            whole, constants(forms[1], which), *spheres, stages, shapes.slopes is not None
+            whole, constants(forms[1], column), *spheres, stages, shapes.slopes is not None
         )
-        listed = lane_numbers() < item(work.ends, which) - place
+        listed = lane_numbers() < item(lists.ends, which) - place
         _store_shares(shapes, work, stages.turn * RECORD, listed & holds, shares)
         failed = bits(listed & ~holds)
         with when(failed != 0, likely=False):
-            end = _keep_pairs(work, _pairs_at(work, place), failed, work.ends[_GENERAL])
-            work.ends[_GENERAL] = end
+            end = _keep(lists.cuts, lists.ends[GENERAL_LIST], _entries(lists.cuts, place), failed)
+            lists.ends[GENERAL_LIST] = end
+    alike = LANES // SHARING  # so many lanes have the same tetrahedron
     for width in each_width(balls.sums):
         for k in loop(0, count):
-            pairs = _pairs_at(work, item(work.queues, first + k) >> 8)
-            tets = [pairs[0] >> 32] * LANES
-            _add_shares(shapes, balls, pairs, tets, (work.records, k * RECORD), width)
+            cuts = _entries(lists.cuts, item(lists.queue, first + k) >> 8)
+            for lane in range(0, LANES, alike):
+                t, at = tet_of(cuts[lane], leaf), (work.records, k * RECORD + lane)
+                _add_shares(shapes, balls, t, cuts[lane : lane + alike], at, width)
+
+
+def _list_cuts(scratch: Leaf, count: Any, work: _Work, first: Any, stop: Any) -> None:
+    """Screen `count` balls for LANES tetrahedra from `first` on, short of `stop`."""
+    for k in loop(0, PER_PIECE):
+        noted, start = Variable(0), first + k * SHARING
+        for t in loop(start, minimum(start + SHARING, stop)):
+            choose_balls(scratch, count, work.screen, t)
+            found = scratch.marks, work.screen.codes, count
+            noted.value = tet_lists.note_cuts(work.lists, noted.value, *found)
+        tet_lists.sort_cuts(work.lists, noted.value, k)
 
 
 def _add_leaf(
     shapes: _Shapes, balls: Balls, cuts: Cuts, leaf: Any, scratch: Leaf, work: _Work
 ) -> None:
+    lists, stop = work.lists, minimum(leaf * LEAF + LEAF, shapes.tets.shape[0])
     open_leaf(scratch, balls, cuts, leaf)
+    tet_lists.open_lists(lists, cuts, leaf)
     grade_corners(shapes.points, shapes.tets, cuts, leaf, scratch, work.screen)
-    stop = minimum(leaf * LEAF + LEAF, shapes.tets.shape[0])
     for first in loop(leaf * LEAF, stop, LANES):
         corners = _corners(shapes, [minimum(first + lane, stop - 1) for lane in range(LANES)])
         whole, pieces = tet_pieces.describe(corners)
         prepare_screen(work.screen, cuts, leaf, corners, whole, pieces)
         for number, form in enumerate([*pieces, whole]):
             store_all(work.table, number * LANES, form, _TABLE_ROW)
-        for which in loop(0, _GENERAL):
-            put(work.ends, which, which * work.places.shape[0])
-        for t in loop(first, minimum(first + LANES, stop)):
-            _sort_balls(scratch, cuts, leaf, work, t)
+        _list_cuts(scratch, cuts.starts[leaf + 1] - cuts.starts[leaf], work, first, stop)
         for kind in _KINDS:
-            count = _fill_queue(work, kind)
+            count = tet_lists.fill_queue(lists, kind)
             for start in loop(0, count, _CHUNK):
                 chunk = start, minimum(_CHUNK, count - start)
-                _measure(shapes, balls, work, chunk, (whole, pieces[kind.start]))
+                _measure(shapes, balls, leaf, work, chunk, (whole, pieces[kind.start]))
     add_held(scratch, balls, cuts, leaf, shapes.weights)
+    start, waiting = lists.start(GENERAL_LIST), work.count_waiting[0]
+    count = lists.ends[GENERAL_LIST] - start
+    for k in loop(0, count):
+        put(work.waiting, waiting + k, leaf << 32 | item(lists.cuts, start + k))
+    work.count_waiting[0] = waiting + count
 
 
 @traced_kernel
 def _add_simple_cuts(
     shapes: _Shapes, balls: Balls, cuts: Cuts, first: Any, scratch: Leaf, work: _Work
 ) -> int:
-    """Work from one leaf until the general list is long, and return the next leaf."""
+    """Work from one leaf until many cuts are waiting, and return the next leaf."""
     align_stack()
     done = Variable(first)
     for leaf in loop(first, cuts.boxes.shape[0]):
-        with when(work.ends[_GENERAL] <= _GENERAL * work.places.shape[0] + _GENERAL_PAIRS):
+        with when(work.count_waiting[0] <= _MOST_WAITING):
             done.value = leaf + 1
             with when(cuts.starts[leaf] < cuts.starts[leaf + 1]):
                 _add_leaf(shapes, balls, cuts, leaf, scratch, work)
@@ -238,30 +217,33 @@ def _may_meet(corners: list[Point], centre: Point, radius: Any) -> Any:
 
 @traced_kernel
 def _add_general_cuts(shapes: _Shapes, balls: Balls, work: _Work) -> None:
-    """Add the pairs of the general list."""
+    """Add the cuts that are waiting."""
     align_stack()
-    start, stop = _GENERAL * work.places.shape[0], work.ends[_GENERAL]
-    end = Variable(start)
+    stop, end = work.count_waiting[0], Variable(0)
 
-    def read(place: Any) -> tuple[list[Any], Any]:
-        pairs = _pairs_at(work, place)
-        return pairs, (_corners(shapes, [pair >> 32 for pair in pairs]), *_spheres(balls, pairs))
+    def read(place: Any) -> tuple[list[Any], list[Any]]:
+        """Return the tetrahedra and the cuts of a vector."""
+        entries = _entries(work.waiting, place)
+        return [tet_of(e, e >> 32) for e in entries], [e & 0xFFFFFFFF for e in entries]
 
-    for place in loop(start, stop, LANES):
-        pairs, pair = read(place)
-        meeting = bits((lane_numbers() < stop - place) & _may_meet(*pair))
-        end.value = _keep_pairs(work, pairs, meeting, end.value)
-    for first in loop(start, end.value, _CHUNK * LANES):
-        count = minimum(_CHUNK, end.value - first + LANES - 1 >> LANES.bit_length() - 1)
+    def geometry(place: Any) -> tuple[list[Point], Point, Any]:
+        tets, cuts = read(place)
+        return _corners(shapes, tets), *_spheres(balls, cuts)
+
+    for place in loop(0, stop, LANES):
+        meeting = bits((lane_numbers() < stop - place) & _may_meet(*geometry(place)))
+        end.value = _keep(work.waiting, end.value, _entries(work.waiting, place), meeting)
+    for first in loop(0, end.value, _CHUNK * LANES):
+        count = minimum(_CHUNK, rough_vectors(end.value - first, LANES))
         with Stages(count, work.records) as stages:
-            corners, centre, radius = read(first + stages.turn * LANES)[1]
-            shares = tet_formula.shares(corners, centre, radius, stages)
+            shares = tet_formula.shares(*geometry(first + stages.turn * LANES), stages)
             listed = lane_numbers() < end.value - first - stages.turn * LANES
             _store_shares(shapes, work, stages.turn * RECORD, listed, shares)
         for k in loop(0, count):
-            pairs = _pairs_at(work, first + k * LANES)
-            tets, width = [pair >> 32 for pair in pairs], balls.sums.shape[1]
-            _add_shares(shapes, balls, pairs, tets, (work.records, k * RECORD), width)
+            for lane, (t, cut) in enumerate(zip(*read(first + k * LANES), strict=True)):
+                at = work.records, k * RECORD + lane
+                _add_shares(shapes, balls, t, [cut], at, balls.sums.shape[1])
+    work.count_waiting[0] = 0
 
 
 def add_tetrahedra(
@@ -272,20 +254,19 @@ def add_tetrahedra(
     `slopes` is None, or three rows for each tetrahedron: the gradient of weights that vary
     linearly about its centroid.
     """
+    assert len(balls.spheres) <= tet_lists.MOST_BALLS
     shapes = _Shapes(np.ascontiguousarray(points), np.ascontiguousarray(tets), weights, slopes)
     scratch, room = Leaf.allocate(cuts, weights.shape[1]), cuts.room()
     work = _Work(
         Screen.allocate(room),
         aligned(64 * _TABLE_ROW),
-        np.empty(room, np.uint32),
-        # Lanes past the end of a list read what was there before, so that must be a valid pair.
-        np.zeros((_GENERAL + LEAF) * room + _GENERAL_PAIRS + LANES, np.int64),
-        np.empty(_GENERAL + LANES, np.int64),
-        np.empty(room + _GENERAL + 8, np.int64),
+        Lists.allocate(room),
         aligned(_CHUNK * RECORD),
+        # Lanes past the last cut read what was there before, so that must be a valid cut.
+        np.zeros(_MOST_WAITING + LEAF * room + LANES, np.int64),
+        np.zeros(1, np.int64),
     )
     leaf = 0
     while leaf < len(cuts.boxes):
-        work.ends[_GENERAL] = _GENERAL * room
         leaf = _add_simple_cuts(shapes, balls, cuts, leaf, scratch, work)
         _add_general_cuts(shapes, balls, work)

@@ -19,7 +19,17 @@ from functools import reduce
 from itertools import permutations
 from typing import Any, NamedTuple
 
-from ..._runtime.simd import SMALL_TANGENT, Vec, fabs, maximum, minimum, small_angle, sqrt, where
+from ..._runtime.simd import (
+    LANES,
+    SMALL_TANGENT,
+    Vec,
+    fabs,
+    maximum,
+    minimum,
+    small_angle,
+    sqrt,
+    where,
+)
 from ..._runtime.stages import Stages
 from ..predicates import FACES
 from ..vectors import Point, add, cross, dot, scale, sub, times, unit
@@ -179,7 +189,8 @@ def shares(
     cones = sum(arc.height * arc.area for arc in arcs)
     solid = _solid_angle(piece, offsets, lengths, arcs, cones, radius)
 
-    stages.next()
+    if LANES == 4:  # a processor with AVX-512 has the registers for a longer stage
+        stages.next()
     sizes = [sqrt(arc.cosine * arc.cosine + arc.sine * arc.sine) for arc in arcs]
     # Each Φ must be under a quarter turn for `small_angle`, and have the sign of the piece.
     short = minimum(*(arc.cosine - arc.chord for arc in arcs)) - 1e-6 * square

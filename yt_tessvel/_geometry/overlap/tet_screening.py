@@ -15,9 +15,9 @@ import numpy as np
 from ..._runtime.simd import (
     BYTE_LANES,
     LANES,
+    aligned_as,
     excess,
     item,
-    list_marked,
     load,
     maximum,
     minimum,
@@ -32,25 +32,14 @@ from ..vectors import Point, box_corners, dot, row, sub
 from .culling import LEAF, Cuts, middle_of, rough_columns, rough_vectors
 from .leaves import Leaf, mark, power_form, rough_power
 from .tet_formula import EDGES
-from .tet_pieces import PIECES, Piece, Whole
+from .tet_lists import last_byte
+from .tet_pieces import Piece, Whole
 
 _INSIDE = 255
 _STEPS = 250  # in the squared diagonal of the leaf's box, which no squared edge exceeds
 _CORNERS = 4 * LEAF
 _HASHES = 1024
 _FACE_FORMS, _LEAST_RADIUS = 6, 22  # places among the forms, which start with those of the edges
-
-
-def _pieces_by_corners() -> np.ndarray:
-    """Return the piece for the bits of the corners inside. With bit 4, of doubt, it is one more."""
-    pieces = np.full(32, len(PIECES), np.uint8)
-    for number, edges in enumerate(PIECES):
-        inside = sum({1 << corner for corner, _ in edges})
-        pieces[[inside, 15 - inside]] = number
-    return pieces
-
-
-PIECE_OF = _pieces_by_corners()
 
 
 class Screen(NamedTuple):
@@ -64,19 +53,19 @@ class Screen(NamedTuple):
     hashed_rows: Any
     #: The constants of the tests for LANES tetrahedra.
     forms: Any
-    #: For each ball and the present tetrahedron, an index into PIECE_OF.
+    #: For each ball and the present tetrahedron, the last byte of their cut; see `tet_lists`.
     codes: Any
 
     @classmethod
     def allocate(cls, room: int) -> "Screen":
         """Return scratch arrays for at most `room` balls."""
         return cls(
-            np.empty((_CORNERS, room), np.uint8),
+            aligned_as(np.uint8, _CORNERS, room),
             np.zeros(_CORNERS, np.uint32),
             np.empty(_CORNERS, np.uint8),
             np.zeros(_HASHES, np.uint8),
             np.empty((_LEAST_RADIUS + 1) * LANES, np.float32),
-            np.empty(room, np.uint8),
+            aligned_as(np.uint8, room),
         )
 
 
@@ -135,8 +124,8 @@ def prepare_screen(
     store_all(screen.forms, 0, [*forms, whole.radii[0]])
 
 
-def _code(grades: list[Any], squares: list[Any]) -> Any:
-    """Return the bits of the corners in each ball, and bit 4 if its cut may not be simple.
+def _classify(grades: list[Any], squares: list[Any]) -> tuple[Any, Any]:
+    """Return the bits of the corners in each ball, and the lanes whose cuts may not be simple.
 
     The hull of the corners outside misses the ball if, for every two of them, the powers add up to
     more than their squared distance.
@@ -146,12 +135,11 @@ def _code(grades: list[Any], squares: list[Any]) -> Any:
         for (a, b), square in zip(EDGES, squares, strict=True)
     ]
     in_doubt = reduce(or_, [*lacks, *(excess(1, grade) for grade in grades)]) != 0
-    masks = [*(grade == _INSIDE for grade in grades), in_doubt]
-    return reduce(or_, (to_bytes(mask) << k for k, mask in enumerate(masks)))
+    return reduce(or_, (to_bytes(g == _INSIDE) << k for k, g in enumerate(grades))), in_doubt
 
 
-def choose_balls(scratch: Leaf, count: Any, screen: Screen, t: Any) -> Any:
-    """Mark the balls that hold tetrahedron t, list those that may cut it, and count those."""
+def choose_balls(scratch: Leaf, count: Any, screen: Screen, t: Any) -> None:
+    """Mark the balls that hold tetrahedron t and those that may cut it, and fill `codes`."""
 
     def forms(first: int, count: int) -> Any:
         return [item(screen.forms, (first + k) * LANES + (t & LANES - 1)) for k in range(count)]
@@ -163,14 +151,15 @@ def choose_balls(scratch: Leaf, count: Any, screen: Screen, t: Any) -> Any:
         with when(is_large == large):
             for vector in loop(0, rough_vectors(count, BYTE_LANES)):
                 at = vector * BYTE_LANES
-                code = _code([load(screen.grades, k + at, BYTE_LANES) for k in starts], squares)
-                cuts_it = (code != 0) & (code != 15)
+                grades = [load(screen.grades, k + at, BYTE_LANES) for k in starts]
+                inside, in_doubt = _classify(grades, squares)
+                holds = inside == 15
+                cuts_it = (inside != 0) & ~holds | in_doubt
                 if large:  # few cuts are simple, and the faces' planes rule out most of the rest
                     near: Any = rough_columns(scratch.near, vector, 6, BYTE_LANES)
                     faces = forms(_FACE_FORMS, 16)
                     gaps = [dot(faces[k : k + 3], near[:3]) - faces[k + 3] for k in range(0, 16, 4)]
                     cuts_it &= ~(maximum(*gaps) > near[5])
-                    code |= to_bytes(cuts_it & (near[5] < forms(_LEAST_RADIUS, 1)[0])) << 4
-                store(screen.codes, at, code)
-                mark(scratch, vector, t, code == 15, cuts_it)
-    return list_marked(scratch.marks, rough_vectors(count), scratch.chosen)
+                    in_doubt |= near[5] < forms(_LEAST_RADIUS, 1)[0]
+                store(screen.codes, at, last_byte(inside, in_doubt, t))
+                mark(scratch, vector, t, holds, cuts_it)
