@@ -7,8 +7,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from references import Notes, engine, lattice, measure, rms, tiled
+from scipy.fft import next_fast_len
 
 from yt_tessvel._estimators import costs, planner
+from yt_tessvel._estimators.fft.mesh import fast_length
 from yt_tessvel._estimators.methods import METHODS
 from yt_tessvel._estimators.methods.delaunay import Delaunay
 from yt_tessvel._estimators.request import Grid, Request
@@ -148,3 +150,7 @@ def test_gaussian_sums_over_particles():
     assert_allclose(found["delta"].ravel(), weights.sum(axis=1) / 500 - 1, atol=1e-4)
     mean = weights @ np.tile(velocities, (27, 1)) / weights.sum(axis=1, keepdims=True)
     assert_allclose(found["mass_weighted_velocity"].reshape(-1, 3), mean, atol=1e-4)
+
+
+def test_mesh_lengths_are_those_that_scipy_finds_fast():
+    assert all(fast_length(n) == next_fast_len(n) for n in range(1, 3000))

@@ -29,12 +29,21 @@ def averages():
     return [measure(machine, centres, 0.3, method=m)["gradient"] for m in ("delaunay", "voronoi")]
 
 
+# A feature that is switched on and off again sets the lanes, but no instructions.
+GENERIC = {4: "", 8: "+avx512f,-avx512f,-sse3,-fma,-f16c"}
+OTHER = 12 - simd.LANES
+
+
 @pytest.mark.slow
-def test_the_other_lane_count_on_a_generic_processor_gives_the_same(tmp_path):
-    lanes = 12 - simd.LANES
-    # A feature that is switched on and off again sets the lanes, but no instructions.
-    features = "+avx512f,-avx512f,-sse3,-fma,-f16c" if lanes == 8 else ""
-    settings = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": features}
+@pytest.mark.parametrize(
+    ("lanes", "changes"),
+    [
+        (OTHER, {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": GENERIC[OTHER]}),
+        (4, {"NUMBA_ENABLE_AVX": "0"}),
+    ],
+)
+def test_other_vector_instructions_give_the_same(tmp_path, lanes, changes):
+    settings = {k: v for k, v in os.environ.items() if not k.startswith("NUMBA_CPU")} | changes
     program = PROGRAM.format(lanes=lanes, folder=os.path.dirname(__file__))
     subprocess.run([sys.executable, "-c", program, tmp_path / "g.npy"], env=settings, check=True)
     assert_allclose(np.load(tmp_path / "g.npy"), averages(), atol=1e-12)

@@ -8,13 +8,12 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple, cast
 
 import numpy as np
-import scipy
 
 from .._geometry.space import Space
 from .._runtime import resources
 from .exact.particle_sums import Moments
 from .fft import fourier
-from .fft.mesh import OFFSETS, Mesh
+from .fft.mesh import OFFSETS, Mesh, fast_length
 from .loaded import LoadedParticles
 from .memory import Budget
 from .methods import Method
@@ -87,7 +86,7 @@ def measure(loaded: LoadedParticles, method: Method, dims: int, budget: Budget) 
 def _mesh_of(space: Space, nodes: float) -> Mesh:
     """Return a mesh over the box with about so many nodes."""
     step = (space.volume / nodes) ** (1 / 3)
-    shape = [scipy.fft.next_fast_len(max(round(side / step), 2)) for side in space.size]
+    shape = [fast_length(max(round(side / step), 2)) for side in space.size]
     return Mesh.over_box(space, np.array(shape), OFFSETS)
 
 

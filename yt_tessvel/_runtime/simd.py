@@ -12,8 +12,8 @@ from typing import Any
 
 import numba
 import numpy as np
-from llvmlite import binding, ir
-from numba.core import cgutils
+from llvmlite import ir
+from numba.core import cgutils, codegen
 from numba.extending import register_jitable
 
 from .tracing import (
@@ -38,22 +38,15 @@ from .tracing import (
 
 Vec = Any  # in annotations
 
+_FEATURES = numba.config.CPU_FEATURES
+if _FEATURES is None:
+    _FEATURES = codegen.get_host_cpu_features()
 
-def _has_avx512() -> bool:
-    features = numba.config.CPU_FEATURES
-    if features is None:
-        try:
-            features = binding.get_host_cpu_features().flatten()
-        except RuntimeError:
-            return False
-    return "+avx512f" in features
-
-
-LANES = 8 if _has_avx512() else 4
+LANES = 8 if "+avx512f" in _FEATURES else 4
 #: The lanes of the float32 vectors in which rough tests are made.
 ROUGH_LANES = 8
-#: The lanes of a vector of 32-bit integers.
-INTEGER_LANES = 2 * LANES
+#: The lanes of a vector of 32-bit integers. Sixteen need one of AVX-512's own instructions.
+INTEGER_LANES = 8 if "-avx512f" in _FEATURES else 2 * LANES
 #: The lanes of a vector of bytes.
 BYTE_LANES = 32
 

@@ -5,12 +5,11 @@ from collections.abc import Callable
 from functools import cached_property, partial
 
 import numpy as np
-import scipy
 
 from ..._geometry.mesh.folding import Modes, fold
 from ..._runtime.communicator import Communicator
 from ..centres import GridCentres
-from .fourier import PIECE, Series, own_waves
+from .fourier import PIECE, Series, own_waves, transform_along_x
 from .mesh import Mesh
 
 #: The step in kR of the table of a window's transform.
@@ -65,13 +64,13 @@ class Filter:
         shrinking = [k for k in range(3) if not self._spans[k] and dims[k] < modes.shape[k]]
         whole = dict.fromkeys([*sorted(shrinking, key=lambda k: dims[k] / modes.shape[k]), 0])
         for axis in whole:
-            modes = self._summed(modes, axis, self._comm.workers)
+            modes = self._summed(modes, axis)
         step = max(PIECE // (dims[1] * dims[2]), 1)
 
         def finish(start: int) -> None:
             piece = modes[start : start + step]
             for axis in (1, 2):
-                piece = piece if axis in whole else self._summed(piece, axis, 1)
+                piece = piece if axis in whole else self._summed(piece, axis)
             out[start : start + step] = piece.real
 
         self._comm.map(finish, range(0, dims[0], step))
@@ -117,7 +116,7 @@ class Filter:
             mirror_to[:] = -1
         return Modes(k * self._scale, factors.view(float), to, mirror_to)
 
-    def _summed(self, modes: np.ndarray, axis: int, workers: int) -> np.ndarray:
+    def _summed(self, modes: np.ndarray, axis: int) -> np.ndarray:
         """Return the array with the modes along one axis summed at the grid's coordinates."""
         size, waves = self._centres.shape[axis], self._waves[axis]
         if axis == 1 and not self._folds[1]:
@@ -125,12 +124,15 @@ class Filter:
         if not self._spans[axis]:
             return np.moveaxis(np.tensordot(self._matrices[axis], modes, (1, axis)), 0, axis)
         if axis == 2:
-            return scipy.fft.irfft(modes, size, norm="forward", overwrite_x=True, workers=workers)
+            return np.fft.irfft(modes, size, norm="forward")
+        if axis == 0:
+            transform_along_x(partial(np.fft.ifft, norm="forward"), modes, self._comm)
+            return modes
         if not self._folds[axis]:
             padded = np.zeros((len(modes), size, modes.shape[2]), complex)
             padded[:, waves % size] = modes
             modes = padded
-        return scipy.fft.ifft(modes, axis=axis, norm="forward", overwrite_x=True, workers=workers)
+        return np.fft.ifft(modes, axis=axis, norm="forward")
 
     @cached_property
     def _matrices(self) -> dict[int, np.ndarray]:

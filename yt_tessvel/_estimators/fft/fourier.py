@@ -1,9 +1,12 @@
-"""The Fourier series of a field on a mesh, whose modes are shared out among the ranks."""
+"""The Fourier series of a field on a mesh, whose modes are shared out among the ranks.
 
+The transforms are numpy's. Those of scipy are no faster, and are slow to import.
+"""
+
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from ..._runtime.communicator import Communicator
 from .mesh import TAPER, Mesh
@@ -33,7 +36,7 @@ class Series(NamedTuple):
 
 def own_waves(mesh: Mesh, comm: Communicator) -> tuple[np.ndarray, ...]:
     """Return the `waves` of this rank's `Series`."""
-    x, y = (np.rint(scipy.fft.fftfreq(n, 1 / n)).astype(int) for n in mesh.shape[:2])
+    x, y = (np.rint(np.fft.fftfreq(n, 1 / n)).astype(int) for n in mesh.shape[:2])
     start, stop = mesh.slabs(comm, 1)[comm.rank : comm.rank + 2]
     return x, y[start:stop], np.arange(mesh.shape[2] // 2 + 1)
 
@@ -44,29 +47,43 @@ def transform(mesh: Mesh, slab: np.ndarray, comm: Communicator, spline: int = 0)
     modes = np.empty([len(along) for along in waves], complex)
     along_x = _taper(mesh, 0)[planes[comm.rank] : planes[comm.rank + 1], None, None]
     across = np.outer(_taper(mesh, 1), _taper(mesh, 2))
-    step = max((PIECE if comm.size == 1 else _MESSAGE) // area, 1)
+    step = max(PIECE // area, 1)
 
-    def in_planes(start: int, workers: int) -> np.ndarray:
+    def in_planes(start: int) -> np.ndarray:
         piece = slab[start : start + step].astype(float)
         if not mesh.wraps[0]:
             piece *= along_x[start : start + step]
         if not mesh.wraps[1:].all():
             piece *= across
-        return scipy.fft.rfftn(piece, axes=(1, 2), workers=workers)
+        return np.fft.rfftn(piece, axes=(1, 2))
 
     def keep(start: int) -> None:
-        modes[start : start + step] = in_planes(start, 1)
+        modes[start : start + step] = in_planes(start)
 
-    starts = range(0, np.diff(planes).max(), step)
+    starts, together = range(0, np.diff(planes).max(), step), max(_MESSAGE // (step * area), 1)
     if comm.size == 1:
         comm.map(keep, starts)
     else:
-        for start in starts:
-            parts = np.split(in_planes(start, comm.workers), mesh.slabs(comm, 1)[1:-1], 1)
-            for first, got in zip(planes, comm.alltoall(parts), strict=False):
-                modes[first + start : first + start + len(got)] = got
-    modes = scipy.fft.fft(modes, axis=0, overwrite_x=True, workers=comm.workers)
+        for some in (starts[i : i + together] for i in range(0, len(starts), together)):
+            parts = np.split(
+                np.concatenate(comm.map(in_planes, some)), mesh.slabs(comm, 1)[1:-1], 1
+            )
+            for first, got in zip(planes + some[0], comm.alltoall(parts), strict=False):
+                modes[first : first + len(got)] = got
+    transform_along_x(np.fft.fft, modes, comm)
     return Series(mesh, modes, waves, spline)
+
+
+def transform_along_x(
+    fft: Callable[..., np.ndarray], modes: np.ndarray, comm: Communicator
+) -> None:
+    """Replace an array by one of numpy's transforms along its first axis, on all threads."""
+    step = max(PIECE // (len(modes) * modes.shape[2]), 1)
+
+    def replace(start: int) -> None:
+        modes[:, start : start + step] = fft(modes[:, start : start + step], axis=0)
+
+    comm.map(replace, range(0, modes.shape[1], step))
 
 
 def _taper(mesh: Mesh, axis: int) -> np.ndarray:

@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from ..._geometry.mesh.deposit import Axes, spreader
 from ..._geometry.space import Space
@@ -19,6 +18,12 @@ OFFSETS = np.sqrt([2.0, 3.0, 7.0]) % 1
 TAPER = 6
 #: The most particles that a thread takes at once, and that a rank sends at once.
 _PIECE, _MESSAGE = 1 << 14, 1 << 18
+
+
+def fast_length(least: int) -> int:
+    """Return the first length from `least` on that has no prime factor over 11."""
+    primes = 2 * 3 * 5 * 7 * 11
+    return next(n for n in itertools.count(least) if pow(primes, n.bit_length(), n) == 0)
 
 
 class Mesh(NamedTuple):
@@ -50,7 +55,7 @@ class Mesh(NamedTuple):
         wraps = space.periodic & (high - low >= space.size)
         low, width = np.where(wraps, 0, low), np.where(wraps, space.size, high - low)
         least = np.clip(np.ceil(width / step), 4, 2**30).astype(int)
-        nx, ny, nz = (scipy.fft.next_fast_len(n) for n in least.tolist())
+        nx, ny, nz = map(fast_length, least.tolist())
         steps = width / (nx, ny, nz)
         return cls(space, low + OFFSETS * steps, steps, (nx, ny, nz), wraps)
 
