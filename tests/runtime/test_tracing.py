@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from yt_tessvel._runtime import simd
+from yt_tessvel._runtime.compaction import append_marked, store_marks
 from yt_tessvel._runtime.jit import kernel, traced_kernel
 from yt_tessvel._runtime.stages import RECORD, Stages
 from yt_tessvel._runtime.tracing import Variable, loop, traced, when
@@ -66,3 +67,21 @@ def test_vectors_pass_through_stages_and_rows():
     _angles_of_rows(rows, order.reshape(40, -1), np.empty(40 * RECORD), out)
     assert_allclose(out[:, 0], np.arctan2(rows[order, 1], rows[order, 0]), rtol=1e-15)
     assert_array_equal(out[:, 1:], rows[order][:, [0, 2, 3]])
+
+
+@traced_kernel
+def _keep_even(numbers, count, marks, out) -> int:
+    def vector(i):
+        return simd.load(numbers, i, simd.ROUGH_LANES)
+
+    for i in loop(0, count, simd.ROUGH_LANES):
+        store_marks(marks, i, vector(i) & 1 == 0)
+    return append_marked(out, 3, marks, count, vector)
+
+
+@pytest.mark.parametrize("count", [0, 1, 8, 17, 500])
+def test_marked_values_are_appended_in_order(count):
+    numbers, out = np.ones(count + 16, np.uint32), np.full(count + 19, 7, np.uint32)
+    numbers[:count] = np.random.default_rng(count).integers(2**32, size=count)
+    end = _keep_even(numbers, count, np.zeros(count + 2, np.uint8), out)
+    assert_array_equal(out[:end], [7, 7, 7, *numbers[numbers % 2 == 0]])

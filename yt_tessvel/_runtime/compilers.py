@@ -4,7 +4,6 @@ numba turns every function into optimised machine code, and then copies its LLVM
 caller, where that is done again. For a function that only kernels call, the first round is wasted.
 """
 
-import gc
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -12,6 +11,7 @@ from llvmlite import ir
 from numba.core import codegen, compiler
 
 from .compile_clock import compiling
+from .garbage import collector_paused
 
 
 class _LinkOnlyLibrary(codegen.JITCodeLibrary):
@@ -45,14 +45,8 @@ class HelperCompiler(compiler.Compiler):
 
 
 class KernelCompiler(compiler.Compiler):
-    """Compiles with the garbage collector paused, which would scan all of yt again and again."""
+    """Compiles with the garbage collector paused, and counts the time."""
 
     def compile_extra(self, function: Any) -> Any:
-        collecting = gc.isenabled()
-        gc.disable()
-        try:
-            with compiling():
-                return super().compile_extra(function)
-        finally:
-            if collecting:
-                gc.enable()
+        with collector_paused(), compiling():
+            return super().compile_extra(function)

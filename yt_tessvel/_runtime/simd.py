@@ -23,13 +23,10 @@ from .tracing import (
     FLOAT,
     INT32,
     INT64,
-    Array,
     Value,
-    Variable,
     builder,
     convert,
     element_of,
-    loop,
     refill,
     traced,
     unify,
@@ -43,10 +40,9 @@ if _FEATURES is None:
     _FEATURES = codegen.get_host_cpu_features()
 
 LANES = 8 if "+avx512f" in _FEATURES else 4
-#: The lanes of the float32 vectors in which rough tests are made.
-ROUGH_LANES = 8
-#: The lanes of a vector of 32-bit integers. Sixteen need one of AVX-512's own instructions.
-INTEGER_LANES = 8 if "-avx512f" in _FEATURES else 2 * LANES
+#: The lanes of the float32 vectors in which rough tests are made, and of lists of 32-bit integers.
+#: Sixteen need one of AVX-512's own instructions.
+ROUGH_LANES = 8 if "-avx512f" in _FEATURES else 2 * LANES
 #: The lanes of a vector of bytes.
 BYTE_LANES = 32
 
@@ -124,7 +120,7 @@ def rough_splat(x: Any, lanes: int = ROUGH_LANES) -> Vec:
 
 def integer_splat(x: Any) -> Vec:
     """Return a vector of 32-bit integers with x in every lane."""
-    return Value(convert(x, ir.VectorType(INT32, INTEGER_LANES)))
+    return Value(convert(x, ir.VectorType(INT32, ROUGH_LANES)))
 
 
 def integers(x: Vec) -> Vec:
@@ -158,11 +154,6 @@ def bits(mask: Any) -> Any:
     """Return a mask as an integer, with bit k for lane k."""
     packed = builder().bitcast(mask.code, ir.IntType(mask.code.type.count))
     return Value(builder().zext(packed, INT64))
-
-
-def packed_bits(mask: Any) -> Vec:
-    """Return a mask as a vector of bytes, with a bit for each lane."""
-    return Value(builder().bitcast(mask.code, ir.VectorType(BYTE, mask.code.type.count // 8)))
 
 
 def _vector_at(array: Any, index: Any, count: int) -> tuple[Any, Any]:
@@ -285,46 +276,6 @@ def aligned(size: int) -> np.ndarray:
 def aligned_as(kind: type, *shape: int) -> np.ndarray:
     """Return `aligned` zeros of any type and shape."""
     return aligned(math.prod(shape)).view(kind)[: math.prod(shape)].reshape(shape)
-
-
-_SET = (np.arange(256)[:, None] >> np.arange(8)) & 1
-_SET_FIRST = np.argsort(1 - _SET, axis=1, kind="stable").astype(np.uint8).ravel()
-
-
-@traced
-def append_lanes(indices: Any, count: Any, chosen: Any, first: Any, lanes: int = LANES) -> Any:
-    """Append first + k to indices[:count] for each bit k of `chosen`, and return the new count.
-
-    It has no branch, and overwrites up to `lanes` entries past the new end.
-    """
-    store(indices, count, integers(load(Array.constant(_SET_FIRST), 8 * chosen, lanes)) + first)
-    return count + Value(builder().ctpop(chosen.code))
-
-
-def append_chosen(array: Any, count: Any, chosen: Any, values: Vec) -> Any:
-    """Do as `append_lanes`, but append lane k of INTEGER_LANES `values`."""
-    if INTEGER_LANES == 8:
-        packed = pick(values, integers(load(Array.constant(_SET_FIRST), 8 * chosen, 8)))
-    else:
-        kind, mask = values.code.type, ir.VectorType(BIT, INTEGER_LANES)
-        signature, name = ir.FunctionType(kind, [kind, kind, mask]), "llvm.x86.avx512.mask.compress"
-        compress = cgutils.get_or_insert_function(builder().module, signature, f"{name}.v16i32")
-        lanes = builder().bitcast(convert(chosen, ir.IntType(INTEGER_LANES)), mask)
-        packed = Value(builder().call(compress, [values.code, values.code, lanes]))
-    store(array, count, packed)
-    return count + Value(builder().ctpop(chosen.code))
-
-
-def list_marked(marks: Any, vectors: Any, indices: Any, start: Any = 0) -> Any:
-    """Append the places of the set bits of some bytes to indices[:start], and return the new count.
-
-    Hot loops leave such bytes instead of appending. On some processors a store holds up all later
-    loads until its address is known, and so would keep the turns of the loop from overlapping.
-    """
-    count = Variable(start)
-    for k in loop(0, vectors):
-        count.value = append_lanes(indices, count.value, item(marks, k), 8 * k, 8)
-    return count.value
 
 
 # (atan(z)/z − 1)/z² as a polynomial in z², highest power first: a Chebyshev fit up to tan(π/8).

@@ -15,6 +15,7 @@ import numpy as np
 
 from .._estimators.request import Grid, Measurement, Points, Request
 from .._estimators.windows import WINDOWS
+from .._runtime.garbage import collector_paused
 from .._version import __version__
 from . import arguments, parallel, streaming
 from .cosmology import HUBBLE_100
@@ -98,7 +99,8 @@ class Measurer:
     @contextmanager
     def engine(self, ranks: Any) -> Iterator[Engine]:
         """Lend the engine for some ranks to the calling thread alone."""
-        from .._estimators.engine import Engine  # not at import: numba is slow to load
+        with collector_paused():
+            from .._estimators.engine import Engine  # not at import: numba is slow to load
 
         with self._lock:
             key = ranks or self.snapshot

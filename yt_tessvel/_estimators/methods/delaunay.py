@@ -11,7 +11,7 @@ from ..exact.ball_sums import SLACK
 from ..exact.elements import Elements, Tetrahedra, pad_rows
 from ..tessellation.blocks import Patch
 from .protocol import Probe
-from .tessellated import Tessellated
+from .tessellated import Tessellated, box_around
 
 _FEW_BALLS = 24  # more of them near a patch leave little of it out
 
@@ -38,16 +38,12 @@ class Delaunay(Tessellated):
     def sample_patch(self, patch: Patch, offsets: np.ndarray, view: View, out: Samples) -> int:
         return sample_tetrahedra(patch.points, patch.tets, patch.values, offsets, view, out)
 
-    def extent(self, patch: Patch) -> np.ndarray | None:
-        boxes = leaf_boxes(patch.points, patch.tets)
-        return np.concatenate([boxes[:, :3].min(0), boxes[:, 3:].max(0)]) if len(boxes) else None
+    def boxes(self, patch: Patch) -> np.ndarray:
+        return leaf_boxes(patch.points, patch.tets).T.copy()
 
-    def narrowed(self, patch: Patch, probe: Probe) -> Patch:
-        boxes = leaf_boxes(patch.points, patch.tets).T.copy()
-        wanted = np.zeros(boxes.shape[1], bool)
-        box = np.r_[boxes[:3].min(axis=1, initial=8), boxes[3:].max(axis=1, initial=-8)]
-        radius = max(probe.radii) + 2 * SLACK
-        for spheres, _ in probe.centres.balls(box, radius) if len(wanted) else ():
+    def narrowed(self, patch: Patch, boxes: np.ndarray, probe: Probe) -> Patch:
+        wanted, radius = np.zeros(boxes.shape[1], bool), max(probe.radii) + 2 * SLACK
+        for spheres, _ in probe.centres.balls(box_around(boxes), radius):
             if len(spheres) > _FEW_BALLS:
                 return patch
             centres = spheres[:, :3, None]

@@ -3,6 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -42,14 +43,14 @@ class Tessellated(SamplingEstimator):
         """Write the values, less `offsets`, at the view's nodes, and return how many there are."""
 
     @abstractmethod
-    def extent(self, patch: Patch) -> np.ndarray | None:
-        """Return a box around all that the patch samples, or None if that is nothing."""
+    def boxes(self, patch: Patch) -> np.ndarray:
+        """Return boxes that hold all that the patch samples, as the columns of a (6, n) array."""
 
     @abstractmethod
     def patch_volumes(self, patch: Patch) -> np.ndarray:
         """Return the volume that each site of the patch stands for."""
 
-    def narrowed(self, patch: Patch, probe: Probe) -> Patch:
+    def narrowed(self, patch: Patch, boxes: np.ndarray, probe: Probe) -> Patch:
         """Return the patch, perhaps without elements that are far from all of a probe's balls."""
         return patch
 
@@ -129,12 +130,14 @@ class Tessellated(SamplingEstimator):
         integrals: list[float] = []
 
         def work(patch: Patch) -> None:
+            boxes, velocities = self.boxes(patch), patch._replace(values=patch.values[:, :3])
+            if not boxes.size:
+                return
             for probe, check in zip(probes, checks, strict=True):
-                check.add(self.narrowed(patch._replace(values=patch.values[:, :3]), probe))
+                check.add(self.narrowed(velocities, boxes, probe))
             if with_spacing:
                 integrals.append(_spacing_integral(patch))
-            if (box := self.extent(patch)) is not None:
-                rasterizer.add(box, lambda view, out: self.sample_patch(patch, offsets, view, out))
+            rasterizer.add(box_around(boxes), partial(self.sample_patch, patch, offsets))
 
         sweep = Sweep("Sampling the tessellation", work, columns, voronoi=self.is_voronoi)
         sweep.services, sweep.region = rasterizer.services, region
@@ -143,6 +146,11 @@ class Tessellated(SamplingEstimator):
         references = [np.array(check.finish(comm)) for check in checks]
         square = math.fsum(comm.allgather(math.fsum(integrals))) / mesh.space.volume
         return Sampled(rasterizer.slabs, offsets, references, math.sqrt(square) or None)
+
+
+def box_around(boxes: np.ndarray) -> np.ndarray:
+    """Return the box around those that `Tessellated.boxes` gave."""
+    return np.concatenate([boxes[:3].min(axis=1), boxes[3:].max(axis=1)])
 
 
 def _region(job: Job) -> np.ndarray:

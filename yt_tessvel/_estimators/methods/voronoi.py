@@ -31,8 +31,9 @@ class Voronoi(Tessellated):
         values, tets = patch.values[patch.start : patch.stop] - offsets, patch.block.tets
         return sample_cells(patch.points, tets, patch.stars, patch.start, values, view, out)
 
-    def extent(self, patch: Patch) -> np.ndarray | None:
-        return cells_box(patch.points, patch.block.tets, patch.stars, patch.start, patch.stop)
+    def boxes(self, patch: Patch) -> np.ndarray:
+        box = cells_box(patch.points, patch.block.tets, patch.stars, patch.start, patch.stop)
+        return box[:, None]
 
     def patch_volumes(self, patch: Patch) -> np.ndarray:
         """Return the volume of each site's cell, which is infinite if an open edge unbounds it."""

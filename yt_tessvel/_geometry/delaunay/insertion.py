@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._runtime.compaction import append_lanes
 from ..._runtime.jit import helper, inline, kernel
 from ..._runtime.simd import (
-    append_lanes,
     bits,
     gather_rows,
     item,

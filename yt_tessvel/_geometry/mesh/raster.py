@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._runtime.compaction import append_lanes
 from ..._runtime.jit import kernel, traced_kernel
 from ..._runtime.simd import (
     LANES,
-    append_lanes,
     bits,
     fabs,
     floor,

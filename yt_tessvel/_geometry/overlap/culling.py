@@ -15,17 +15,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba.extending import register_jitable
 
+from ..._runtime.compaction import append_marked, store_marks
 from ..._runtime.jit import traced_kernel
 from ..._runtime.simd import (
     BYTE_LANES,
     LANES,
     ROUGH_LANES,
     aligned,
-    bits,
+    aligned_as,
     fabs,
     gather_rows,
     item,
-    list_marked,
     load,
     maximum,
     minimum,
@@ -70,7 +70,7 @@ class Balls(NamedTuple):
 class Cuts(NamedTuple):
     """The balls whose spheres may cut node i are ``balls[starts[i] : starts[i + 1]]``.
 
-    LANES more valid numbers follow the last list.
+    ROUGH_LANES more valid numbers follow the last list.
     """
 
     boxes: np.ndarray
@@ -208,14 +208,24 @@ def taxicab(y: Point) -> Any:
     return fabs(y[0]) + fabs(y[1]) + fabs(y[2])
 
 
+def append_balls(array: Any, start: Any, marks: Any, cuts: Any, node: Any) -> Any:
+    """Append the marked balls of a node's list to array[:start], and return the new length."""
+    first = cuts.starts[node]
+
+    def numbers(i: Any) -> Any:
+        return load(cuts.balls, first + i, ROUGH_LANES)
+
+    return append_marked(array, start, marks, cuts.starts[node + 1] - first, numbers)
+
+
 def _test_box(low: Point, high: Point, near: list[Any]) -> tuple[Any, Any]:
-    """Return the bits of a rough vector of balls that surely hold a box, and that may cut it."""
+    """Return the lanes of a rough vector of balls that surely hold a box, and that may cut it."""
     x, y, z, inner, outer = near
     sides = list(zip(sub(low, (x, y, z)), sub((x, y, z), high), strict=True))
     far: Any = [minimum(*pair) for pair in sides]
     gap: Any = [maximum(0.0, maximum(*pair)) for pair in sides]
-    holds = bits(dot(far, far) < inner)
-    return holds, bits(dot(gap, gap) <= outer) & ~holds
+    holds = dot(far, far) < inner
+    return holds, (dot(gap, gap) <= outer) & ~holds
 
 
 def _bounds(y: Point, radius: Any, extent: Any) -> list[Any]:
@@ -227,39 +237,38 @@ def _bounds(y: Point, radius: Any, extent: Any) -> list[Any]:
 @traced_kernel
 def _cull_level(balls: Balls, totals: Any, above: Cuts, below: Cuts, scratch: Any) -> None:
     """Hand the balls that may cut each node of one level on to its children."""
-    near, holding, cutting, places = scratch
+    near, holding, cutting, holders = scratch
     for parent in loop(0, above.boxes.shape[0]):
         fetch(balls, above, parent, near, _bounds)
-        start, middle = above.starts[parent], middle_of(above, parent)
-        vectors = rough_vectors(above.starts[parent + 1] - start)
+        middle = middle_of(above, parent)
+        vectors = rough_vectors(above.starts[parent + 1] - above.starts[parent])
         for node in loop(parent * _FAN, minimum(parent * _FAN + _FAN, totals.shape[0])):
             low, high = (sub(corner, middle) for corner in box_corners(below.boxes, node))
             for k in loop(0, vectors):
-                holding[k], cutting[k] = _test_box(low, high, rough_columns(near, k, 5))
-            used, count = below.starts[node], list_marked(cutting, vectors, places)
-            for k in loop(0, count):
-                below.balls[used + k] = above.balls[start + places[k]]
-            below.starts[node + 1], count = used + count, list_marked(holding, vectors, places)
-            for k in loop(0, count):
-                places[k] = above.balls[start + places[k]]
+                holds, cuts = _test_box(low, high, rough_columns(near, k, 5))
+                store_marks(holding, k * ROUGH_LANES, holds)
+                store_marks(cutting, k * ROUGH_LANES, cuts)
+            used = below.starts[node]
+            below.starts[node + 1] = append_balls(below.balls, used, cutting, above, parent)
+            count = append_balls(holders, 0, holding, above, parent)
             for width in each_width(totals):
                 for k in loop(0, count):
-                    add_terms(balls.sums, places[k], width, [(totals, node, 1)])
+                    add_terms(balls.sums, holders[k], width, [(totals, node, 1)])
 
 
 def cull(tree: list[Level], balls: Balls) -> Cuts:
     """Add the totals of the boxes that each ball holds, and return what is left to do."""
     count = len(balls.spheres)
-    everyone = np.arange(count + LANES, dtype=np.uint32) % count
+    everyone = np.arange(count + ROUGH_LANES, dtype=np.uint32) % count
     cuts = Cuts(tree[0].boxes, np.array([0, count]), everyone)
     room = cuts.room()
-    near, marks = np.zeros((5, room), np.float32), np.empty((2, room), np.uint8)
+    near, marks = aligned_as(np.float32, 5, room), np.empty((2, room), np.uint8)
     scratch = near, *marks, np.empty(room, np.uint32)
     for boxes, totals in tree[1:]:
-        above, found = cuts, np.empty(_FAN * cuts.starts[-1] + LANES, np.uint32)
+        above, found = cuts, np.empty(_FAN * cuts.starts[-1] + ROUGH_LANES, np.uint32)
         cuts = Cuts(boxes, np.zeros(len(boxes) + 1, np.int64), found)
         _cull_level(balls, totals, above, cuts, scratch)
-        found[cuts.starts[-1] :][:LANES] = 0
+        found[cuts.starts[-1] :][:ROUGH_LANES] = 0
     return cuts
 
 

@@ -10,18 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._runtime.simd import (
-    LANES,
-    aligned_as,
-    fabs,
-    item,
-    load,
-    minimum,
-    packed_bits,
-    splat,
-    store,
-    where,
-)
+from ..._runtime.compaction import store_marks
+from ..._runtime.simd import LANES, aligned_as, fabs, item, load, minimum, splat, store, where
 from ..._runtime.tracing import loop
 from ..vectors import Point, dot, scale
 from .culling import LEAF, Cuts, add_terms, columns, each_width, fetch, taxicab, zero_rows
@@ -37,18 +27,16 @@ class Leaf(NamedTuple):
     near: np.ndarray
     #: Bit e is set if the ball holds element e.
     held: np.ndarray
-    #: The balls that may cut the present element: a bit for each column, and those columns.
+    #: A bit for each ball, which is set if it may cut the present element.
     marks: np.ndarray
-    chosen: np.ndarray
     subsets: np.ndarray
 
     @classmethod
     def allocate(cls, cuts: Cuts, width: int) -> "Leaf":
         """Return scratch arrays for the leaves of `cuts`, with rows of `width` weights."""
         room, subsets = cuts.room(), zero_rows(LEAF // _GROUP << _GROUP, width)
-        kinds = np.uint16, np.uint8, np.uint32
-        held, marks, chosen = (aligned_as(kind, room) for kind in kinds)
-        return cls(aligned_as(np.float32, 6, room), held, marks, chosen, subsets)
+        held, marks = aligned_as(np.uint16, room), aligned_as(np.uint8, room)
+        return cls(aligned_as(np.float32, 6, room), held, marks, subsets)
 
 
 def open_leaf(scratch: Any, balls: Any, cuts: Any, leaf: Any) -> None:
@@ -80,7 +68,7 @@ def mark(scratch: Any, vector: Any, element: Any, holds: Any, cuts: Any) -> None
     lanes = holds.code.type.count
     held = load(scratch.held, vector * lanes, lanes)
     store(scratch.held, vector * lanes, where(holds, held | 1 << (element & LEAF - 1), held))
-    store(scratch.marks, vector * (lanes // 8), packed_bits(cuts))
+    store_marks(scratch.marks, vector * lanes, cuts)
 
 
 def add_held(scratch: Any, balls: Any, cuts: Any, leaf: Any, weights: Any) -> None:

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._runtime.compaction import append_chosen, append_marked
 from ..._runtime.simd import (
-    INTEGER_LANES,
     LANES,
+    ROUGH_LANES,
     aligned_as,
-    append_chosen,
     bits,
     integer_splat,
     integers,
@@ -92,14 +92,11 @@ def note_cuts(lists: Lists, noted: Any, marks: Any, codes: Any, balls: Any) -> A
 
     `marks` has a bit for each of the leaf's `balls`, and `codes` has the last byte of its cut.
     """
-    count, size = Variable(noted), INTEGER_LANES
-    for k in loop(0, rough_vectors(balls, size)):
-        cuts = load(lists.balls, k * size, size) | integers(load(codes, k * size, size))
-        marked = item(marks, k * (size // 8))
-        for byte in range(1, size // 8):
-            marked |= item(marks, k * (size // 8) + byte) << 8 * byte
-        count.value = append_chosen(lists.unsorted, count.value, marked, cuts)
-    return count.value
+
+    def cuts(i: Any) -> Any:
+        return load(lists.balls, i, ROUGH_LANES) | integers(load(codes, i, ROUGH_LANES))
+
+    return append_marked(lists.unsorted, noted, marks, balls, cuts)
 
 
 def sort_cuts(lists: Lists, noted: Any, k: Any) -> None:
@@ -107,8 +104,8 @@ def sort_cuts(lists: Lists, noted: Any, k: Any) -> None:
     numbers = [piece * PER_PIECE + k for piece in range(len(PIECES))]
     ends = [*map(Variable, map(lists.start, numbers)), Variable(lists.ends[GENERAL_LIST])]
     store(lists.unsorted, noted, integer_splat(_NO_CUT))
-    for i in loop(0, noted, INTEGER_LANES):
-        cuts = load(lists.unsorted, i, INTEGER_LANES)
+    for i in loop(0, noted, ROUGH_LANES):
+        cuts = load(lists.unsorted, i, ROUGH_LANES)
         for parted, end in zip([*_PARTED, 0], ends, strict=True):
             end.value = append_chosen(lists.cuts, end.value, bits(cuts & 0xF0 == parted << 4), cuts)
     for which, end in zip([*numbers, GENERAL_LIST], ends, strict=True):

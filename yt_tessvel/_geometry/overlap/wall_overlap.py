@@ -25,9 +25,9 @@ from ..._runtime.simd import (
     fabs,
     from_lanes,
     gather_rows,
+    integer_splat,
     item,
     lane_numbers,
-    list_marked,
     load,
     maximum,
     minimum,
@@ -45,6 +45,7 @@ from .culling import (
     Balls,
     Cuts,
     add_terms,
+    append_balls,
     each_width,
     middle_of,
     rough_columns,
@@ -143,8 +144,8 @@ def _plane_of(work: _Work, w: Any, form: _Plane) -> _Plane:
 
 def _choose_balls(
     scratch: Leaf, count: Any, work: _Work, w: Any, plane: _Plane, corners: Any
-) -> Any:
-    """Mark the balls that hold wall w, list those that may cut it, and return how many those are.
+) -> None:
+    """Mark the balls that hold wall w, and those that may cut it.
 
     A ball that meets a wall has a corner whose power is under a third of the squared diameter.
     """
@@ -167,7 +168,6 @@ def _choose_balls(
         )
         cuts = ~(least.value > 0.334 * plane.span) & (fabs(height) < near[5]) & ~holds
         mark(scratch, vector, w, holds, cuts)
-    return list_marked(scratch.marks, vectors, scratch.chosen)
 
 
 def _edges(work: _Work, w: Any, corners: Any) -> Iterator[_Edge]:
@@ -269,13 +269,11 @@ def _add_leaf(
             plane = _plane_of(work, w, form)
             local = plane._replace(origin=sub(plane.origin, middle))
             corners = walls.starts[w + 1] - walls.starts[w]
-            count = _choose_balls(scratch, cuts.starts[leaf + 1] - start, work, w, local, corners)
+            _choose_balls(scratch, cuts.starts[leaf + 1] - start, work, w, local, corners)
             used = vectors.value
-            for i in loop(0, count, LANES):
-                columns = [scratch.chosen[minimum(i + lane, count - 1)] for lane in range(LANES)]
-                for lane, ball in enumerate([cuts.balls[start + column] for column in columns]):
-                    work.numbers[used * LANES + i + lane] = ball
-                vectors.value += 1
+            end = append_balls(work.numbers, used * LANES, scratch.marks, cuts, leaf)
+            store(work.numbers, end, integer_splat(0))  # the idle lanes need a ball that exists
+            count, vectors.value = end - used * LANES, rough_vectors(end, LANES)
             with when(count > 0):
                 _record_wall(balls, work, (used, vectors.value), count, w, plane, corners)
         for vector in loop(0, vectors.value):

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._runtime.compaction import append_lanes
 from ..._runtime.jit import helper, inline, kernel
-from ..._runtime.simd import LANES, append_lanes, bits, item, load, minimum
+from ..._runtime.simd import LANES, bits, item, load, minimum
 from ..predicates import FACES, exact_cross, orientation
 from ..vectors import Point, add, box_corners, dot, lower, row, scale, sub, upper
 from .tetrahedra import CUBE, TWIG, Streams, box_around, corners_of, face_normals, mass_of, mixed

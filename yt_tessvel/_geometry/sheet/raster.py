@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._runtime.compaction import append_lanes
 from ..._runtime.jit import inline, kernel
-from ..._runtime.simd import LANES, append_lanes, bits, floor, item, load, maximum, minimum, store
+from ..._runtime.simd import LANES, bits, floor, item, load, maximum, minimum, store
 from ..vectors import Point, add, box_corners, dot, lower, row, scale, set_row, sub, upper
 from .tetrahedra import TWIG, Streams, corners_of, face_normals, mass_of, mixed
 
