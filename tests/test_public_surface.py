@@ -59,6 +59,7 @@ def test_everything_is_documented_and_options_are_keyword_only():
             assert getattr(owner, name).__doc__
 
 
+@pytest.mark.slow
 def test_importing_loads_nothing_and_changes_nothing_in_yt():
     script = """
 import sys

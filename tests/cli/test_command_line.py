@@ -86,11 +86,13 @@ def test_tolerance_and_window(run):
     assert (made["window"], made["tolerance"]) == ("gaussian", 0.05)
 
 
+@pytest.mark.slow
 def test_a_proper_radius_is_pointed_out_even_when_quiet(run):
     status, _, err = run("grid BOX -r 4Mpc/h --dims 2 -q")
     assert status == 0 and "8 Mpccm/h comoving" in err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("line", "status", "message"),
     [

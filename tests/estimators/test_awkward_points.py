@@ -21,6 +21,7 @@ def blocks_of(size):
     return patch.multiple(blocks, LARGEST_BLOCK=size, SMALL_BLOCK=size, PATCH=size)
 
 
+@pytest.mark.slow
 @settings(max_examples=80)
 @given(awkward_points(), BOXES, st.sampled_from([32, 1000]))
 def test_a_periodic_tessellation_is_valid(points, box, size):
@@ -30,6 +31,7 @@ def test_a_periodic_tessellation_is_valid(points, box, size):
         assert tess.cell_volumes.sum() == pytest.approx(np.prod(box), rel=1e-10)
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(awkward_points(), FLAGS)
 def test_an_open_tessellation_is_valid_or_refused_as_flat(points, periodic):
@@ -48,6 +50,7 @@ def test_an_open_tessellation_is_valid_or_refused_as_flat(points, periodic):
         )
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(awkward_points(), BOXES, st.sampled_from([1e-6, 0.125, 0.5, 1.1]), st.booleans())
 def test_the_parts_of_a_ball_add_up_to_it(points, box, radius, voronoi):

@@ -64,6 +64,7 @@ def voronoi_in_box(points, values, low, high):
     return gradient / (high - low).prod(), mean / (high - low).prod()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "reference"), [("delaunay", delaunay_in_box), ("voronoi", voronoi_in_box)]
 )

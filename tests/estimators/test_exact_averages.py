@@ -35,6 +35,7 @@ def cube(n):
     return Grid((0, 0, 0), (1, 1, 1), (n, n, n))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("jitter", [0, 1e-15, 1e-12, 1e-9, 1e-6, 1e-3, 0.03])
 def test_a_linear_flow_is_exact_on_lattices_and_near_them(jitter):
     random = np.random.default_rng(1)
@@ -48,6 +49,7 @@ def test_a_linear_flow_is_exact_on_lattices_and_near_them(jitter):
         assert_allclose(found["velocity"], (centres @ FLOW.T)[: len(found["velocity"])], atol=limit)
 
 
+@pytest.mark.slow
 @METHODS
 @pytest.mark.parametrize(("count", "radius"), [(200, 0.04), (200, 0.3), (30, 1.4), (2, 0.5)])
 def test_the_gradient_is_the_surface_integral(method, count, radius):
@@ -61,6 +63,7 @@ def test_the_gradient_is_the_surface_integral(method, count, radius):
     assert_allclose(found["velocity"][0], volume_mean(field, centres[0], radius), atol=3e-3)
 
 
+@pytest.mark.slow
 @METHODS
 def test_nothing_depends_on_translation_order_blocks_or_workers(method, monkeypatch):
     points, velocities = particles(3000, 3)
@@ -85,6 +88,7 @@ def test_a_grid_equals_its_points_and_has_no_mean_gradient(method):
     assert abs(points.mean(axis=0)).max() < 2e-3 * rms(points)
 
 
+@pytest.mark.slow
 @METHODS
 def test_a_part_of_the_box_equals_those_cells_and_builds_few_blocks(method, monkeypatch):
     for name in ("LARGEST_BLOCK", "SMALL_BLOCK", "PATCH"):
@@ -97,6 +101,7 @@ def test_a_part_of_the_box_equals_those_cells_and_builds_few_blocks(method, monk
     assert sum(len(block.starts) - 1 for block in machine._loaded.tessellation.kept.values()) < 5000
 
 
+@pytest.mark.slow
 @METHODS
 def test_a_ball_in_a_void_finds_the_tetrahedra_of_far_blocks(method, monkeypatch):
     for name in ("LARGEST_BLOCK", "SMALL_BLOCK", "PATCH"):

@@ -41,6 +41,7 @@ def error(found, exact):
     return rms((found - exact)[valid]) / rms(exact[valid])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["delaunay", "voronoi"])
 @pytest.mark.parametrize(
     ("grid", "periodic"),

@@ -61,6 +61,7 @@ def test_linear_interpolation_of_a_lattice_has_its_analytic_window():
     assert spectra.k_max.to_value("1/Mpc") == pytest.approx(np.pi / 4 / (SIDE / 16))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["delaunay", "voronoi"])
 @pytest.mark.parametrize("crowd", [0, 30_000], ids=["uniform", "zoom"])
 def test_the_trusted_range_ends_where_a_tenth_is_lost(method, crowd):
@@ -91,6 +92,7 @@ def test_modes_and_the_density_spectrum_match_direct_sums():
     assert spectra.k_min.to_value("1/Mpc") == pytest.approx(FUNDAMENTAL)
 
 
+@pytest.mark.slow
 @methods
 def test_the_spectra_do_not_depend_on_dims(snapshots, method):
     flow = tv.VelocityField(yt.load(snapshots / "gadget4" / "lcdm32_z0.hdf5"))

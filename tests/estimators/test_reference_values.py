@@ -13,6 +13,7 @@ import yt_tessvel as tv
 ROWS = 11
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", range(ROWS))
 def test_both_methods_agree_with_the_reference(snapshots, number):
     rows = json.loads((snapshots / "expected.json").read_text())

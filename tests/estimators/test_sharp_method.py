@@ -175,6 +175,7 @@ def test_a_small_region_is_corrected_by_itself():
                 assert len(machine._loaded.tessellation.kept) < 200  # of 256
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(awkward_points(), st.sampled_from([True, False, (True, False, True)]), st.booleans())
 def test_awkward_points_get_moderate_corrections(points, periodic, at_rest):

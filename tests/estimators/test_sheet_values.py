@@ -35,6 +35,7 @@ def crossed():
     return moves, flow_of(lattice(20), moves)
 
 
+@pytest.mark.slow
 def test_values_at_points_are_the_sums_over_all_tetrahedra(crossed):
     velocities = crossed[0] + np.random.default_rng(0).normal(3, 0.1, crossed[0].shape)
     found = sheet_at(flow_of(lattice(20), crossed[0], velocities), POINTS[:200])
@@ -93,6 +94,7 @@ def test_the_streams_are_odd_where_points_lie_on_folded_and_flat_tetrahedra():
     assert streams.max() > 3 and (streams % 2 == 1).all()
 
 
+@pytest.mark.slow
 def test_balls_in_the_pancake_meet_the_tolerance_and_report_their_error():
     centres = POINTS[:120] * (0.5, 1, 1) - (0.25, 0, 0)
     streams, density, velocity, dispersion, slope = pancake_in_balls(32, centres[:, 0], 0.1)

@@ -20,6 +20,7 @@ def tiny_blocks(monkeypatch):
         monkeypatch.setattr(blocks, name, 40)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("box", [(1, 1, 1), (3, 0.7, 1.3)])
 def test_the_tetrahedra_are_scipys(box, tiny_blocks):
     tess = engine(np.random.default_rng(1).random((400, 3)) * box, box=box).tessellation()
@@ -52,6 +53,7 @@ def test_the_poisson_constants():
     assert tess.cell_volumes.sum() == pytest.approx(1, rel=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [1, 2, 3, 7])
 def test_a_perfect_lattice_has_no_flat_tetrahedra_and_cubic_cells(n, tiny_blocks):
     tess = engine(lattice(n)).tessellation()
@@ -73,6 +75,7 @@ def test_two_particles_are_enough(box):
     assert_valid(engine(np.array([[0.1, 0.2, 0.3], [0.6, 0.9, 0.5]]) * box, box=box).tessellation())
 
 
+@pytest.mark.slow
 def test_a_zoom_has_ghosts_across_its_voids(tiny_blocks):
     random = np.random.default_rng(6)
     points = np.concatenate([random.random((6, 3)), 0.999 + 1e-3 * random.normal(size=(300, 3))])

@@ -120,6 +120,7 @@ def test_a_lattice_has_cubic_cells():
     check_neighbours(cells)
 
 
+@pytest.mark.slow
 def test_many_blocks_in_a_slab_that_is_not_at_the_origin():
     rng = np.random.default_rng(0)
     points, ids = rng.random((20_000, 3)) - [3, 0.5, 0], rng.permutation(20_000) + 7

@@ -19,6 +19,7 @@ def cell_centres(grid, unit="kpc"):
     return np.stack([grid["index", axis].to_value(unit) for axis in "xyz"], -1)
 
 
+@pytest.mark.slow
 @methods
 @boundaries
 def test_means_and_gradients_match_quadrature(method, periodic):
@@ -100,6 +101,7 @@ def test_an_empty_ball_has_no_mass_weighted_velocity_and_a_lone_particle_no_disp
     assert at["delta"][1] == -1
 
 
+@pytest.mark.slow
 @methods
 def test_the_density_integrates_to_the_mass(method):
     flow = s.make_flow(True)
@@ -120,6 +122,7 @@ def test_in_an_open_box_the_density_integrates_to_the_mass_over_the_hull():
     assert mass == pytest.approx(s.M.sum(), rel=1e-13)
 
 
+@pytest.mark.slow
 @methods
 @boundaries
 def test_with_a_tolerance_the_extras_stay_close_and_the_sums_exact(method, periodic):
@@ -180,6 +183,7 @@ def test_a_velocity_taken_as_a_particle_field_is_the_peculiar_one(snapshots):
         assert_allclose(found.to_value(unit), expected.to_value(unit), rtol=1e-5)
 
 
+@pytest.mark.slow
 @methods
 @boundaries
 def test_the_web_matches_the_eigenvalues_of_a_quadrature(method, periodic):

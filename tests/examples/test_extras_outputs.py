@@ -41,6 +41,7 @@ def test_an_example_draws_its_picture(name, run):
     assert 0.25 < np.ptp(drawn, axis=2).mean() / np.ptp(shown, axis=2).mean() < 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["delaunay", "voronoi"])
 def test_the_grid_command_saves_every_field(method, tmp_path):
     snapshot = tv.make_snapshot(tmp_path / "box.hdf5", particles=8, box=40.0, redshift=1.0)

@@ -45,6 +45,7 @@ def test_a_slice_is_yts_with_comoving_axes_and_colours_centred_on_zero(box_grid)
     assert "comoving" not in drawn(plot, THETA).axes.get_xlabel()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("axis", range(3))
 def test_a_slice_of_a_flow_evaluates_only_its_plane(open_flow, engine_calls, axis):
     center = np.array([4.0, 5.0, 6.0])
@@ -82,6 +83,7 @@ def test_a_map_wraps_at_a_periodic_edge_and_stops_at_an_open_one(box_grid, open_
     )
 
 
+@pytest.mark.slow
 def test_a_projection_is_the_mean_along_the_line_of_sight(box_grid):
     theta = box_grid[THETA].d
     assert_allclose(cells(tv.plot_projection(box_grid), THETA, (8, 8)), theta.mean(2), atol=1e-12)
@@ -113,6 +115,7 @@ def test_arrows_and_streamlines_follow_the_flow(open_flow):
     assert lines.get_segments()
 
 
+@pytest.mark.slow
 def test_units_and_scales_suit_the_field(open_grid, bare_flow, box_flow):
     key = ("tessvel", "shear_magnitude")
     image = tv.plot_slice(open_grid, key).frb[key]
@@ -123,6 +126,7 @@ def test_units_and_scales_suit_the_field(open_grid, bare_flow, box_flow):
     assert type(drawn(plot, ("tessvel", "density")).image.norm).__name__ == "LogNorm"
 
 
+@pytest.mark.slow
 def test_a_slice_takes_what_yt_takes(box_grid):
     theta, delta = box_grid[THETA].d, box_grid[DELTA].d
     for axis in (0, "X", [-2, 0, 0]):
@@ -143,6 +147,7 @@ def test_a_map_of_a_flow_centres_on_its_lowest_point(box_flow):
     assert plot.frb[THETA].max() <= box_flow.covering_grid(radius, 16)[THETA].min()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [tv.plot_slice, tv.plot_projection])
 def test_oblique_maps_of_a_flow_and_of_a_grid(open_flow, make):
     view = {"axis": [1, 2, 2], "north_vector": [0, 1, -1], "width": 3, "buff_size": (6, 6)}
@@ -158,6 +163,7 @@ def test_oblique_maps_of_a_flow_and_of_a_grid(open_flow, make):
     assert_allclose(make(grid, VX, **view).frb[VX].d.T, expected, atol=0.15 * np.ptp(expected))
 
 
+@pytest.mark.slow
 def test_clusters_are_red_in_every_map_and_delta_stops_at_minus_one(box_flow):
     grid = box_flow.covering_grid((4, "Mpccm/h"), 8, fields="delta")
     plot = tv.plot_slice(grid, ["theta", "delta", "web_eigenvalue_3"], center="max")
@@ -168,6 +174,7 @@ def test_clusters_are_red_in_every_map_and_delta_stops_at_minus_one(box_flow):
     assert -1 in plot[DELTA].cb.get_ticks()
 
 
+@pytest.mark.slow
 def test_a_map_says_what_window_and_space_it_shows(box_file, box_flow):
     assert "cell averages" in caption(tv.plot_slice(box_flow, window="cell", resolution=4))
     grid = box_flow.covering_grid((5, "Mpccm/h"), 4, window="gaussian", tolerance=0.1)
@@ -219,6 +226,7 @@ def web_classes(grid, threshold):
     return (np.linalg.eigvalsh(-(g + g.swapaxes(-1, -2)) / (2 * linear.HUBBLE)) > threshold).sum(-1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("threshold", [0, 0.05, 0.44])
 def test_web_classes_and_fractions_match_lapack(box_flow, threshold, scratch):
     grid = box_flow.covering_grid((4, "Mpccm/h"), 8)

@@ -53,6 +53,7 @@ def test_theory_curves_take_the_growth_rate_of_the_cosmology(box_grid):
         tv.plot_conditional(box_grid, growth_rate="auto")
 
 
+@pytest.mark.slow
 def test_theory_curves_refuse_redshift_space_and_cells(redshifted, box_flow):
     grid = redshifted.covering_grid((5, "Mpccm/h"), 4, fields="delta")
     spectra = redshifted.power_spectra(8)

@@ -96,6 +96,7 @@ def skewed_field(seed, side=32, radius=1.5):
     return theta - theta.mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("places", ["periodic box", "part", "points"])
 def test_default_errors_match_the_scatter_of_correlated_fields(places):
     fields = [skewed_field(seed) for seed in range(100)]

@@ -62,6 +62,7 @@ def test_transform_and_closed_form_match_the_published_expression(rms):
     assert theory.theta_pdf_closed_form(theta, rms) == pytest.approx(expected, rel=1e-10, abs=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [-3, -2, -1.5, -8 / 7, -1, -0.6, -0.3])
 @pytest.mark.parametrize(
     ("rms", "step", "top"), [(0.02, 0.002, 0.3), (0.3, 0.008, 30), (0.6, 0.008, 250)]
@@ -86,6 +87,7 @@ def test_pdf_has_the_moments_of_perturbation_theory(n, rms):
     assert (m4 - 3 * m2**2) / m2**3 == pytest.approx(theory.t4(n) + 80 / 441, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", np.linspace(-3, -0.3, 10))
 def test_pdf_converges_over_its_whole_range(n):
     for rms in (1e-4, 0.05, 0.15, 0.5, 0.8, 1.0):

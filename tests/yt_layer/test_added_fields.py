@@ -123,6 +123,7 @@ def test_a_slice_of_a_real_amr_dataset(snapshots):
     assert_allclose(cut[THETA], flow.at(cell_centres(cut), radius)["theta"], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_field_that_is_not_there_says_why(ds, open_flow):
     tv.VelocityField(ds).add_fields(R)
     with pytest.raises(YTFieldNotFound, match=r'fields=\["delta"\]'):

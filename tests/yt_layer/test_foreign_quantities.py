@@ -75,6 +75,7 @@ LENGTHS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", LENGTHS)
 def test_every_argument_that_is_a_length_is_converted(kind, log):
     make = LENGTHS[kind]

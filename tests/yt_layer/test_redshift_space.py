@@ -36,6 +36,7 @@ def test_an_expansion_about_the_observer():
     assert_allclose(gradient(flow.at([9, 9, 9], (10, "Mpccm/h"))), np.eye(3) * 0.2 / 1.2, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("axis", "boost"), [("z", 1.8), ("x", 1.0)])
 def test_kaisers_boost_of_a_density_wave(axis, boost):
     q, k, f = (lattice(16) + 1 / 32) * 100, 2 * np.pi / 100, 0.8

@@ -43,6 +43,7 @@ def test_the_pieces_hold_each_cell_once_and_in_its_place(dims, right, most):
     assert (visits == 1).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

@@ -27,6 +27,7 @@ def test_fof_groups_and_subhaloes_each_have_their_velocity_unit(tmp_path, log):
         open_snapshot(ds, "all")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("code", "unit"), [("GADGET-4", MPC), ("AREPO", KPC)])
 @pytest.mark.parametrize(("count", "subfind"), [(1, True), (3, True), (1, False)])
 def test_a_catalogue_has_its_own_units_in_yt_too(tmp_path, log, code, unit, count, subfind):

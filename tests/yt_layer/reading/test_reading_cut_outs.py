@@ -104,6 +104,7 @@ WHOLE_BOXES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", WHOLE_BOXES)
 def test_a_whole_box_stays_periodic_without_a_warning(write, log, kind):
     positions = WHOLE_BOXES[kind]

@@ -27,6 +27,7 @@ def assert_dark_matter(snapshot, first_id=0):
     assert (got["mass"] == 2).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("real", "integer", "endian", "version"),
     list(product(["f4", "f8"], ["u4", "u8"], "<>", [1, 2])),
@@ -42,6 +43,7 @@ def test_initial_conditions_with_gas_need_no_arguments(tmp_path, real, integer, 
         assert_dark_matter(snapshot, first)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("layout", "why"),
     [

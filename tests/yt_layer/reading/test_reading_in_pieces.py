@@ -40,6 +40,7 @@ def shares(snapshot, size):
     return read, {name: np.concatenate([chunk[name] for chunk in chunks]) for name in columns}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", WRITERS)
 def test_ranks_share_one_big_file_without_talking(kind, tmp_path, monkeypatch):
     snapshot = open_snapshot(WRITERS[kind](tmp_path / "big"))
@@ -53,6 +54,7 @@ def test_ranks_share_one_big_file_without_talking(kind, tmp_path, monkeypatch):
         assert (np.diff(got["id"]) > 0).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["Gadget HDF5", "Gadget binary", "SWIFT", "Tipsy"])
 def test_a_whole_file_needs_no_index_and_reads_as_it_does_through_yt(kind, tmp_path):
     (tmp_path / "run.param").write_text("bPeriodic = 1\ndPeriod = 1\n")
@@ -105,6 +107,7 @@ def test_a_rank_touches_only_its_own_rows(tmp_path, monkeypatch):
     assert touched == [slice(CHUNK, 2 * CHUNK)] * 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["Gadget HDF5", "in memory"])
 def test_filters_regions_and_derived_fields_keep_in_step(kind, tmp_path, derived_fields):
     ds = WRITERS[kind](tmp_path / "big")
@@ -118,6 +121,7 @@ def test_filters_regions_and_derived_fields_keep_in_step(kind, tmp_path, derived
     np.testing.assert_allclose(got[speed] * snapshot.field_unit(speed)[1], expected, rtol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["file", "in memory"])
 def test_memory_is_that_of_a_few_chunks(kind, tmp_path):
     positions, velocities = (np.tile(a, (4, 1)).astype("f4") for a in (X, V))

@@ -67,6 +67,7 @@ FORMATS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FORMATS)
 def test_the_dataset_has_the_files_units_cosmology_and_box(tmp_path, log, name):
     write, side, speed = FORMATS[name]
@@ -111,6 +112,7 @@ def test_a_run_without_expansion_loses_the_cosmology_that_yt_gives_it(tmp_path):
     assert not load_snapshot(flash).cosmological_simulation
 
 
+@pytest.mark.slow
 def test_the_box_of_real_tipsy_files(snapshots):
     tube = load_snapshot(snapshots / "tipsy_tube/shocktube.std")
     assert tube.domain_width.d.tolist() == [0.20513, 0.20513, 2] and all(tube.periodicity)

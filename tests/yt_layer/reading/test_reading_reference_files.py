@@ -64,6 +64,7 @@ def test_no_reference_file_is_left_out(snapshots):
     assert {row["file"] for row in rows} == set(READERS) | ELSEWHERE
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", READERS)
 def test_frame_and_columns(snapshots, name):
     siblings = (snapshots / name.replace(".0", f".{number}") for number in range(4))

@@ -28,6 +28,7 @@ def assert_particles(snapshot):
     np.testing.assert_array_equal(got["velocity"], V)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("load", [yt.load, load_snapshot])
 @pytest.mark.parametrize("gas", [0, 20])
 def test_a_snapshot_opens_with_its_own_units(tmp_path, log, load, gas):
@@ -101,6 +102,7 @@ def test_a_type_that_was_left_out_of_the_output_is_not_missing(tmp_path):
     assert_particles(open_snapshot(files.swift(tmp_path / "s.hdf5", X, V, SWIFT_LCDM, header)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["snap.hdf5", "snap.0.hdf5", "snap.2.hdf5"])
 def test_a_distributed_snapshot_is_read_whole_from_any_of_its_files(tmp_path, name):
     files.swift_distributed(tmp_path, X, V)
@@ -109,6 +111,7 @@ def test_a_distributed_snapshot_is_read_whole_from_any_of_its_files(tmp_path, na
     np.testing.assert_array_equal(ds.r["PartType1", "Coordinates"].d, X)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["snap.hdf5", "snap.0.hdf5"])
 @pytest.mark.parametrize("fault", ["missing", "truncated", "no dataset"])
 def test_a_part_that_is_missing_or_damaged_is_named(tmp_path, name, fault):
