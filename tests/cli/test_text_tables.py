@@ -91,7 +91,7 @@ def test_a_spectrum_in_any_form(form, tmp_path, log):
         ("k,P\n", "no rows of numbers"),
         (b"PK\x03\x04" + bytes(50), "a spreadsheet or zip archive, not a text table"),
         (np.arange(99.0).tobytes(), "a binary file"),
-        (gzip.compress(CSV.encode())[:-9], "truncated"),
+        (gzip.compress(CSV.encode(), mtime=0)[:-9], "truncated"),
         (rows("{}", K), "must hold columns of k and P"),
         (CSV.replace("450.5", ""), "line 2, column P: the value is missing"),
         (CSV.replace("0.125", "#N/A"), 'line 4, column k: "#N/A" is not a finite number'),
