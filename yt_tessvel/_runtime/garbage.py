@@ -1,6 +1,8 @@
-"""Keep Python's garbage collector out of work that makes many objects and frees few."""
+"""Say when garbage is collected, and when freed memory goes back to the system."""
 
+import ctypes
 import gc
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -15,3 +17,9 @@ def collector_paused() -> Iterator[None]:
     finally:
         if was_collecting:
             gc.enable()
+
+
+def release_freed_memory() -> None:
+    """Give back the freed arrays that glibc keeps for reuse. Other C libraries are left alone."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(ctypes.c_size_t(0))

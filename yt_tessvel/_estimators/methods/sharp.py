@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..._geometry import sharpening
+from ..._runtime.garbage import release_freed_memory
 from ..loaded import LoadedParticles
 from ..particles.store import VELOCITY
 from ..tessellation.blocks import Patch, Sweep
@@ -45,6 +46,7 @@ class Sharp(Delaunay):
             for name, column in zip(missing, self._corrected(missing, *rings), strict=True):
                 self.sites.columns[names[name]], self._regions[name] = column, region
             self.nbytes = 0
+            release_freed_memory()
         return super().stored_columns([names.get(name, name) for name in columns])
 
     def _holds(self, name: str, region: np.ndarray | None) -> bool:
