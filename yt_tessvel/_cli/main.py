@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module
 
+from .._runtime.garbage import collector_paused
 from . import ranks
 from .parser import UsageError, in_options, parse
 
@@ -44,12 +45,11 @@ def _lasting(*, is_own_process: bool) -> Iterator[None]:
     if not is_own_process:
         yield
         return
-    gc.disable()
-    try:
-        yield
-    finally:
-        gc.freeze()
-        gc.enable()
+    with collector_paused():
+        try:
+            yield
+        finally:
+            gc.freeze()
 
 
 def _one_line(error: Exception) -> str:

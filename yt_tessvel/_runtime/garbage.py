@@ -10,13 +10,14 @@ from contextlib import contextmanager
 @contextmanager
 def collector_paused() -> Iterator[None]:
     """Pause the collector, which would scan all of yt again and again during an import."""
-    was_collecting = gc.isenabled()
+    if not gc.isenabled():  # perhaps paused by another thread, which will resume it
+        yield
+        return
     gc.disable()
     try:
         yield
     finally:
-        if was_collecting:
-            gc.enable()
+        gc.enable()
 
 
 def release_freed_memory() -> None:

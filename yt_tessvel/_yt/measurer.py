@@ -99,12 +99,12 @@ class Measurer:
     @contextmanager
     def engine(self, ranks: Any) -> Iterator[Engine]:
         """Lend the engine for some ranks to the calling thread alone."""
-        with collector_paused():
-            from .._estimators.engine import Engine  # not at import: numba is slow to load
-
         with self._lock:
             key = ranks or self.snapshot
             if key not in self._engines:
+                with collector_paused():
+                    from .._estimators.engine import Engine  # not at import: numba is slow to load
+
                 self._engines[key] = Engine(
                     self.frame.left,
                     self.frame.right,
