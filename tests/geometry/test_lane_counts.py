@@ -47,3 +47,10 @@ def test_other_vector_instructions_give_the_same(tmp_path, lanes, changes):
     program = PROGRAM.format(lanes=lanes, folder=os.path.dirname(__file__))
     subprocess.run([sys.executable, "-c", program, tmp_path / "g.npy"], env=settings, check=True)
     assert_allclose(np.load(tmp_path / "g.npy"), averages(), atol=1e-12)
+
+
+def test_a_missing_feature_with_a_longer_name_does_not_narrow_the_vectors():
+    program = "from yt_tessvel._runtime import simd; print(simd.LANES, simd.ROUGH_LANES)"
+    settings = os.environ | {"NUMBA_CPU_FEATURES": "+avx512f,-avx512fp16"}
+    printed = subprocess.check_output([sys.executable, "-c", program], env=settings, text=True)
+    assert printed.split() == ["8", "16"]

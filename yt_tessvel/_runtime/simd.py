@@ -38,13 +38,14 @@ Vec = Any  # in annotations
 _FEATURES = numba.config.CPU_FEATURES
 if _FEATURES is None:
     _FEATURES = codegen.get_host_cpu_features()
+_FEATURES = _FEATURES.split(",")
 
 LANES = 8 if "+avx512f" in _FEATURES else 4
 #: The lanes of the float32 vectors in which rough tests are made, and of lists of 32-bit integers.
 #: Sixteen need one of AVX-512's own instructions.
 ROUGH_LANES = 8 if "-avx512f" in _FEATURES else 2 * LANES
 #: The lanes of a vector of bytes.
-BYTE_LANES = 32
+BYTE_LANES = 4 * ROUGH_LANES
 
 
 def _call(name: str, *operands: Vec) -> Vec:
@@ -144,9 +145,9 @@ def excess(a: Vec, b: Vec) -> Vec:
 
 
 @traced
-def lane_numbers() -> Vec:
+def lane_numbers(lanes: int = LANES) -> Vec:
     """Return the vector 0, 1, 2 and so on."""
-    return Value(ir.VectorType(DOUBLE, LANES)([float(lane) for lane in range(LANES)]))
+    return Value(ir.VectorType(DOUBLE, lanes)([float(lane) for lane in range(lanes)]))
 
 
 @traced
@@ -154,6 +155,11 @@ def bits(mask: Any) -> Any:
     """Return a mask as an integer, with bit k for lane k."""
     packed = builder().bitcast(mask.code, ir.IntType(mask.code.type.count))
     return Value(builder().zext(packed, INT64))
+
+
+def mask_of(number: Any) -> Any:
+    """Return the lowest LANES bits of an integer as a mask."""
+    return Value(builder().bitcast(convert(number, ir.IntType(LANES)), ir.VectorType(BIT, LANES)))
 
 
 def _vector_at(array: Any, index: Any, count: int) -> tuple[Any, Any]:
@@ -221,6 +227,13 @@ def shuffle(a: Vec, b: Vec, order: Sequence[int]) -> Vec:
     """Return some lanes of two vectors, which are numbered through a and then b."""
     lanes = ir.VectorType(INT32, len(order))(list(order))
     return Value(builder().shuffle_vector(a.code, b.code, lanes))
+
+
+def lane_sum(x: Vec) -> Any:
+    """Return the sum of a vector's lanes."""
+    while half := x.code.type.count // 2:
+        x = shuffle(x, x, range(half)) + shuffle(x, x, range(half, 2 * half))
+    return lane_of(x, 0)
 
 
 def pick(vector: Vec, lanes: Vec) -> Vec:

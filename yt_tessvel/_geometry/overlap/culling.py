@@ -94,15 +94,15 @@ def zero_rows(count: int, used: int) -> np.ndarray:
     return aligned(count * padded(used)).reshape(count, padded(used))
 
 
-_USUAL_WIDTH = padded(9)  # of the velocity gradient alone
+USUAL_WIDTH = padded(9)  # of the velocity gradient alone
 
 
 def each_width(rows: Any) -> Iterator[Any]:
     """Trace a ``for`` statement's body twice: unrolled for the usual width of rows, and for any."""
     width = rows.shape[1]
-    with when(width == _USUAL_WIDTH):
-        yield _USUAL_WIDTH
-    with when(width != _USUAL_WIDTH):
+    with when(width == USUAL_WIDTH):
+        yield USUAL_WIDTH
+    with when(width != USUAL_WIDTH):
         yield width
 
 
@@ -174,12 +174,12 @@ def middle_of(cuts: Any, node: Any) -> Point:
     return scale(add(*box_corners(cuts.boxes, node)), 0.5)
 
 
-def fetch(balls: Any, cuts: Any, node: Any, near: Any, rows_of: Any) -> None:
+def fetch(balls: Any, cuts: Any, node: Any, near: Any, rows_of: Any, copies: Any = None) -> None:
     """Fill the float32 rows of `near` with a column for each ball that may cut a node.
 
     The first three rows are the centre y, from the node's middle. `rows_of(y, radius, extent)`
     gives the others, where no point of the node is farther than `extent` from the middle. Past the
-    last ball, y is NaN.
+    last ball, y is NaN. `copies` gets the balls' rows of `spheres`.
     """
     start, room, middle = cuts.starts[node], near.shape[1], middle_of(cuts, node)
     count = cuts.starts[node + 1] - start
@@ -187,6 +187,8 @@ def fetch(balls: Any, cuts: Any, node: Any, near: Any, rows_of: Any) -> None:
     for i in loop(0, count, LANES):
         numbers = [item(cuts.balls, start + i + lane) for lane in range(LANES)]
         x, y, z, radius = gather_rows(balls.spheres, numbers)
+        for lane, number in enumerate(numbers if copies is not None else ()):
+            store(copies, 4 * (i + lane), load(balls.spheres, 4 * number, 4))
         centre = sub((x, y, z), middle)
         for k, value in enumerate([*centre, *rows_of(centre, radius, sum(half))]):
             store(near, k * room + i, value)

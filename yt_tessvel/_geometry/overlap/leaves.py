@@ -11,12 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._runtime.compaction import store_marks
-from ..._runtime.simd import LANES, aligned_as, fabs, item, load, minimum, splat, store, where
+from ..._runtime.simd import LANES, aligned_as, fabs, load, splat, store, where
 from ..._runtime.tracing import loop
 from ..vectors import Point, dot, scale
-from .culling import LEAF, Cuts, add_terms, columns, each_width, fetch, taxicab, zero_rows
-
-_GROUP = 4  # elements whose sums are tabulated for every subset
+from .culling import LEAF, Cuts, fetch, taxicab
+from .leaf_sums import LeafSums
 
 
 class Leaf(NamedTuple):
@@ -29,18 +28,21 @@ class Leaf(NamedTuple):
     held: np.ndarray
     #: A bit for each ball, which is set if it may cut the present element.
     marks: np.ndarray
-    subsets: np.ndarray
+    #: A row for each ball, from `Balls.spheres`.
+    spheres: np.ndarray
+    for_sums: Any
 
     @classmethod
     def allocate(cls, cuts: Cuts, width: int) -> "Leaf":
         """Return scratch arrays for the leaves of `cuts`, with rows of `width` weights."""
-        room, subsets = cuts.room(), zero_rows(LEAF // _GROUP << _GROUP, width)
+        room = cuts.room()
+        near, spheres = aligned_as(np.float32, 6, room), aligned_as(float, room, 4)
         held, marks = aligned_as(np.uint16, room), aligned_as(np.uint8, room)
-        return cls(aligned_as(np.float32, 6, room), held, marks, subsets)
+        return cls(near, held, marks, spheres, LeafSums.allocate(room, width))
 
 
 def open_leaf(scratch: Any, balls: Any, cuts: Any, leaf: Any) -> None:
-    """Fill `near` for a leaf, and clear `held`."""
+    """Fill `near` and `spheres` for a leaf, and clear `held`."""
 
     def powers(y: Point, radius: Any, extent: Any) -> list[Any]:
         power = dot(y, y) - radius * radius
@@ -48,7 +50,7 @@ def open_leaf(scratch: Any, balls: Any, cuts: Any, leaf: Any) -> None:
         error += 4e-15 * radius * radius
         return [power - error, -2.0 * error, radius + 1e-6 * (radius + taxicab(y) + extent)]
 
-    fetch(balls, cuts, leaf, scratch.near, powers)
+    fetch(balls, cuts, leaf, scratch.near, powers, scratch.spheres)
     for i in loop(0, cuts.starts[leaf + 1] - cuts.starts[leaf], LANES):
         store(scratch.held, i, splat(0.0))
 
@@ -69,24 +71,3 @@ def mark(scratch: Any, vector: Any, element: Any, holds: Any, cuts: Any) -> None
     held = load(scratch.held, vector * lanes, lanes)
     store(scratch.held, vector * lanes, where(holds, held | 1 << (element & LEAF - 1), held))
     store_marks(scratch.marks, vector * lanes, cuts)
-
-
-def add_held(scratch: Any, balls: Any, cuts: Any, leaf: Any, weights: Any) -> None:
-    """Add to each ball the weights of the leaf's elements that it holds.
-
-    The sums of all subsets of each four elements are tabulated, so a ball takes four additions.
-    """
-    start, subsets = cuts.starts[leaf], scratch.subsets
-    for width in each_width(weights):
-        for e in loop(0, minimum(LEAF, weights.shape[0] - leaf * LEAF)):
-            first, size = e >> 2 << _GROUP, 1 << (e & 3)
-            for subset in loop(first, first + size):
-                for k in columns(width):
-                    weight = load(weights, (leaf * LEAF + e) * width + k)
-                    total = load(subsets, subset * width + k) + weight
-                    store(subsets, (subset + size) * width + k, total)
-        for i in loop(0, cuts.starts[leaf + 1] - start):
-            held = item(scratch.held, i)
-            rows = [(g << _GROUP) + (held >> _GROUP * g & 15) for g in range(LEAF // _GROUP)]
-            terms = [(subsets, subset, 1) for subset in rows]
-            add_terms(balls.sums, item(cuts.balls, start + i), width, terms)

@@ -6,7 +6,6 @@ it cannot measure are left for the general `tet_formula`.
 """
 
 from functools import reduce
-from operator import mul
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,7 +25,6 @@ from ..._runtime.simd import (
     minimum,
     pick,
     put,
-    store,
     store_all,
     where,
 )
@@ -34,8 +32,9 @@ from ..._runtime.stages import RECORD, Recomputed, Stages
 from ..._runtime.tracing import Variable, loop, refill, when
 from ..vectors import Point, add, dot, scale, sub
 from . import tet_formula, tet_lists, tet_pieces
-from .culling import LEAF, Balls, Cuts, columns, each_width, rough_vectors
-from .leaves import Leaf, add_held, open_leaf
+from .culling import LEAF, Balls, Cuts, add_terms, rough_vectors
+from .leaf_sums import LeafSums
+from .leaves import Leaf, open_leaf
 from .tet_lists import GENERAL_LIST, PER_PIECE, SHARING, Lists, ball_of, tet_of
 from .tet_pieces import PIECES
 from .tet_screening import Screen, choose_balls, grade_corners, prepare_screen
@@ -62,7 +61,7 @@ class _Work(NamedTuple):
     table: Any
     lists: Lists
     records: Any
-    #: The cuts that wait for the general formula, each with its leaf << 32, and their number.
+    #: The cuts that wait for the general formula, as tetrahedron << 32 | ball, and their number.
     waiting: Any
     count_waiting: Any
 
@@ -76,8 +75,8 @@ def _corners(shapes: _Shapes, tets: list[Any]) -> list[Point]:
     ]
 
 
-def _spheres(balls: Balls, cuts: list[Any]) -> tuple[Point, Any]:
-    x, y, z, radius = gather_rows(balls.spheres, [ball_of(cut) for cut in cuts])
+def _spheres(spheres: Any, rows: list[Any]) -> tuple[Point, Any]:
+    x, y, z, radius = gather_rows(spheres, rows)
     return (x, y, z), radius
 
 
@@ -94,21 +93,10 @@ def _keep(array: Any, end: Any, entries: list[Any], chosen: Any) -> Any:
     return end
 
 
-def _add_shares(
-    shapes: _Shapes, balls: Balls, t: Any, cuts: list[Any], shares: Any, width: Any
-) -> None:
-    """Add some cuts of tetrahedron t to the sums. `shares` are the records and a place there."""
-    records, at = shares
-    rows = [(shapes.weights, t)]
-    if shapes.slopes is not None:
-        rows += [(shapes.slopes, 3 * t + axis) for axis in range(3)]
-    firsts = range(0, len(rows) * LANES, LANES)
-    factors = [[item(records, at + first + k) for first in firsts] for k in range(len(cuts))]
-    for column in columns(width):
-        weights = [load(array, i * width + column) for array, i in rows]
-        for cut, scales in zip(cuts, factors, strict=True):
-            place = ball_of(cut) * width + column
-            store(balls.sums, place, sum(map(mul, weights, scales), load(balls.sums, place)))
+def _moment_terms(shapes: _Shapes, t: Any, work: _Work, at: Any) -> list[tuple[Any, Any, Any]]:
+    """Return what `add_terms` needs to add the first moment of a cut, whose share is `at`."""
+    axes = range(3) if shapes.slopes is not None else ()
+    return [(shapes.slopes, 3 * t + k, item(work.records, at + (k + 1) * LANES)) for k in axes]
 
 
 def _store_shares(shapes: _Shapes, work: _Work, at: Any, wanted: Any, shares: list[Any]) -> None:
@@ -117,7 +105,7 @@ def _store_shares(shapes: _Shapes, work: _Work, at: Any, wanted: Any, shares: li
 
 
 def _measure(
-    shapes: _Shapes, balls: Balls, leaf: Any, work: _Work, queued: tuple[Any, Any], forms: Any
+    shapes: _Shapes, spheres: Any, sums: Any, work: _Work, queued: tuple[Any, Any], forms: Any
 ) -> None:
     """Add `queued[1]` vectors from `queued[0]` on. `forms` are a `Whole` and a like `Piece`."""
     (first, count), lists = queued, work.lists
@@ -136,9 +124,9 @@ def _measure(
         lanes = Recomputed(lambda: load(lists.cuts, place) & LANES - 1)
         column = Recomputed(lambda: which * SHARING)
         whole = constants(forms[0], Recomputed(lambda: _WHOLE + (column & LANES - 1)))
-        spheres = _spheres(balls, _entries(lists.cuts, place))
+        centre, radius = _spheres(spheres, [*map(ball_of, _entries(lists.cuts, place))])
         holds, shares = tet_pieces.shares(
-            whole, constants(forms[1], column), *spheres, stages, shapes.slopes is not None
+            whole, constants(forms[1], column), centre, radius, stages, shapes.slopes is not None
         )
         listed = lane_numbers() < item(lists.ends, which) - place
         _store_shares(shapes, work, stages.turn * RECORD, listed & holds, shares)
@@ -146,13 +134,13 @@ def _measure(
         with when(failed != 0, likely=False):
             end = _keep(lists.cuts, lists.ends[GENERAL_LIST], _entries(lists.cuts, place), failed)
             lists.ends[GENERAL_LIST] = end
-    alike = LANES // SHARING  # so many lanes have the same tetrahedron
-    for width in each_width(balls.sums):
-        for k in loop(0, count):
-            cuts = _entries(lists.cuts, item(lists.queue, first + k) >> 8)
-            for lane in range(0, LANES, alike):
-                t, at = tet_of(cuts[lane], leaf), (work.records, k * RECORD + lane)
-                _add_shares(shapes, balls, t, cuts[lane : lane + alike], at, width)
+    for k in loop(0, count):
+        some = _entries(lists.cuts, item(lists.queue, first + k) >> 8)
+        balls, tets = [*map(ball_of, some)], [*map(tet_of, some)]
+        sums.add(balls, tets, work.records, k * RECORD)
+        for lane in range(LANES) if shapes.slopes is not None else ():
+            terms = _moment_terms(shapes, sums.first + tets[lane], work, k * RECORD + lane)
+            add_terms(sums.totals, sums.number_of(balls[lane]), sums.totals.shape[1], terms)
 
 
 def _list_cuts(scratch: Leaf, count: Any, work: _Work, first: Any, stop: Any) -> None:
@@ -161,17 +149,18 @@ def _list_cuts(scratch: Leaf, count: Any, work: _Work, first: Any, stop: Any) ->
         noted, start = Variable(0), first + k * SHARING
         for t in loop(start, minimum(start + SHARING, stop)):
             choose_balls(scratch, count, work.screen, t)
-            found = scratch.marks, work.screen.codes, count
+            found = t, scratch.marks, work.screen.codes, count
             noted.value = tet_lists.note_cuts(work.lists, noted.value, *found)
-        tet_lists.sort_cuts(work.lists, noted.value, k)
+        tet_lists.sort_cuts(work.lists, noted.value, k, count * LEAF)
 
 
 def _add_leaf(
     shapes: _Shapes, balls: Balls, cuts: Cuts, leaf: Any, scratch: Leaf, work: _Work
 ) -> None:
     lists, stop = work.lists, minimum(leaf * LEAF + LEAF, shapes.tets.shape[0])
+    sums = LeafSums(scratch, balls, cuts, leaf, shapes.weights)
     open_leaf(scratch, balls, cuts, leaf)
-    tet_lists.open_lists(lists, cuts, leaf)
+    lists.ends[GENERAL_LIST] = lists.start(GENERAL_LIST)
     grade_corners(shapes.points, shapes.tets, cuts, leaf, scratch, work.screen)
     for first in loop(leaf * LEAF, stop, LANES):
         corners = _corners(shapes, [minimum(first + lane, stop - 1) for lane in range(LANES)])
@@ -179,17 +168,21 @@ def _add_leaf(
         prepare_screen(work.screen, cuts, leaf, corners, whole, pieces)
         for number, form in enumerate([*pieces, whole]):
             store_all(work.table, number * LANES, form, _TABLE_ROW)
-        _list_cuts(scratch, cuts.starts[leaf + 1] - cuts.starts[leaf], work, first, stop)
+        _list_cuts(scratch, sums.count, work, first, stop)
+        sums.begin(first & LEAF - 1)
         for kind in _KINDS:
             count = tet_lists.fill_queue(lists, kind)
             for start in loop(0, count, _CHUNK):
                 chunk = start, minimum(_CHUNK, count - start)
-                _measure(shapes, balls, leaf, work, chunk, (whole, pieces[kind.start]))
-    add_held(scratch, balls, cuts, leaf, shapes.weights)
+                _measure(shapes, scratch.spheres, sums, work, chunk, (whole, pieces[kind.start]))
+    sums.finish()
     start, waiting = lists.start(GENERAL_LIST), work.count_waiting[0]
     count = lists.ends[GENERAL_LIST] - start
     for k in loop(0, count):
-        put(work.waiting, waiting + k, leaf << 32 | item(lists.cuts, start + k))
+        cut = item(lists.cuts, start + k)
+        put(
+            work.waiting, waiting + k, sums.first + tet_of(cut) << 32 | sums.number_of(ball_of(cut))
+        )
     work.count_waiting[0] = waiting + count
 
 
@@ -222,13 +215,13 @@ def _add_general_cuts(shapes: _Shapes, balls: Balls, work: _Work) -> None:
     stop, end = work.count_waiting[0], Variable(0)
 
     def read(place: Any) -> tuple[list[Any], list[Any]]:
-        """Return the tetrahedra and the cuts of a vector."""
+        """Return the tetrahedra and the balls of a vector."""
         entries = _entries(work.waiting, place)
-        return [tet_of(e, e >> 32) for e in entries], [e & 0xFFFFFFFF for e in entries]
+        return [e >> 32 for e in entries], [e & 0xFFFFFFFF for e in entries]
 
     def geometry(place: Any) -> tuple[list[Point], Point, Any]:
-        tets, cuts = read(place)
-        return _corners(shapes, tets), *_spheres(balls, cuts)
+        tets, numbers = read(place)
+        return _corners(shapes, tets), *_spheres(balls.spheres, numbers)
 
     for place in loop(0, stop, LANES):
         meeting = bits((lane_numbers() < stop - place) & _may_meet(*geometry(place)))
@@ -240,9 +233,11 @@ def _add_general_cuts(shapes: _Shapes, balls: Balls, work: _Work) -> None:
             listed = lane_numbers() < end.value - first - stages.turn * LANES
             _store_shares(shapes, work, stages.turn * RECORD, listed, shares)
         for k in loop(0, count):
-            for lane, (t, cut) in enumerate(zip(*read(first + k * LANES), strict=True)):
-                at = work.records, k * RECORD + lane
-                _add_shares(shapes, balls, t, [cut], at, balls.sums.shape[1])
+            for lane, (t, ball) in enumerate(zip(*read(first + k * LANES), strict=True)):
+                at = k * RECORD + lane
+                terms = [(shapes.weights, t, item(work.records, at))]
+                terms += _moment_terms(shapes, t, work, at)
+                add_terms(balls.sums, ball, balls.sums.shape[1], terms)
     work.count_waiting[0] = 0
 
 

@@ -32,7 +32,7 @@ from ..vectors import Point, box_corners, dot, row, sub
 from .culling import LEAF, Cuts, middle_of, rough_columns, rough_vectors
 from .leaves import Leaf, mark, power_form, rough_power
 from .tet_formula import EDGES
-from .tet_lists import last_byte
+from .tet_lists import code_of
 from .tet_pieces import Piece, Whole
 
 _INSIDE = 255
@@ -53,7 +53,7 @@ class Screen(NamedTuple):
     hashed_rows: Any
     #: The constants of the tests for LANES tetrahedra.
     forms: Any
-    #: For each ball and the present tetrahedron, the last byte of their cut; see `tet_lists`.
+    #: For each ball and the present tetrahedron, the code of their cut; see `tet_lists`.
     codes: Any
 
     @classmethod
@@ -161,5 +161,5 @@ def choose_balls(scratch: Leaf, count: Any, screen: Screen, t: Any) -> None:
                     gaps = [dot(faces[k : k + 3], near[:3]) - faces[k + 3] for k in range(0, 16, 4)]
                     cuts_it &= ~(maximum(*gaps) > near[5])
                     in_doubt |= near[5] < forms(_LEAST_RADIUS, 1)[0]
-                store(screen.codes, at, last_byte(inside, in_doubt, t))
+                store(screen.codes, at, code_of(inside, in_doubt))
                 mark(scratch, vector, t, holds, cuts_it)

@@ -14,18 +14,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._runtime.compaction import append_marked
 from ..._runtime.jit import traced_kernel
 from ..._runtime.simd import (
     LANES,
+    ROUGH_LANES,
     Vec,
     align_stack,
     aligned,
     atan2,
     bits,
     fabs,
-    from_lanes,
     gather_rows,
     integer_splat,
+    integers,
     item,
     lane_numbers,
     load,
@@ -44,14 +46,12 @@ from .culling import (
     LEAF,
     Balls,
     Cuts,
-    add_terms,
-    append_balls,
-    each_width,
     middle_of,
     rough_columns,
     rough_vectors,
 )
-from .leaves import Leaf, add_held, mark, open_leaf, power_form, rough_power
+from .leaf_sums import LeafSums
+from .leaves import Leaf, mark, open_leaf, power_form, rough_power
 
 _MOST_CORNERS = 60  # with more, a product of their turns could leave the range of a double
 _USUAL_CORNERS = 6
@@ -92,10 +92,6 @@ class _Edge(NamedTuple):
     stop: Any
 
 
-def _rows(array: Any, indices: list[Any]) -> Point:
-    return tuple(from_lanes([array[i, axis] for i in indices]) for axis in range(3))
-
-
 def _edge(a: tuple[Vec, Vec], b: tuple[Vec, Vec]) -> _Edge:
     x, y = b[0] - a[0], b[1] - a[1]
     square = x * x + y * y
@@ -110,7 +106,7 @@ def _edge(a: tuple[Vec, Vec], b: tuple[Vec, Vec]) -> _Edge:
 
 def _lay_flat(points: Any, walls: Walls, some: list[Any], middle: Point, work: _Work) -> _Plane:
     """Fill `planes`, `forms` and `edges` for one wall in each lane."""
-    site, other = (_rows(points, [walls.pairs[w, k] for w in some]) for k in range(2))
+    site, other = (gather_rows(points, [walls.pairs[w, k] for w in some], 3) for k in range(2))
     normal, origin = unit(sub(other, site)), scale(add(site, other), 0.5)
     across = unit(cross(normal, either(fabs(normal[0]) < 0.7, (1.0, 0.0, 0.0), (0.0, 1.0, 0.0))))
     axes = [across, cross(normal, across), normal]
@@ -119,7 +115,7 @@ def _lay_flat(points: Any, walls: Walls, some: list[Any], middle: Point, work: _
 
     def corner(k: Any) -> Point:
         at = [start + where(k < n, k, 0) for start, n in zip(starts, counts, strict=True)]
-        return _rows(walls.corners, at)
+        return gather_rows(walls.corners, at, 3)
 
     first = corner(0)
     before, low, high = ([Variable(dot(first, axis)) for axis in axes[:2]] for _ in range(3))
@@ -220,7 +216,7 @@ def _sum_stretches(edges: Iterator[_Edge], rho2: Vec, x: Vec, y: Vec) -> list[Ve
 
 
 def _record_wall(
-    balls: Balls,
+    scratch: Leaf,
     work: _Work,
     vectors: tuple[Any, Any],
     count: Any,
@@ -237,7 +233,7 @@ def _record_wall(
 
     for vector in loop(*vectors):
         numbers = [work.numbers[vector * LANES + lane] for lane in range(LANES)]
-        *centre, radius = gather_rows(balls.spheres, numbers)
+        *centre, radius = gather_rows(scratch.spheres, numbers)
         x, y, height = (dot(sub(tuple(centre), plane.origin), axis) for axis in plane.axes)
         listed = lane_numbers() < count - (vector - vectors[0]) * LANES
         rho2 = where(listed, maximum(radius * radius - height * height, 0.0), 0.0)
@@ -260,7 +256,8 @@ def _add_leaf(
 ) -> None:
     scratch, work = arrays
     open_leaf(scratch, balls, cuts, leaf)
-    start, middle = cuts.starts[leaf], middle_of(cuts, leaf)
+    sums, middle = LeafSums(scratch, balls, cuts, leaf, weights), middle_of(cuts, leaf)
+    places = integers(lane_numbers(ROUGH_LANES))
     stop = minimum(leaf * LEAF + LEAF, weights.shape[0])
     for first in loop(leaf * LEAF, stop, LANES):
         some = [minimum(first + lane, stop - 1) for lane in range(LANES)]
@@ -269,24 +266,26 @@ def _add_leaf(
             plane = _plane_of(work, w, form)
             local = plane._replace(origin=sub(plane.origin, middle))
             corners = walls.starts[w + 1] - walls.starts[w]
-            _choose_balls(scratch, cuts.starts[leaf + 1] - start, work, w, local, corners)
+            _choose_balls(scratch, sums.count, work, w, local, corners)
             used = vectors.value
-            end = append_balls(work.numbers, used * LANES, scratch.marks, cuts, leaf)
-            store(work.numbers, end, integer_splat(0))  # the idle lanes need a ball that exists
+            end = append_marked(
+                work.numbers, used * LANES, scratch.marks, sums.count, lambda i: places + i
+            )
+            store(work.numbers, end, integer_splat(sums.count))
             count, vectors.value = end - used * LANES, rough_vectors(end, LANES)
             with when(count > 0):
-                _record_wall(balls, work, (used, vectors.value), count, w, plane, corners)
+                _record_wall(scratch, work, (used, vectors.value), count, w, plane, corners)
         for vector in loop(0, vectors.value):
             fan, real, imaginary, rho2, *_ = _record(work, vector)
             twice = where(rho2 > 0.0, fan + rho2 * atan2(imaginary, real), 0.0)
             store(work.records, vector * _RECORD, twice * (0.5 / walls.areas[work.owners[vector]]))
-        for width in each_width(weights):
-            for vector in loop(0, vectors.value):
-                w = work.owners[vector]
-                for lane in range(LANES):
-                    term = weights, w, item(work.records, vector * _RECORD + lane)
-                    add_terms(balls.sums, item(work.numbers, vector * LANES + lane), width, [term])
-    add_held(scratch, balls, cuts, leaf, weights)
+        sums.begin(first & LEAF - 1)
+        for vector in loop(0, vectors.value):
+            listed = [work.numbers[vector * LANES + lane] for lane in range(LANES)]
+            sums.add(
+                listed, [work.owners[vector] & LEAF - 1] * LANES, work.records, vector * _RECORD
+            )
+    sums.finish()
 
 
 @traced_kernel
