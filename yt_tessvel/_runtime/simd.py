@@ -119,9 +119,9 @@ def rough_splat(x: Any, lanes: int = ROUGH_LANES) -> Vec:
     return Value(convert(x, ir.VectorType(FLOAT, lanes)))
 
 
-def integer_splat(x: Any) -> Vec:
+def integer_splat(x: Any, lanes: int = ROUGH_LANES) -> Vec:
     """Return a vector of 32-bit integers with x in every lane."""
-    return Value(convert(x, ir.VectorType(INT32, ROUGH_LANES)))
+    return Value(convert(x, ir.VectorType(INT32, lanes)))
 
 
 def integers(x: Vec) -> Vec:
@@ -203,6 +203,16 @@ def item(array: Any, index: Any) -> Any:
 def put(array: Any, index: Any, value: Any) -> None:
     """Set ``array.flat[index]`` without the test for a negative index."""
     array.write(array.address(index), value)
+
+
+def prefetch(array: Any, index: Any) -> None:
+    """Start to bring ``array.flat[index]`` into the cache. The index need not be valid."""
+    address = builder().bitcast(
+        builder().gep(array.start, [convert(index, INT64)]), BYTE.as_pointer()
+    )
+    signature = ir.FunctionType(ir.VoidType(), [address.type, INT32, INT32, INT32])
+    function = cgutils.get_or_insert_function(builder().module, signature, "llvm.prefetch.p0")
+    builder().call(function, [address, INT32(0), INT32(3), INT32(1)])
 
 
 def from_lanes(numbers: Sequence[Any]) -> Vec:

@@ -186,6 +186,11 @@ class Array:
     def shape(self) -> list[Value]:
         return [Value(size) for size in cgutils.unpack_tuple(builder(), self._parts.shape)]
 
+    @property
+    def start(self) -> Any:
+        """A pointer to the first entry."""
+        return self._parts.data
+
     def address(self, index: Any, count: int = 1) -> Any:
         """Return a pointer to `count` entries from ``flat[index]`` on, in a contiguous array."""
         for at in (index, index + count - 1) if Trace.checks_bounds else ():

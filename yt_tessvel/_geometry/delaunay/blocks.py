@@ -5,13 +5,12 @@ has a single owner, whatever the blocks, and a sum over the tessellation is a su
 """
 
 import itertools
-import math
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from ..._runtime.jit import kernel, traced_kernel
-from ..._runtime.simd import load, minimum, store, where
+from ..._runtime.simd import bits, from_lanes, integers, load, minimum, pick, shuffle, store, where
 from ..._runtime.tracing import Array, Variable, loop, when
 from ..predicates import FACES, circumcentre
 from ..space import EVERYWHERE, Space
@@ -24,14 +23,15 @@ _MARGIN = 2.0  # the first layer of ghosts, in the block's mean spacings
 
 #: The twelve even permutations of four corners.
 _CORNERS = np.array([[k, *np.roll(FACES[k], -turn)] for k in range(4) for turn in range(3)])
+_PAIRS = [(k, (k + step) % 4) for step in (1, 2) for k in range(4)]
 
 
 def _orders() -> np.ndarray:
-    """Return the permutation with the lowest first, for each outcome of six comparisons."""
-    table = np.zeros(64, np.uint8)
-    for ranks in itertools.permutations(range(4)):
-        outcome = sum((a < b) << bit for bit, (a, b) in enumerate(itertools.combinations(ranks, 2)))
-        table[outcome] = min(range(12), key=lambda i: np.take(ranks, _CORNERS[i]).tolist())  # noqa: B023
+    """Return the permutation with the lowest first, for each outcome of comparing _PAIRS."""
+    table = np.zeros((256, 8), np.uint8)
+    for ranks in map(np.array, itertools.permutations(range(4))):
+        outcome = sum(int(ranks[a] < ranks[b]) << bit for bit, (a, b) in enumerate(_PAIRS))
+        table[outcome] = np.tile(min(_CORNERS, key=lambda order: ranks[order].tolist()), 2)  # noqa: B023
     return table
 
 
@@ -127,15 +127,18 @@ def tessellate_block(
 
 
 def _canonical_order(mesh: Cells, vertices: list[Any]) -> Any:
-    """Return the row of _CORNERS that puts the lowest corners first.
+    """Return the row of _CORNERS that puts the lowest corners first, twice over in a vector.
 
     With its corners in that order, a tetrahedron rounds alike however it was made.
     """
-    pairs = list(itertools.combinations([row(mesh.points, vertex) for vertex in vertices], 2))
-    outcome = Variable(sum(where(p[0] < q[0], 1 << k, 0) for k, (p, q) in enumerate(pairs)))
-    with when(math.prod(p[0] - q[0] for p, q in pairs) == 0.0, likely=False):
-        outcome.value = sum(where(precedes(p, q), 1 << k, 0) for k, (p, q) in enumerate(pairs))
-    return Array.constant(_ORDERS)[outcome.value]
+    corners = [row(mesh.points, vertex) for vertex in vertices]
+    x = from_lanes([corner[0] for corner in corners])
+    a, b = (shuffle(x, x, lanes) for lanes in zip(*_PAIRS, strict=True))
+    outcome = Variable(bits(a < b))
+    with when(bits(a == b) != 0, likely=False):
+        tests = (precedes(corners[a], corners[b]) for a, b in _PAIRS)
+        outcome.value = sum(where(test, 1 << bit, 0) for bit, test in enumerate(tests))
+    return integers(load(Array.constant(_ORDERS), 8 * outcome.value, 8))
 
 
 @traced_kernel
@@ -146,10 +149,9 @@ def _pack_cells(mesh: Cells, own: Any, guards: Any) -> int:
         vertices = [mesh.cells[CELL * t + k] for k in range(4)]
         least = minimum(*vertices)
         with when((mesh.state[t] < DEAD) & (least <= own) & (least > 0)):
-            order, corners = _canonical_order(mesh, vertices), Array.constant(_CORNERS)
-            for k, v in enumerate([mesh.cells[CELL * t + corners[order, k]] - 1 for k in range(4)]):
-                moved = where(v < own + guards, v + ghosts, v - guards)  # the guards go last
-                mesh.cells[4 * count.value + k] = where(v < own, v, moved)
+            v = pick(load(mesh.cells, CELL * t, 8), _canonical_order(mesh, vertices)) - 1
+            moved = where(v < own + guards, v + ghosts, v - guards)  # the guards go last
+            store(mesh.cells, 4 * count.value, where(v < own, v, moved))
             count.value += 1
     return count.value
 

@@ -16,31 +16,39 @@ import numpy as np
 from ..._runtime.compaction import append_lanes
 from ..._runtime.jit import helper, inline, kernel
 from ..._runtime.simd import (
+    LANES,
     bits,
     gather_rows,
+    integer_splat,
+    integers,
     item,
+    lane_numbers,
     lowest_bit,
     maximum,
     minimum,
+    prefetch,
     put,
     scatter_rows,
+    store,
     where,
 )
-from ..._runtime.tracing import Array, Variable, loop, traced
-from ..predicates import FACES, in_sphere, orientation_with, rough_sphere
+from ..._runtime.tracing import Variable, loop, traced
+from ..predicates import in_sphere, orientation_with, rough_sphere
 from ..vectors import Point, add, dot, is_among, row, sub
 
 #: The state of a cell: just made, known to be empty of all other particles, or deleted.
 FRESH, CERTAIN, DEAD = 0, 1, 2
 #: The entries of `Cells.counters`.
-USED, SPARE, LAST, STAMP = range(4)
+USED, SPARE, LAST = range(3)
 #: The numbers in a cell.
 CELL = 16
 #: A squared distance from a kept circumcentre decides a side if it differs from the squared radius
 #: by this share.
 MARGIN = 1e-6
 
-TABLE = 64  # a cavity with up to so many vertices is stitched through a table
+#: A cavity with up to so many faces is stitched through a table. A byte can then number all the
+#: entries of `Cavity.faces`.
+TABLED_FACES = 64
 
 
 class Cells(NamedTuple):
@@ -54,8 +62,6 @@ class Cells(NamedTuple):
     state: np.ndarray
     #: A stack of deleted cells, ready for reuse.
     spare: np.ndarray
-    #: For each vertex, its running number in the last cavity that had it.
-    stamps: np.ndarray
     counters: np.ndarray
 
 
@@ -65,9 +71,13 @@ class Cavity(NamedTuple):
     #: The links that lead to deleted cells, and those that lead from them to the others.
     queue: np.ndarray
     rim: np.ndarray
-    #: For each face of the rim: its vertices, the link outside, the vertices' numbers, a new cell.
+    #: Four entries for each face of the rim: the link outside it and its three vertices; and the
+    #: places in `Cells.cells` of the four links of its new cell.
     faces: np.ndarray
-    #: The links of the new cells, by the numbers of their directed edges.
+    links: np.ndarray
+    #: A label for each vertex, which is the last of its places in `faces`.
+    labels: np.ndarray
+    #: Places in `links`, by the labels of their directed edges.
     table: np.ndarray
 
 
@@ -139,6 +149,9 @@ def _test_neighbours(mesh: Cells, t: Any, p: Point) -> Any:
     those in doubt."""
     around = [_across(mesh.cells, t, k) for k in range(4)]
     inside, outside = map(bits, _sides(gather_rows(mesh.spheres, [2 * n + 1 for n in around]), p))
+    for link in [mesh.cells[CELL * t + 4 + k] for k in range(4)]:
+        for other in (1, 2, 3):  # these cells are tested next, or for one of the next points
+            prefetch(mesh.cells, mesh.cells[link ^ other])
     alive = sum(mesh.state[n] >> 1 << k for k, n in enumerate(around)) ^ 15
     return around, alive, alive & inside, alive & ~(inside | outside)
 
@@ -178,77 +191,91 @@ def _dig(mesh: Cells, t: int, p: Point, cavity: Cavity) -> int:
         head += 1
 
 
-def _fours(count: Any) -> Any:
-    """Loop over four faces at a time. The last is repeated to fill the last four."""
+def _in_fours(count: Any) -> Any:
+    """Loop over four faces at a time."""
     for first in loop(0, count, 4):
-        yield [minimum(first + k, count - 1) for k in range(4)]
+        yield [first + k for k in range(4)]
 
 
-def _list_faces(mesh: Cells, cavity: Cavity, count: Any) -> Any:
-    """Fill `faces`, and return the number of the cavity's vertices."""
-    used, spares, first = (mesh.counters[k] for k in (USED, SPARE, STAMP))
-    stamp, order = Variable(first), Array.constant(FACES)
-    for some in _fours(count):
+def _take_cells(mesh: Cells, count: Any) -> Any:
+    """Take cells off the stack, and return where they start in it. The last one is repeated."""
+    used, spares = mesh.counters[USED], mesh.counters[SPARE]
+    lacking = maximum(count - spares, 0)
+    for k in loop(0, lacking + 1, 16):
+        store(mesh.spare, spares + k, integers(lane_numbers(16)) + (used + k))
+    top = spares + lacking
+    store(mesh.spare, top, integer_splat(mesh.spare[top - 1], 8))
+    mesh.counters[USED], mesh.counters[SPARE] = used + lacking, top - count
+    return top - count
+
+
+def _list_faces(mesh: Cells, cavity: Cavity, count: Any) -> None:
+    """Fill `faces` and `labels`. The last face is repeated to fill a vector."""
+    store(cavity.rim, count, integer_splat(cavity.rim[count - 1], 8))
+    for some in _in_fours(count + LANES - 1 & -LANES):
         links = [cavity.rim[i] for i in some]
-        rows = [
-            [*(mesh.cells[(link & -CELL) + order[link & 3, k]] for k in range(3)), mesh.cells[link]]
-            for link in links
-        ]
-        reused = [mesh.spare[maximum(spares - 1 - i, 0)] for i in some]
-        for i, face, spare in zip(some, rows, reused, strict=True):
-            for vertex in face[:3]:
-                is_new = mesh.stamps[vertex] < first
-                mesh.stamps[vertex] = number = where(is_new, stamp.value, mesh.stamps[vertex])
-                stamp.value += is_new
-                face.append(number & TABLE - 1)
-            for k, entry in enumerate([*face, where(i < spares, spare, used + i - spares)]):
-                put(cavity.faces, 8 * i + k, entry)
-    mesh.counters[USED] = used + maximum(count - spares, 0)
-    mesh.counters[SPARE], mesh.counters[STAMP] = maximum(spares - count, 0), stamp.value
-    return stamp.value - first
+        # The face opposite corner k has the corners k ^ 1, k ^ 2 and k ^ 3, anticlockwise.
+        faces = [[mesh.cells[link ^ k] for k in (0, 5, 6, 7)] for link in links]
+        for i, face in zip(some, faces, strict=True):
+            for k, entry in enumerate(face):
+                cavity.faces[4 * i + k] = entry
+                if k:
+                    cavity.labels[entry] = 4 * i + k
 
 
-def _set_spheres(mesh: Cells, p: Point, faces: list[list[Any]]) -> list[Any]:
-    """Keep and return the circumspheres of the new cells that join p to four faces."""
-    edges = [sub(gather_rows(mesh.points, [f[k] for f in faces], 3), p) for k in range(3)]
-    spoke, condition = rough_sphere(*edges)
+def _edge_keys(cavity: Cavity, i: Any, reverse: bool) -> list[Any]:
+    """Return the places in the table of the edges under the three side faces of a new cell."""
+    labels = [cavity.labels[cavity.faces[4 * i + k]] for k in (1, 2, 3)]
+    edges = [(labels[k - 2], labels[k - 1]) for k in range(3)]
+    return [b * 256 + a if reverse else a * 256 + b for a, b in edges]
+
+
+def _set_spheres(mesh: Cells, p: Point, cavity: Cavity, some: list[Any], cells: list[Any]) -> Any:
+    """Keep and return the circumspheres of some new cells, which join p to their faces."""
+    corners = ([cavity.faces[4 * i + k] for i in some] for k in (1, 2, 3))
+    spoke, condition = rough_sphere(*(sub(gather_rows(mesh.points, c, 3), p) for c in corners))
     # Near the sphere the power is out by under 8·radius·(the centre's error), and the centre is
     # rounded as well.
     square = dot(spoke, spoke)
     is_known = (condition < 5e12 * MARGIN) & (square > 1e-29 / MARGIN**2)
     sphere = [*add(p, spoke), where(is_known, square, np.nan)]
-    scatter_rows(mesh.spheres, [2 * face[7] + 1 for face in faces], sphere)
+    scatter_rows(mesh.spheres, [2 * t + 1 for t in cells], sphere)
     return sphere
 
 
 @traced
-def _fill(mesh: Cells, vertex: Any, following: Any, cavity: Cavity, count: Any) -> Any:
-    """Join the vertex to each face of the rim, and return whether the new cells are linked too.
+def _fill(mesh: Cells, vertex: Any, following: Any, cavity: Cavity, count: Any) -> None:
+    """Join the vertex to each face of the rim.
 
     Two new cells meet where their faces share an edge. Each notes its links in the table under its
-    directed edges, and finds its neighbours under the reversed ones. The next walk will start from
-    a new cell that the following vertex destroys, if there is one.
+    directed edges, and finds its neighbours under the reversed ones. With over TABLED_FACES faces,
+    those links are wrong. The next walk will start from a new cell that the following vertex
+    destroys, if there is one.
     """
-    vertices = _list_faces(mesh, cavity, count)
+    _list_faces(mesh, cavity, count)
+    start = _take_cells(mesh, count)
     p, after, last = row(mesh.points, vertex), row(mesh.points, following), Variable(0)
-    edges = [(5 + k, 4 + (k + 1) % 3, 4 + (k + 2) % 3) for k in range(3)]
-    for some in _fours(count):
-        faces = [[item(cavity.faces, 8 * i + k) for k in range(8)] for i in some]
-        for face in faces:
-            for link, a, b in edges:
-                cavity.table[face[a] * TABLE + face[b]] = CELL * face[7] + link
-        hits = bits(_sides(_set_spheres(mesh, p, faces), after)[0])
-        last.value = where(hits != 0, some[0] + lowest_bit(hits), last.value)
-    for some in _fours(count):
-        outside = [(item(cavity.faces, 8 * i + 3), item(cavity.faces, 8 * i + 7)) for i in some]
-        for i, (link, t) in zip(some, outside, strict=True):
-            face = [item(cavity.faces, 8 * i + k) for k in range(7)]
-            links = [cavity.table[face[b] * TABLE + face[a]] for _, a, b in edges]
-            for k, entry in enumerate([vertex, *face[:4], *links]):
+    for some in _in_fours(count):
+        keys = [_edge_keys(cavity, i, reverse=False) for i in some]
+        for i, three in zip(some, keys, strict=True):
+            store(
+                cavity.links, 4 * i, integers(lane_numbers(4)) + (CELL * mesh.spare[start + i] + 4)
+            )
+            for k, key in enumerate(three, 1):
+                cavity.table[key] = 4 * i + k
+    for first in loop(0, count, LANES):
+        some = [first + k for k in range(LANES)]
+        spheres = _set_spheres(mesh, p, cavity, some, [mesh.spare[start + i] for i in some])
+        hits = bits(_sides(spheres, after)[0])
+        last.value = where(hits != 0, first + lowest_bit(hits), last.value)
+    for some in _in_fours(count):
+        for i, t, outside in [(i, mesh.spare[start + i], cavity.faces[4 * i]) for i in some]:
+            links = [cavity.links[cavity.table[key]] for key in _edge_keys(cavity, i, reverse=True)]
+            corners = [cavity.faces[4 * i + k] for k in (1, 2, 3)]
+            for k, entry in enumerate([vertex, *corners, outside, *links]):
                 mesh.cells[CELL * t + k] = entry
-            mesh.cells[link], mesh.state[t] = CELL * t + 4, FRESH
-    mesh.counters[LAST] = item(cavity.faces, 8 * last.value + 7)
-    return vertices <= TABLE
+            mesh.cells[outside], mesh.state[t] = CELL * t + 4, FRESH
+    mesh.counters[LAST] = mesh.spare[start + last.value]
 
 
 @traced
@@ -259,13 +286,13 @@ def _edge(cells: Any, link: Any) -> tuple[Any, Any]:
 
 
 @helper
-def _stitch_by_hashing(cells: np.ndarray, cavity: Cavity, count: int) -> None:
+def _stitch_by_hashing(mesh: Cells, slots: np.ndarray, count: int) -> None:
     """Link the new cells of a cavity of any size."""
-    size, slots = 3 * count + 1, cavity.table
+    cells, size, start = mesh.cells, 3 * count + 1, item(mesh.counters, SPARE)
     for slot in range(size):
         put(slots, slot, 0)
     for side in range(3 * count):
-        link = CELL * item(cavity.faces, side // 3 * 8 + 7) + 5 + side % 3
+        link = CELL * item(mesh.spare, start + side // 3) + 5 + side % 3
         a, b = _edge(cells, link)
         slot = (minimum(a, b) * 73856093 ^ maximum(a, b) * 19349663) % size
         while item(slots, slot) and _edge(cells, item(slots, slot)) != (b, a):
@@ -296,8 +323,9 @@ def _insert(mesh: Cells, vertices: np.ndarray, cavity: Cavity) -> int:
                 put(mesh.state, item(mesh.spare, i), FRESH)
             put(mesh.counters, SPARE, spares)
             return done
-        if not _fill(mesh, vertex, following, cavity, faces):
-            _stitch_by_hashing(mesh.cells, cavity, faces)
+        _fill(mesh, vertex, following, cavity, faces)
+        if faces > TABLED_FACES:
+            _stitch_by_hashing(mesh, cavity.links, faces)
     return len(vertices)
 
 
@@ -309,6 +337,7 @@ def _insert_all(mesh: Cells, vertices: np.ndarray, cavity: Cavity) -> int:
 def insert(mesh: Cells, vertices: np.ndarray) -> int:
     """Insert vertices until the cells run out of room, and return how many were dealt with."""
     room = len(mesh.state)
-    faces = 2 * len(mesh.points) + 8  # a triangulated sphere has no more
-    sizes = room + 8, faces, 8 * faces, max(3 * faces, TABLE**2)
-    return _insert_all(mesh, vertices, Cavity(*(np.empty(size, np.uint32) for size in sizes)))
+    faces = 2 * len(mesh.points) + TABLED_FACES  # a triangulated sphere has fewer
+    lists = (np.empty(size, np.uint32) for size in (room + 8, faces, 4 * faces, 4 * faces))
+    labels, table = np.empty(len(mesh.points), np.uint8), np.empty(256 * 256, np.uint8)
+    return _insert_all(mesh, vertices, Cavity(*lists, labels, table))

@@ -7,7 +7,7 @@ import numpy as np
 from ..._runtime.jit import kernel
 from ..predicates import FACES, exact_cross, orientation
 from ..vectors import dot, is_among, row, sub
-from .insertion import CELL, FRESH, STAMP, USED, Cells, insert
+from .insertion import CELL, FRESH, USED, Cells, insert
 
 _CELLS_PER_POINT = 7
 
@@ -91,8 +91,7 @@ class Triangulation:
             spheres=np.empty((0, 4)),
             state=np.empty(0, np.uint8),
             spare=np.empty(0, np.uint32),
-            stamps=np.zeros(len(points) + 1, np.int64),
-            counters=np.zeros(4, np.int64),
+            counters=np.zeros(3, np.int64),
         )
         order = _insertion_order(1, len(points))
         corners = np.empty(4, np.uint32)
@@ -105,10 +104,7 @@ class Triangulation:
     def add(self, points: np.ndarray) -> None:
         """Insert more points."""
         mesh = self.mesh
-        self.mesh = mesh._replace(
-            points=np.concatenate([mesh.points, points]),
-            stamps=np.concatenate([mesh.stamps, np.zeros(len(points), np.int64)]),
-        )
+        self.mesh = mesh._replace(points=np.concatenate([mesh.points, points]))
         self._insert(_insertion_order(len(mesh.points), len(points)))
 
     def _reserve(self, room: int) -> None:
@@ -122,7 +118,7 @@ class Triangulation:
             cells=cells,
             spheres=cells.view(float).reshape(-1, 4),
             state=_enlarged(mesh.state, room, used),
-            spare=_enlarged(mesh.spare, room + 1, used),
+            spare=_enlarged(mesh.spare, room + 32, used),
         )
 
     def _start(self, corners: list[int]) -> None:
@@ -138,7 +134,7 @@ class Triangulation:
                 mesh.cells[link], mesh.cells[other] = other, link
         mesh.spheres[1 : 2 * len(tets) : 2] = np.nan
         mesh.state[: len(tets)] = FRESH
-        mesh.counters[USED], mesh.counters[STAMP] = len(tets), 1
+        mesh.counters[USED] = len(tets)
 
     def _insert(self, vertices: np.ndarray) -> None:
         while len(vertices := vertices[insert(self.mesh, vertices) :]):
