@@ -7,14 +7,13 @@ were flat. The functions that work lane by lane take plain numbers too.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, codegen
-from numba.extending import register_jitable
 
 from .tracing import (
     BIT,
@@ -288,11 +287,10 @@ def lowest_bit(number: Any) -> Any:
     return Value(builder().cttz(number.code, BIT(0)))
 
 
-@register_jitable
-def aligned(size: int) -> np.ndarray:
+def aligned(size: int, make: Callable[[int], np.ndarray] = np.zeros) -> np.ndarray:
     """Return zeros that start a cache line, so that no vector of them straddles two."""
-    room = np.zeros(size + 8)
-    first = -(np.int64(room.ctypes.data) >> 3) & 7
+    room = make(size + 8)
+    first = -(room.ctypes.data >> 3) & 7
     return room[first : first + size]
 
 

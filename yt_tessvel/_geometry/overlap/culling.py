@@ -13,7 +13,6 @@ from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba.extending import register_jitable
 
 from ..._runtime.compaction import append_marked, store_marks
 from ..._runtime.jit import traced_kernel
@@ -82,16 +81,25 @@ class Cuts(NamedTuple):
         return (int(np.diff(self.starts).max()) // BYTE_LANES + 2 | 1) * BYTE_LANES
 
 
-@register_jitable
 def padded(count: int) -> int:
     """Return a count rounded up to whole vectors."""
     return (count + LANES - 1) // LANES * LANES
 
 
-@register_jitable
 def zero_rows(count: int, used: int) -> np.ndarray:
     """Return rows for `used` weights or sums, padded to whole vectors."""
     return aligned(count * padded(used)).reshape(count, padded(used))
+
+
+def unset_rows(count: int, used: int) -> np.ndarray:
+    """Return memory like `zero_rows`, for a kernel that calls `clear_row` on each."""
+    return aligned(count * padded(used), np.empty).reshape(count, padded(used))
+
+
+def clear_row(rows: Any, i: Any) -> None:
+    """Set one row of weights or sums to zero."""
+    for k in columns(rows.shape[1]):
+        store(rows, i * rows.shape[1] + k, splat(0.0))
 
 
 USUAL_WIDTH = padded(9)  # of the velocity gradient alone

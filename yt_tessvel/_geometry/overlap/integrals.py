@@ -13,12 +13,13 @@ from ..._runtime.tracing import loop
 from ..delaunay.walls import Walls
 from ..predicates import orientation
 from ..vectors import add, cross, dot, edges_from_first, row, scale, set_row, sub
-from .culling import zero_rows
+from .culling import clear_row, unset_rows
 
 
 @traced_kernel
 def _fill_tet_gradients(points: Any, tets: Any, values: Any, weights: Any) -> None:
     for t in loop(0, tets.shape[0]):
+        clear_row(weights, t)
         u, v, w = edges_from_first(points, tets, t)
         vertices, normals = [tets[t, k] for k in range(4)], (cross(v, w), cross(w, u), cross(u, v))
         for column in loop(0, values.shape[1]):
@@ -30,7 +31,7 @@ def _fill_tet_gradients(points: Any, tets: Any, values: Any, weights: Any) -> No
 
 def tet_gradients(points: np.ndarray, tets: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Return the linear interpolant's gradient times the volume, which stays finite in a sliver."""
-    weights = zero_rows(len(tets), 3 * values.shape[1])
+    weights = unset_rows(len(tets), 3 * values.shape[1])
     _fill_tet_gradients(points, tets, values, weights)
     return weights
 
@@ -48,6 +49,7 @@ def tet_volumes(points: np.ndarray, tets: np.ndarray) -> np.ndarray:
 @traced_kernel
 def _fill_wall_gradients(points: Any, walls: Walls, values: Any, weights: Any) -> None:
     for w in loop(0, weights.shape[0]):
+        clear_row(weights, w)
         a, b = walls.pairs[w, 0], walls.pairs[w, 1]
         step = sub(row(points, b), row(points, a))
         normal = scale(step, walls.areas[w] / sqrt(dot(step, step)))
@@ -59,7 +61,7 @@ def _fill_wall_gradients(points: Any, walls: Walls, values: Any, weights: Any) -
 
 def wall_gradients(points: np.ndarray, walls: Walls, values: np.ndarray) -> np.ndarray:
     """Return the jump across each wall, times its normal and its area."""
-    weights = zero_rows(len(walls.pairs), 3 * values.shape[1])
+    weights = unset_rows(len(walls.pairs), 3 * values.shape[1])
     _fill_wall_gradients(points, walls, values, weights)
     return weights
 

@@ -20,6 +20,7 @@ from ..._runtime.simd import (
     load,
     mask_of,
     minimum,
+    prefetch,
     put,
     store,
     store_all,
@@ -99,6 +100,9 @@ class _DenseSums(_Sums):
 
     def begin(self, first: Any) -> None:
         """Get ready for the shares of LANES elements from `first` on, once `held` has them."""
+        width = self._weights.shape[1]
+        for k in loop(0, LANES * width, 8):
+            prefetch(self._weights, (self.first + first) * width + k)
         for i in loop(0, self.count, _BLOCK):
             held = [mask_of(item(self._held, i + k) >> first) for k in range(_BLOCK)]
             rows = [where(mask, 1.0, 0.0) for mask in held]

@@ -17,7 +17,6 @@ from ..._runtime.simd import (
     aligned,
     bits,
     fabs,
-    from_lanes,
     gather_rows,
     item,
     lane_numbers,
@@ -68,10 +67,9 @@ class _Work(NamedTuple):
 
 def _corners(shapes: _Shapes, tets: list[Any]) -> list[Point]:
     """Return the corners of one tetrahedron for each lane."""
-    firsts = [[3 * item(shapes.tets, 4 * t + k) for t in tets] for k in range(4)]
     return [
-        tuple(from_lanes([item(shapes.points, at + axis) for at in lanes]) for axis in range(3))
-        for lanes in firsts
+        gather_rows(shapes.points, [item(shapes.tets, 4 * t + k) for t in tets], 3)
+        for k in range(4)
     ]
 
 

@@ -14,13 +14,13 @@ the centre's foot. With Ω the polygon's signed solid angle, the volume W of the
 Every term shrinks with the piece, and so does its rounding.
 """
 
+import math
 from collections.abc import Sequence
 from functools import reduce
 from itertools import permutations
 from typing import Any, NamedTuple
 
 from ..._runtime.simd import (
-    LANES,
     SMALL_TANGENT,
     Vec,
     fabs,
@@ -189,26 +189,29 @@ def shares(
     cones = sum(arc.height * arc.area for arc in arcs)
     solid = _solid_angle(piece, offsets, lengths, arcs, cones, radius)
 
-    if LANES == 4:  # a processor with AVX-512 has the registers for a longer stage
-        stages.next()
-    sizes = [sqrt(arc.cosine * arc.cosine + arc.sine * arc.sine) for arc in arcs]
-    # Each Φ must be under a quarter turn for `small_angle`, and have the sign of the piece.
+    stages.next()
+    # Each Φ must be under a quarter turn, and have the sign of the piece.
     short = minimum(*(arc.cosine - arc.chord for arc in arcs)) - 1e-6 * square
     margin = minimum(short, *(sign * arc.sine for arc in arcs))
-
-    stages.next()
-    tangents = [arc.sine / (arc.cosine + size) for arc, size in zip(arcs, sizes, strict=True)]
+    # A large Φ/2 is turned back by π/4, for `small_angle`.
+    backs = [where(sign * arc.sine > SMALL_TANGENT * arc.cosine, sign, 0.0) for arc in arcs]
+    tangents = [
+        (arc.sine - back * arc.cosine) / (arc.cosine + back * arc.sine)
+        for arc, back in zip(arcs, backs, strict=True)
+    ]
     turns = [(radius * arc.cosine, arc.height * arc.sine) for arc in arcs]
     flat = cones - sum(turn[1] for turn in turns)
     solid = times(reduce(times, turns[2:], solid), times(*turns[:2]))
     tangent = solid[1] / solid[0]  # the angle is under a quarter turn, given _LEAST_RADIUS
 
     stages.next()
-    quarters = [small_angle(t) for t in tangents]  # Φ/4
+    angles = [
+        small_angle(t) + back * (math.pi / 4) for t, back in zip(tangents, backs, strict=True)
+    ]
     curved = sum(
-        arc.height * (2.0 * square + arc.rho2) * q for arc, q in zip(arcs, quarters, strict=True)
+        arc.height * (2.0 * square + arc.rho2) * a for arc, a in zip(arcs, angles, strict=True)
     )
-    volume = (flat + 2.0 * (curved - radius * square * small_angle(tangent))) * (1 / 3)
+    volume = (flat + curved - 2.0 * radius * square * small_angle(tangent)) * (1 / 3)
     fraction = volume * whole.per_volume
     holds = (margin > 0.0) & (fabs(tangent) < SMALL_TANGENT)
     holds &= (radius > whole.radii[0]) & (radius < whole.radii[1])
@@ -216,8 +219,9 @@ def shares(
 
     def moment() -> Point:
         total = scale(sub(centre, whole.centroid), volume)
-        for side, arc, quarter in zip(sides, arcs, quarters, strict=True):
-            total = add(total, scale(side.normal, 0.5 * (arc.flux - arc.rho2 * arc.rho2 * quarter)))
+        for side, arc, angle in zip(sides, arcs, angles, strict=True):
+            flux = arc.flux - 0.5 * arc.rho2 * arc.rho2 * angle
+            total = add(total, scale(side.normal, 0.5 * flux))
         return scale(total, sign * whole.per_volume)
 
     return holds, [fraction, *(moment() if with_moment else ())]
