@@ -10,11 +10,35 @@ from typing import Any
 import numpy as np
 
 from ..._runtime.jit import helper, inline, kernel, traced_kernel
-from ..._runtime.simd import fabs, lowest_bit, maximum, minimum, sqrt, where
+from ..._runtime.simd import (
+    LANES,
+    bits,
+    fabs,
+    from_lanes,
+    gather_rows,
+    lane_numbers,
+    lane_of,
+    lowest_bit,
+    maximum,
+    minimum,
+    sqrt,
+    where,
+)
 from ..._runtime.tracing import Variable, loop, traced, when
 from ..kdtree import Tree, is_within
 from ..predicates import FACES, circumcentre, exact_cross, exact_sphere, in_sphere, orientation
-from ..vectors import Point, add, box_corners, dot, empty_box, is_among, row, stretch_box, sub
+from ..vectors import (
+    Point,
+    add,
+    box_corners,
+    dot,
+    empty_box,
+    is_among,
+    row,
+    scale,
+    stretch_box,
+    sub,
+)
 from .insertion import CELL, CERTAIN, FRESH, MARGIN, USED, Cells
 
 
@@ -65,6 +89,39 @@ def _least_power(a: float, b: Point, centre: Point, low: Point, high: Point) -> 
 
 
 @traced
+def _may_reach(sphere: Any, box: Any, offset: Point, array: Any, start: Any, stop: Any) -> int:
+    """Return a bit for each of LANES rows from `start` on, short of `stop`.
+
+    It is set if the box, moved by the row and the offset, may meet a sphere (a, b, centre).
+    """
+    rows = [minimum(start + lane, stop - 1) for lane in range(LANES)]
+    moved = add(gather_rows(array, rows, 3), offset)
+    least = _least_power(*sphere, add(box[0], moved), add(box[1], moved))
+    return bits((least < 0.0) & (lane_numbers() < stop - start))
+
+
+@traced
+def _push_children(
+    tree: Tree, sphere: Any, offset: Point, child: Any, stack: Any, depth: Any
+) -> int:
+    """Push those of two nodes that a sphere may meet, the deeper in it last. Return the depth."""
+    boxes = [box_corners(tree.boxes, child + k) for k in range(2)]
+    low, high = (
+        tuple(map(from_lanes, zip(*ends, strict=True))) for ends in zip(*boxes, strict=True)
+    )
+    least = _least_power(*sphere, add(low, offset), add(high, offset))
+    first, second = lane_of(least, 0), lane_of(least, 1)
+    swap = where(second < first, 1, 0)
+    for node, power in (
+        (child + 1 - swap, maximum(first, second)),
+        (child + swap, minimum(first, second)),
+    ):
+        stack[depth] = node
+        depth += power < 0.0
+    return depth
+
+
+@traced
 def _centre(a: float, b: Point) -> Point:
     half = 0.5 / maximum(a, 1e-200)
     return b[0] * half, b[1] * half, b[2] * half
@@ -95,7 +152,17 @@ def _first_point_inside(
     else:
         a, b = exact_sphere(u, v, sub(corners[3], origin))
     centre, best = _centre(a, b), -1
-    for image in range(len(shifts)):
+    root, away, point = (
+        box_corners(boxes, 0),
+        scale(origin, -1.0),
+        ((0.0, 0.0, 0.0), (0.0, 0.0, 0.0)),
+    )
+    images = 0
+    for first in range(0, len(shifts), LANES):
+        images |= _may_reach((a, b, centre), root, away, shifts, first, len(shifts)) << first
+    while images:
+        image = lowest_bit(images)
+        images &= images - 1
         shift = row(shifts, image)
         offset = sub(shift, origin)
         stack[0], depth = 0, 1
@@ -103,32 +170,27 @@ def _first_point_inside(
             depth -= 1
             node = stack[depth]
             low, high = box_corners(boxes, node)
-            if not _least_power(a, b, centre, add(low, offset), add(high, offset)) < 0:
-                continue
             if is_within(add(low, shift), add(high, shift), held):
                 continue
-            child = nodes[node, 2]
+            start, stop, child = row(nodes, node)
             if child:
-                low, high = box_corners(boxes, child)
-                near = _least_power(a, b, centre, add(low, offset), add(high, offset))
-                low, high = box_corners(boxes, child + 1)
-                swap = _least_power(a, b, centre, add(low, offset), add(high, offset)) < near
-                stack[depth], stack[depth + 1] = child + 1 - swap, child + swap
-                depth += 2
+                depth = _push_children(tree, (a, b, centre), offset, child, stack, depth)
                 continue
-            for i in range(nodes[node, 0], nodes[node, 1]):
-                y = add(row(points, i), offset)
-                if not _least_power(a, b, y, y, y) < 0:
-                    continue
-                p = add(row(points, i), shift)
-                if (
-                    not is_within(p, p, held)
-                    and not is_among(p, corners)
-                    and _is_inside(corners, p)
-                ):
-                    best = i * len(shifts) + image
-                    a = maximum(a, dot(b, y) / dot(y, y))
-                    centre = _centre(a, b)
+            for first in range(start, stop, LANES):
+                near = _may_reach((a, b, centre), point, offset, points, first, stop)
+                while near:
+                    i = first + lowest_bit(near)
+                    near &= near - 1
+                    y, p = add(row(points, i), offset), add(row(points, i), shift)
+                    if (
+                        _least_power(a, b, y, y, y) < 0
+                        and not is_within(p, p, held)
+                        and not is_among(p, corners)
+                        and _is_inside(corners, p)
+                    ):
+                        best = i * len(shifts) + image
+                        a = maximum(a, dot(b, y) / dot(y, y))
+                        centre = _centre(a, b)
     return best
 
 

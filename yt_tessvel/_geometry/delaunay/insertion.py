@@ -338,6 +338,7 @@ def insert(mesh: Cells, vertices: np.ndarray) -> int:
     """Insert vertices until the cells run out of room, and return how many were dealt with."""
     room = len(mesh.state)
     faces = 2 * len(mesh.points) + TABLED_FACES  # a triangulated sphere has fewer
-    lists = (np.empty(size, np.uint32) for size in (room + 8, faces, 4 * faces, 4 * faces))
+    queue, rim = np.empty(room + 8, np.uint32), np.empty(faces, np.uint32)
+    entries, links = np.empty((2, 4 * faces), np.uint32)
     labels, table = np.empty(len(mesh.points), np.uint8), np.empty(256 * 256, np.uint8)
-    return _insert_all(mesh, vertices, Cavity(*lists, labels, table))
+    return _insert_all(mesh, vertices, Cavity(queue, rim, entries, links, labels, table))

@@ -41,7 +41,7 @@ from .tet_screening import Screen, choose_balls, grade_corners, prepare_screen
 _KINDS = range(4), range(4, 7)  # the numbers of the corners, and of the wedges
 _WHOLE = len(PIECES) * LANES
 _TABLE_ROW = _WHOLE + LANES  # a constant of each piece, then one of the whole, for every lane
-_CHUNK = 8  # vectors of centres that go through each stage together
+_CHUNK = 6  # vectors of centres that go through each stage together
 _MOST_WAITING = 1 << 14
 
 
