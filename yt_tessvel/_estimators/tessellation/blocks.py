@@ -20,7 +20,7 @@ from ..particles.store import Particles
 from ..reporter import Reporter
 from .ghost_lookup import GhostLookup
 
-LARGEST_BLOCK = 160_000
+LARGEST_BLOCK = 80_000
 SMALL_BLOCK = 16_000  # for a part of the box, many workers or little memory
 PATCH = 3000
 #: Bytes for each particle of a block: while it is worked on, and when it is kept.
@@ -106,7 +106,7 @@ class BlockTessellation:
         """Do the sweep's work on every patch whose elements may meet its region. Collective."""
         guarded = sweep.voronoi and not self.space.periodic.all()
         region = self._populated(sweep.region)
-        nodes, keep = self._plan(sweep, guarded, region)
+        nodes, keep = self._plan(guarded, region)
         around = GhostLookup(self.space, self.particles, self.comm)
         services = {**around.services, **(sweep.services or {})}
         ranges = self.particles.tree.nodes[nodes, :2].astype(np.int64)
@@ -131,15 +131,14 @@ class BlockTessellation:
         self.reporter.progress(title, min(self._done, total - 1), total)
 
     def _plan(
-        self, sweep: Sweep, guarded: bool, region: np.ndarray | None
+        self, guarded: bool, region: np.ndarray | None
     ) -> tuple[np.ndarray, int]:
         """Return the nodes that are blocks, and the bytes that kept blocks may take."""
         count, workers = len(self.particles), self.comm.workers
         partly = region is not None and (region[3:] - region[:3]).prod() < self.space.volume / 4
         size = SMALL_BLOCK if partly else max(count // (4 * workers), SMALL_BLOCK)
         fitting = max(self.room // (2 * workers * WORKING_BYTES), SMALL_BLOCK)
-        # The stars and walls of a Voronoi sweep take memory beside the tetrahedra.
-        size = min(size, fitting, LARGEST_BLOCK // 2 if sweep.voronoi else LARGEST_BLOCK)
+        size = min(size, fitting, LARGEST_BLOCK)
         keep = (self.room - max((workers + 1) * size * WORKING_BYTES, self.needed_later)) * 3 // 4
         if not partly and count * KEPT_BYTES > keep:
             keep = 0
