@@ -10,6 +10,7 @@ Each name is imported when it is first used, so importing the package loads neit
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from ._runtime.garbage import importing as _importing
 from ._version import __version__
 
 if TYPE_CHECKING:
@@ -67,7 +68,8 @@ if not TYPE_CHECKING:  # a type checker would take any misspelt name for one of 
             return import_module(".theory", __name__)
         for module, names in _MODULES.items():
             if name in names:
-                return getattr(import_module(module, __name__), name)
+                with _importing():
+                    return getattr(import_module(module, __name__), name)
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
     def __dir__() -> list[str]:

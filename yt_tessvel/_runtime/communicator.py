@@ -4,6 +4,7 @@ import pickle
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,10 @@ def portable(error: BaseException) -> BaseException:
         return pickle.loads(pickle.dumps(error))
     except Exception:
         return RuntimeError(f"{type(error).__name__}: {error}")
+
+
+def _idle() -> None:
+    """Do nothing."""
 
 
 class Communicator:
@@ -80,13 +85,27 @@ class Communicator:
             results[i] = function(results[i])
 
         tasks = [partial(replace, i) for i in range(len(results))]
-        self._wait(ThreadPool(tasks, max(1, min(self.workers, len(tasks)))), lambda: None)
+        self._wait(ThreadPool(tasks, max(1, min(self.workers, len(tasks)))))
         return results
 
+    def consume(self, function: Callable[[Any], None], items: Iterable[Any]) -> None:
+        """Call a function on each item in turn, on another thread while this one makes the next."""
+        rest = iter(items)
+        if self.workers == 1:
+            for item in rest:
+                function(item)
+        ahead = list(islice(rest, 1))
+        while ahead:
+            pool = ThreadPool([partial(function, ahead.pop())], 1)
+            self._wait(pool, meanwhile=lambda: ahead.extend(islice(rest, 1)))
+
     @staticmethod
-    def _wait(pool: ThreadPool, tick: Callable[[], None]) -> None:
+    def _wait(
+        pool: ThreadPool, tick: Callable[[], None] = _idle, meanwhile: Callable[[], None] = _idle
+    ) -> None:
         try:
             pool.start()
+            meanwhile()
             while not pool.finished.wait(0.1):
                 tick()
         except BaseException:

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 
 @contextmanager
 def collector_paused() -> Iterator[None]:
-    """Pause the collector, which would scan all of yt again and again during an import."""
+    """Pause the collector, which would scan all of yt again and again as many objects are made."""
     if not gc.isenabled():  # perhaps paused by another thread, which will resume it
         yield
         return
@@ -18,6 +18,16 @@ def collector_paused() -> Iterator[None]:
         yield
     finally:
         gc.enable()
+
+
+@contextmanager
+def importing() -> Iterator[None]:
+    """Pause the collector for an import, and then count the new objects as old, since they last."""
+    with collector_paused():
+        yield
+        if not gc.get_freeze_count():  # or the caller's own frozen objects would thaw
+            gc.freeze()
+            gc.unfreeze()
 
 
 def release_freed_memory() -> None:

@@ -15,7 +15,7 @@ import numpy as np
 
 from .._estimators.request import Grid, Measurement, Points, Request
 from .._estimators.windows import WINDOWS
-from .._runtime.garbage import collector_paused
+from .._runtime.garbage import importing
 from .._version import __version__
 from . import arguments, parallel, streaming
 from .cosmology import HUBBLE_100
@@ -102,7 +102,7 @@ class Measurer:
         with self._lock:
             key = ranks or self.snapshot
             if key not in self._engines:
-                with collector_paused():
+                with importing():
                     from .._estimators.engine import Engine  # not at import: numba is slow to load
 
                 self._engines[key] = Engine(

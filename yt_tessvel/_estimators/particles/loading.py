@@ -67,7 +67,8 @@ def read_columns(
     names = {name: name if name == "id" else column_name(name) for name in extras}
     growing = {name: _GrowingColumn() for name in (*VELOCITY, "mass", *names.values())}
     points, tallies, bad = np.empty((0, 3)), [], dict.fromkeys(extras, 0)
-    for chunk in source.chunks(["position", "velocity", "mass", *extras], (comm.rank, comm.size)):
+
+    def keep(chunk: dict[str, np.ndarray]) -> None:
         tallies.append(source.tally(chunk))
         start = len(points)
         points.resize((start + len(chunk["position"]), 3), refcheck=False)
@@ -78,6 +79,9 @@ def read_columns(
         for extra, name in names.items():
             growing[name].append(chunk[extra])
             bad[extra] += int(np.count_nonzero(~np.isfinite(chunk[extra])))
+
+    chunks = source.chunks(["position", "velocity", "mass", *extras], (comm.rank, comm.size))
+    comm.consume(keep, chunks)
     shares = comm.allgather((tallies, bad))
     source.check([tally for share, _ in shares for tally in share])
     for extra in extras:

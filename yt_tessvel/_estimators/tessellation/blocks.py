@@ -130,9 +130,7 @@ class BlockTessellation:
     def _tick(self, title: str, total: int) -> None:
         self.reporter.progress(title, min(self._done, total - 1), total)
 
-    def _plan(
-        self, guarded: bool, region: np.ndarray | None
-    ) -> tuple[np.ndarray, int]:
+    def _plan(self, guarded: bool, region: np.ndarray | None) -> tuple[np.ndarray, int]:
         """Return the nodes that are blocks, and the bytes that kept blocks may take."""
         count, workers = len(self.particles), self.comm.workers
         partly = region is not None and (region[3:] - region[:3]).prod() < self.space.volume / 4
