@@ -96,7 +96,8 @@ def _may_reach(sphere: Any, box: Any, offset: Point, array: Any, start: Any, sto
     """
     rows = [minimum(start + lane, stop - 1) for lane in range(LANES)]
     moved = add(gather_rows(array, rows, 3), offset)
-    least = _least_power(*sphere, add(box[0], moved), add(box[1], moved))
+    a, b, centre = sphere
+    least = _least_power(a, b, centre, add(box[0], moved), add(box[1], moved))
     return bits((least < 0.0) & (lane_numbers() < stop - start))
 
 
@@ -109,7 +110,8 @@ def _push_children(
     low, high = (
         tuple(map(from_lanes, zip(*ends, strict=True))) for ends in zip(*boxes, strict=True)
     )
-    least = _least_power(*sphere, add(low, offset), add(high, offset))
+    a, b, centre = sphere
+    least = _least_power(a, b, centre, add(low, offset), add(high, offset))
     first, second = lane_of(least, 0), lane_of(least, 1)
     swap = where(second < first, 1, 0)
     for node, power in (
