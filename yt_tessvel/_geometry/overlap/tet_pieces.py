@@ -21,6 +21,7 @@ from itertools import permutations
 from typing import Any, NamedTuple
 
 from ..._runtime.simd import (
+    LANES,
     SMALL_TANGENT,
     Vec,
     fabs,
@@ -173,12 +174,11 @@ def shares(
     powers = [powers[k * len(seen) // len(sides)] for k in range(len(sides))]
     starts = [dot(side.along, y) for side, y in zip(sides, offsets, strict=True)]
     discriminants = [b * b - power for b, power in zip(starts, powers, strict=True)]
-
-    stages.next()
     halves = [sqrt(each) for each in discriminants]
     places = [(dot(s.across, y), dot(s.normal, y)) for s, y in zip(sides, offsets, strict=True)]
 
-    stages.next()
+    if LANES == 4:  # a processor with AVX-512 has the registers for a longer stage
+        stages.next()
     sign = where(powers[0] < 0.0, 1.0, -1.0)  # positive where the piece is inside
     ends = [sign * half for half in halves]
     lengths = [end - start for end, start in zip(ends, starts, strict=True)]
