@@ -34,10 +34,8 @@ from .tracing import (
 
 Vec = Any  # in annotations
 
-_FEATURES = numba.config.CPU_FEATURES
-if _FEATURES is None:
-    _FEATURES = codegen.get_host_cpu_features()
-_FEATURES = _FEATURES.split(",")
+_NAMED = numba.config.CPU_FEATURES
+_FEATURES = (codegen.get_host_cpu_features() if _NAMED is None else _NAMED).split(",")
 
 LANES = 8 if "+avx512f" in _FEATURES else 4
 #: The lanes of the float32 vectors in which rough tests are made, and of lists of 32-bit integers.
@@ -288,7 +286,7 @@ def lowest_bit(number: Any) -> Any:
 
 
 def aligned(size: int, make: Callable[[int], np.ndarray] = np.zeros) -> np.ndarray:
-    """Return zeros that start a cache line, so that no vector of them straddles two."""
+    """Return doubles that start a cache line, so that no vector of them straddles two."""
     room = make(size + 8)
     first = -(room.ctypes.data >> 3) & 7
     return room[first : first + size]
@@ -296,7 +294,8 @@ def aligned(size: int, make: Callable[[int], np.ndarray] = np.zeros) -> np.ndarr
 
 def aligned_as(kind: type, *shape: int) -> np.ndarray:
     """Return `aligned` zeros of any type and shape."""
-    return aligned(math.prod(shape)).view(kind)[: math.prod(shape)].reshape(shape)
+    count = math.prod(shape)
+    return aligned(count * np.dtype(kind).itemsize // 8 + 1).view(kind)[:count].reshape(shape)
 
 
 # (atan(z)/z − 1)/z² as a polynomial in z², highest power first: a Chebyshev fit up to tan(π/8).

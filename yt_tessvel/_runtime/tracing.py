@@ -193,6 +193,8 @@ class Array:
 
     def address(self, index: Any, count: int = 1) -> Any:
         """Return a pointer to `count` entries from ``flat[index]`` on, in a contiguous array."""
+        if self._kind.layout != "C":
+            raise TypeError(f"a flat index needs a contiguous array, got {self._kind}")
         for at in (index, index + count - 1) if Trace.checks_bounds else ():
             at = convert(at, INT64)
             cgutils.do_boundscheck(Trace.context, builder(), at, self._parts.nitems)

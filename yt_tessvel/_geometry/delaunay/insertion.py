@@ -214,7 +214,7 @@ def _list_faces(mesh: Cells, cavity: Cavity, count: Any) -> None:
     store(cavity.rim, count, integer_splat(cavity.rim[count - 1], 8))
     for some in _in_fours(count + LANES - 1 & -LANES):
         links = [cavity.rim[i] for i in some]
-        # The face opposite corner k has the corners k ^ 1, k ^ 2 and k ^ 3, anticlockwise.
+        # The link opposite corner k is entry k ^ 4, and its face has corners k ^ 1, k ^ 2, k ^ 3.
         faces = [[mesh.cells[link ^ k] for k in (0, 5, 6, 7)] for link in links]
         for i, face in zip(some, faces, strict=True):
             for k, entry in enumerate(face):
@@ -258,9 +258,7 @@ def _fill(mesh: Cells, vertex: Any, following: Any, cavity: Cavity, count: Any) 
     for some in _in_fours(count):
         keys = [_edge_keys(cavity, i, reverse=False) for i in some]
         for i, three in zip(some, keys, strict=True):
-            store(
-                cavity.links, 4 * i, integers(lane_numbers(4)) + (CELL * mesh.spare[start + i] + 4)
-            )
+            store(cavity.links, 4 * i, CELL * mesh.spare[start + i] + 4 + integers(lane_numbers(4)))
             for k, key in enumerate(three, 1):
                 cavity.table[key] = 4 * i + k
     for first in loop(0, count, LANES):

@@ -203,8 +203,8 @@ def fetch(balls: Any, cuts: Any, node: Any, near: Any, rows_of: Any, copies: Any
     store(near, count, rough_splat(np.nan, BYTE_LANES))
 
 
-def rough_vectors(count: Any, lanes: int = ROUGH_LANES) -> Any:
-    """Return how many rough vectors some balls fill."""
+def vectors_for(count: Any, lanes: int) -> Any:
+    """Return how many vectors of so many lanes some items fill."""
     return count + lanes - 1 >> lanes.bit_length() - 1
 
 
@@ -251,7 +251,7 @@ def _cull_level(balls: Balls, totals: Any, above: Cuts, below: Cuts, scratch: An
     for parent in loop(0, above.boxes.shape[0]):
         fetch(balls, above, parent, near, _bounds)
         middle = middle_of(above, parent)
-        vectors = rough_vectors(above.starts[parent + 1] - above.starts[parent])
+        vectors = vectors_for(above.starts[parent + 1] - above.starts[parent], ROUGH_LANES)
         for node in loop(parent * _FAN, minimum(parent * _FAN + _FAN, totals.shape[0])):
             low, high = (sub(corner, middle) for corner in box_corners(below.boxes, node))
             for k in loop(0, vectors):

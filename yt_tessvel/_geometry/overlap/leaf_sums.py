@@ -37,7 +37,8 @@ class _Sums:
     """The sums over one leaf, in a traced kernel.
 
     Balls and elements go by their places in the leaf. The place `count`, just past the last ball,
-    is for the idle lanes of vectors, and takes only shares of 0.
+    is for the idle lanes of vectors, and takes only shares of 0. A kernel calls `begin` and `add`
+    for each LANES elements, and then `finish`.
     """
 
     def __init__(self, scratch: Any, balls: Balls, cuts: Cuts, leaf: Any, weights: Any) -> None:

@@ -30,6 +30,7 @@ class Leaf(NamedTuple):
     marks: np.ndarray
     #: A row for each ball, from `Balls.spheres`.
     spheres: np.ndarray
+    #: What `LeafSums` works in.
     for_sums: Any
 
     @classmethod

@@ -27,7 +27,7 @@ from ..._runtime.simd import (
     where,
 )
 from ..._runtime.tracing import Array, Variable, loop
-from .culling import LEAF, rough_vectors
+from .culling import LEAF, vectors_for
 from .tet_pieces import PIECES
 
 #: So many tetrahedra share their lists. Long lists leave few lanes idle, but then each lane needs
@@ -115,7 +115,7 @@ def fill_queue(lists: Lists, pieces: range) -> Any:
     count, steps = Variable(0), load(Array.constant(np.arange(8) * LANES << 8), 0, 8)
     for which in loop(pieces.start * PER_PIECE, pieces.stop * PER_PIECE):
         start = lists.start(which)
-        vectors = rough_vectors(item(lists.ends, which) - start, LANES)
+        vectors = vectors_for(item(lists.ends, which) - start, LANES)
         for k in loop(0, maximum(vectors, 1), 8):
             store(lists.queue, count.value + k, steps + (start + k * LANES << 8 | which))
         count.value += vectors

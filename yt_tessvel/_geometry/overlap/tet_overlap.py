@@ -31,7 +31,7 @@ from ..._runtime.stages import RECORD, Recomputed, Stages
 from ..._runtime.tracing import Variable, loop, refill, when
 from ..vectors import Point, add, dot, scale, sub
 from . import tet_formula, tet_lists, tet_pieces
-from .culling import LEAF, Balls, Cuts, add_terms, rough_vectors
+from .culling import LEAF, Balls, Cuts, add_terms, vectors_for
 from .leaf_sums import LeafSums
 from .leaves import Leaf, open_leaf
 from .tet_lists import GENERAL_LIST, PER_PIECE, SHARING, Lists, ball_of, tet_of
@@ -178,9 +178,8 @@ def _add_leaf(
     count = lists.ends[GENERAL_LIST] - start
     for k in loop(0, count):
         cut = item(lists.cuts, start + k)
-        put(
-            work.waiting, waiting + k, sums.first + tet_of(cut) << 32 | sums.number_of(ball_of(cut))
-        )
+        t, ball = sums.first + tet_of(cut), sums.number_of(ball_of(cut))
+        put(work.waiting, waiting + k, t << 32 | ball)
     work.count_waiting[0] = waiting + count
 
 
@@ -225,7 +224,7 @@ def _add_general_cuts(shapes: _Shapes, balls: Balls, work: _Work) -> None:
         meeting = bits((lane_numbers() < stop - place) & _may_meet(*geometry(place)))
         end.value = _keep(work.waiting, end.value, _entries(work.waiting, place), meeting)
     for first in loop(0, end.value, _CHUNK * LANES):
-        count = minimum(_CHUNK, rough_vectors(end.value - first, LANES))
+        count = minimum(_CHUNK, vectors_for(end.value - first, LANES))
         with Stages(count, work.records) as stages:
             shares = tet_formula.shares(*geometry(first + stages.turn * LANES), stages)
             listed = lane_numbers() < end.value - first - stages.turn * LANES

@@ -29,7 +29,7 @@ from ..._runtime.simd import (
 )
 from ..._runtime.tracing import Variable, loop, when
 from ..vectors import Point, box_corners, dot, row, sub
-from .culling import LEAF, Cuts, middle_of, rough_columns, rough_vectors
+from .culling import LEAF, Cuts, middle_of, rough_columns, vectors_for
 from .leaves import Leaf, mark, power_form, rough_power
 from .tet_formula import EDGES
 from .tet_lists import code_of
@@ -94,7 +94,7 @@ def grade_corners(
 ) -> None:
     """Fill `grades` for a leaf that has been opened."""
     middle, per_step = middle_of(cuts, leaf), _per_step(cuts, leaf)
-    vectors = rough_vectors(cuts.starts[leaf + 1] - cuts.starts[leaf], BYTE_LANES)
+    vectors = vectors_for(cuts.starts[leaf + 1] - cuts.starts[leaf], BYTE_LANES)
     for k in loop(0, _list_vertices(tets, leaf, screen)):
         form = power_form(sub(row(points, screen.vertices[k]), middle))
         for vector in loop(0, vectors):
@@ -149,7 +149,7 @@ def choose_balls(scratch: Leaf, count: Any, screen: Screen, t: Any) -> None:
     is_large = forms(_LEAST_RADIUS, 1)[0] > scratch.near[5, 0]  # for the first ball, as a guess
     for large in (False, True):
         with when(is_large == large):
-            for vector in loop(0, rough_vectors(count, BYTE_LANES)):
+            for vector in loop(0, vectors_for(count, BYTE_LANES)):
                 at = vector * BYTE_LANES
                 grades = [load(screen.grades, k + at, BYTE_LANES) for k in starts]
                 inside, in_doubt = _classify(grades, squares)

@@ -48,7 +48,7 @@ from .culling import (
     Cuts,
     middle_of,
     rough_columns,
-    rough_vectors,
+    vectors_for,
 )
 from .leaf_sums import LeafSums
 from .leaves import Leaf, mark, open_leaf, power_form, rough_power
@@ -66,7 +66,7 @@ class _Work(NamedTuple):
     planes: Any
     forms: Any
     edges: Any
-    #: For each vector of balls that cut one of the walls: their numbers, a record, and the wall.
+    #: For each vector of balls that cut a wall: their places in the leaf, a record, and the wall.
     numbers: Any
     records: Any
     owners: Any
@@ -145,13 +145,13 @@ def _choose_balls(
 
     A ball that meets a wall has a corner whose power is under a third of the squared diameter.
     """
-    lane, vectors, level = w & LANES - 1, rough_vectors(count), dot(plane.origin, plane.axes[2])
+    lane, level = w & LANES - 1, dot(plane.origin, plane.axes[2])
 
     def form(k: Any) -> list[Any]:
         return [item(work.forms, (4 * k + j) * LANES + lane) for j in range(4)]
 
     usual = [form(minimum(k, corners - 1)) for k in range(_USUAL_CORNERS)]
-    for vector in loop(0, vectors):
+    for vector in loop(0, vectors_for(count, ROUGH_LANES)):
         near = rough_columns(scratch.near, vector, 6)
         powers = [rough_power(each, near) for each in usual]
         least, most = Variable(minimum(*powers)), Variable(maximum(*powers))
@@ -164,6 +164,14 @@ def _choose_balls(
         )
         cuts = ~(least.value > 0.334 * plane.span) & (fabs(height) < near[5]) & ~holds
         mark(scratch, vector, w, holds, cuts)
+
+
+def _append_cuts(scratch: Leaf, count: Any, work: _Work, start: Any) -> Any:
+    """Append the places of the marked balls to ``numbers[:start]``, and return the new length."""
+    places = integers(lane_numbers(ROUGH_LANES))
+    end = append_marked(work.numbers, start, scratch.marks, count, lambda i: places + i)
+    store(work.numbers, end, integer_splat(count))  # for the idle lanes
+    return end
 
 
 def _edges(work: _Work, w: Any, corners: Any) -> Iterator[_Edge]:
@@ -257,7 +265,6 @@ def _add_leaf(
     scratch, work = arrays
     open_leaf(scratch, balls, cuts, leaf)
     sums, middle = LeafSums(scratch, balls, cuts, leaf, weights), middle_of(cuts, leaf)
-    places = integers(lane_numbers(ROUGH_LANES))
     stop = minimum(leaf * LEAF + LEAF, weights.shape[0])
     for first in loop(leaf * LEAF, stop, LANES):
         some = [minimum(first + lane, stop - 1) for lane in range(LANES)]
@@ -268,11 +275,8 @@ def _add_leaf(
             corners = walls.starts[w + 1] - walls.starts[w]
             _choose_balls(scratch, sums.count, work, w, local, corners)
             used = vectors.value
-            end = append_marked(
-                work.numbers, used * LANES, scratch.marks, sums.count, lambda i: places + i
-            )
-            store(work.numbers, end, integer_splat(sums.count))
-            count, vectors.value = end - used * LANES, rough_vectors(end, LANES)
+            end = _append_cuts(scratch, sums.count, work, used * LANES)
+            count, vectors.value = end - used * LANES, vectors_for(end, LANES)
             with when(count > 0):
                 _record_wall(scratch, work, (used, vectors.value), count, w, plane, corners)
         for vector in loop(0, vectors.value):
@@ -282,9 +286,8 @@ def _add_leaf(
         sums.begin(first & LEAF - 1)
         for vector in loop(0, vectors.value):
             listed = [work.numbers[vector * LANES + lane] for lane in range(LANES)]
-            sums.add(
-                listed, [work.owners[vector] & LEAF - 1] * LANES, work.records, vector * _RECORD
-            )
+            owners = [work.owners[vector] & LEAF - 1] * LANES
+            sums.add(listed, owners, work.records, vector * _RECORD)
     sums.finish()
 
 
