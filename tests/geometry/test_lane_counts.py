@@ -26,7 +26,12 @@ def averages():
     random = np.random.default_rng(0)
     machine = engine(random.random((1500, 3)), random.normal(size=(1500, 3)))
     centres = random.random((300, 3))
-    return [measure(machine, centres, 0.3, method=m)["gradient"] for m in ("delaunay", "voronoi")]
+    found = []
+    for method in ("delaunay", "voronoi"):  # with the velocity, the rows of weights are wider
+        found.append(measure(machine, centres, 0.3, method=method)["gradient"])
+        both = measure(machine, centres, 0.3, "velocity", method=method)
+        found += [both["gradient"], both["velocity"]]
+    return np.concatenate([values.ravel() for values in found])
 
 
 # A feature that is switched on and off again sets the lanes, but no instructions.

@@ -52,7 +52,7 @@ class _Sums:
         return item(self._numbers, self._start + ball)
 
 
-class _SparseSums(_Sums):
+class SparseSums(_Sums):
     """Adds each measured share at once, and at the end the elements that each ball holds."""
 
     @staticmethod
@@ -154,4 +154,4 @@ class _DenseSums(_Sums):
                     put(sums, at + 8, item(sums, at + 8) + lane_sum(ninth))
 
 
-LeafSums: Any = _DenseSums if LANES == 8 else _SparseSums
+LeafSums: Any = _DenseSums if LANES == 8 else SparseSums

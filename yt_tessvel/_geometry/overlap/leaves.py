@@ -34,12 +34,12 @@ class Leaf(NamedTuple):
     for_sums: Any
 
     @classmethod
-    def allocate(cls, cuts: Cuts, width: int) -> "Leaf":
+    def allocate(cls, cuts: Cuts, width: int, sums: Any = LeafSums) -> "Leaf":
         """Return scratch arrays for the leaves of `cuts`, with rows of `width` weights."""
         room = cuts.room()
         near, spheres = aligned_as(np.float32, 6, room), aligned_as(float, room, 4)
         held, marks = aligned_as(np.uint16, room), aligned_as(np.uint8, room)
-        return cls(near, held, marks, spheres, LeafSums.allocate(room, width))
+        return cls(near, held, marks, spheres, sums.allocate(room, width))
 
 
 def open_leaf(scratch: Any, balls: Any, cuts: Any, leaf: Any) -> None:

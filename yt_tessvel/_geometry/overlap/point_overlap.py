@@ -5,22 +5,12 @@ from typing import Any
 import numpy as np
 
 from ..._runtime.jit import helper, kernel, traced_kernel
-from ..._runtime.simd import (
-    LANES,
-    gather_rows,
-    integers,
-    item,
-    lane_numbers,
-    minimum,
-    splat,
-    store,
-    where,
-)
+from ..._runtime.simd import LANES, gather_rows, integers, item, minimum, splat, store, where
 from ..._runtime.tracing import Variable, loop, when
 from ..predicates import orientation_with
 from ..vectors import Point, add, dot, row, scale, sub
 from .culling import LEAF, Balls, Cuts, add_row
-from .leaf_sums import LeafSums
+from .leaf_sums import SparseSums
 from .leaves import Leaf
 
 
@@ -37,16 +27,13 @@ def _add_points(points: Any, weights: Any, balls: Balls, cuts: Cuts, scratch: Le
                     offset = sub((x, y, z), row(points, p))
                     inside = dot(offset, offset) <= radius * radius
                     held.value += where(inside, 1 << (p & LEAF - 1), 0.0)
-                store(scratch.held, i, integers(where(lane_numbers() < count - i, held.value, 0.0)))
-            sums = LeafSums(scratch, balls, cuts, leaf, weights)
-            for first in range(0, LEAF, LANES):
-                sums.begin(first)
-            sums.finish()
+                store(scratch.held, i, integers(held.value))
+            SparseSums(scratch, balls, cuts, leaf, weights).finish()
 
 
 def add_points(points: np.ndarray, weights: np.ndarray, balls: Balls, cuts: Cuts) -> None:
     """Add the weights of each point to the sums of the balls that hold it."""
-    _add_points(points, weights, balls, cuts, Leaf.allocate(cuts, weights.shape[1]))
+    _add_points(points, weights, balls, cuts, Leaf.allocate(cuts, weights.shape[1], SparseSums))
 
 
 @helper
