@@ -8,6 +8,7 @@ were flat. The functions that work lane by lane take plain numbers too.
 
 import math
 from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import Any
 
 import numba
@@ -132,8 +133,9 @@ def whole_part(x: Any) -> Any:
 
 
 def to_bytes(x: Vec) -> Vec:
-    """Return the whole parts of a vector or a mask, which must be from 0 to 255, as bytes."""
-    return Value(convert(integers(x), ir.VectorType(BYTE, x.code.type.count)))
+    """Return the whole parts of a vector or a mask, held to the range from 0 to 255, as bytes."""
+    held = maximum(minimum(integers(x), 255), 0)  # in this form, it is part of the packing
+    return Value(convert(held, ir.VectorType(BYTE, x.code.type.count)))
 
 
 def excess(a: Vec, b: Vec) -> Vec:
@@ -324,6 +326,36 @@ def small_angle(z: Vec) -> Vec:
     odd = (((z4 * c[0] + c[2]) * z4 + c[4]) * z4 + c[6]) * z4 + c[8]
     even = (((z4 * c[1] + c[3]) * z4 + c[5]) * z4 + c[7]) * z4 + c[9]
     return z + z * z2 * (odd * z2 + even)
+
+
+# atan(z)/z in the same way, up to tan(π/12).
+_SHORT_ATAN = (
+    0.04578559472830506,
+    -0.06522051309586488,
+    0.07683735512306385,
+    -0.09090624586290096,
+    0.11111105955136967,
+    -0.1428571423967277,
+    0.19999999999842993,
+    -0.3333333333333324,
+    1.0,
+)
+
+
+def reduce_angle(y: Vec, x: Vec, sign: Vec) -> tuple[Vec, Vec]:
+    """Do the division for the angle of x + iy, which is under π/4 in size and has the given sign.
+
+    An angle over π/12 is turned back by π/6. Return the tangents of the rest and of the turn.
+    """
+    back = where(sign * y > math.tan(np.pi / 12) * x, sign * math.tan(np.pi / 6), 0.0)
+    return (y - back * x) / (x + back * y), back
+
+
+def restore_angle(z: Vec, back: Vec) -> Vec:
+    """Return the angle that `reduce_angle` was given, to rounding."""
+    square = z * z
+    series = reduce(lambda total, term: total * square + term, _SHORT_ATAN)
+    return z * series + back * (np.pi / 6 / math.tan(np.pi / 6))
 
 
 @traced

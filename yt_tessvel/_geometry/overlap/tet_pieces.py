@@ -14,7 +14,6 @@ the centre's foot. With Ω the polygon's signed solid angle, the volume W of the
 Every term shrinks with the piece, and so does its rounding.
 """
 
-import math
 from collections.abc import Sequence
 from functools import reduce
 from itertools import permutations
@@ -27,6 +26,8 @@ from ..._runtime.simd import (
     fabs,
     maximum,
     minimum,
+    reduce_angle,
+    restore_angle,
     small_angle,
     sqrt,
     where,
@@ -193,21 +194,14 @@ def shares(
     # Each Φ must be under a quarter turn, and have the sign of the piece.
     short = minimum(*(arc.cosine - arc.chord for arc in arcs)) - 1e-6 * square
     margin = minimum(short, *(sign * arc.sine for arc in arcs))
-    # A large Φ/2 is turned back by π/4, for `small_angle`.
-    backs = [where(sign * arc.sine > SMALL_TANGENT * arc.cosine, sign, 0.0) for arc in arcs]
-    tangents = [
-        (arc.sine - back * arc.cosine) / (arc.cosine + back * arc.sine)
-        for arc, back in zip(arcs, backs, strict=True)
-    ]
+    reduced = [reduce_angle(arc.sine, arc.cosine, sign) for arc in arcs]
     turns = [(radius * arc.cosine, arc.height * arc.sine) for arc in arcs]
     flat = cones - sum(turn[1] for turn in turns)
     solid = times(reduce(times, turns[2:], solid), times(*turns[:2]))
     tangent = solid[1] / solid[0]  # the angle is under a quarter turn, given _LEAST_RADIUS
 
     stages.next()
-    angles = [
-        small_angle(t) + back * (math.pi / 4) for t, back in zip(tangents, backs, strict=True)
-    ]
+    angles = [restore_angle(*each) for each in reduced]  # Φ/2
     curved = sum(
         arc.height * (2.0 * square + arc.rho2) * a for arc, a in zip(arcs, angles, strict=True)
     )

@@ -48,6 +48,8 @@ class Screen(NamedTuple):
     #: A row for each of `vertices`, with a column for each ball.
     grades: Any
     vertices: Any
+    #: The `power_form` of each vertex.
+    powers: Any
     #: The row for each corner of each tetrahedron, and the last one given to each hash of a vertex.
     rows: Any
     hashed_rows: Any
@@ -62,6 +64,7 @@ class Screen(NamedTuple):
         return cls(
             aligned_as(np.uint8, _CORNERS, room),
             np.zeros(_CORNERS, np.uint32),
+            np.empty((_CORNERS, 4), np.float32),
             np.empty(_CORNERS, np.uint8),
             np.zeros(_HASHES, np.uint8),
             np.empty((_LEAST_RADIUS + 1) * LANES, np.float32),
@@ -95,13 +98,17 @@ def grade_corners(
     """Fill `grades` for a leaf that has been opened."""
     middle, per_step = middle_of(cuts, leaf), _per_step(cuts, leaf)
     vectors = vectors_for(cuts.starts[leaf + 1] - cuts.starts[leaf], BYTE_LANES)
-    for k in loop(0, _list_vertices(tets, leaf, screen)):
-        form = power_form(sub(row(points, screen.vertices[k]), middle))
-        for vector in loop(0, vectors):
-            near = rough_columns(scratch.near, vector, 5, BYTE_LANES)
+    count = _list_vertices(tets, leaf, screen)
+    for k in loop(0, count):
+        for j, number in enumerate(power_form(sub(row(points, screen.vertices[k]), middle))):
+            screen.powers[k, j] = number
+    for vector in loop(0, vectors):
+        near = rough_columns(scratch.near, vector, 5, BYTE_LANES)
+        for k in loop(0, count):
+            form = [screen.powers[k, j] for j in range(4)]
             power = rough_power(form, near)
-            grade = maximum(minimum(power * per_step + 1.0, _INSIDE - 1.0), 0.5)
-            grade = to_bytes(where(power < near[4], _INSIDE, grade))
+            grade = to_bytes(minimum(power * per_step + 1.0, _INSIDE - 1.0))
+            grade = where(power < near[4], _INSIDE, grade)
             store(screen.grades, k * screen.grades.shape[1] + vector * BYTE_LANES, grade)
 
 
