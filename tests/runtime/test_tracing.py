@@ -70,6 +70,22 @@ def test_vectors_pass_through_stages_and_rows():
 
 
 @traced_kernel
+def _short_angles(y, x, signs, out):
+    for i in loop(0, out.shape[0], simd.LANES):
+        reduced = simd.reduce_angle(*(simd.load(each, i) for each in (y, x, signs)))
+        simd.store(out, i, simd.restore_angle(*reduced))
+
+
+def test_angles_under_an_eighth_of_a_turn_are_right_to_rounding():
+    seam = np.pi / 12 * (1 + 1e-15 * np.arange(-4, 4))
+    sizes = np.r_[np.linspace(0, np.pi / 4, 4000), np.logspace(-30, -1, 32), seam]
+    points = np.exp(1j * np.r_[sizes, -sizes]) * np.logspace(-9, 9, 2 * len(sizes))
+    y, x, out = points.imag.copy(), points.real.copy(), np.empty(len(points))
+    _short_angles(y, x, np.copysign(1.0, y), out)
+    assert_allclose(out, np.arctan2(y, x), rtol=2e-15)
+
+
+@traced_kernel
 def _keep_even(numbers, count, marks, out) -> int:
     def vector(i):
         return simd.load(numbers, i, simd.ROUGH_LANES)
