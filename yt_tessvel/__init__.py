@@ -10,7 +10,6 @@ Each name is imported when it is first used, so importing the package loads neit
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from ._runtime.garbage import importing as _importing
 from ._version import __version__
 
 if TYPE_CHECKING:
@@ -68,7 +67,9 @@ if not TYPE_CHECKING:  # a type checker would take any misspelt name for one of 
             return import_module(".theory", __name__)
         for module, names in _MODULES.items():
             if name in names:
-                with _importing():
+                from ._runtime.garbage import importing
+
+                with importing():
                     return getattr(import_module(module, __name__), name)
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
