@@ -78,3 +78,7 @@ assert state() == before and "matplotlib.pyplot" not in sys.modules
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+
+
+def test_a_name_is_imported_only_when_it_is_first_used():
+    assert tv.moments is vars(tv)["moments"]

@@ -70,7 +70,8 @@ if not TYPE_CHECKING:  # a type checker would take any misspelt name for one of 
                 from ._runtime.garbage import importing
 
                 with importing():
-                    return getattr(import_module(module, __name__), name)
+                    globals()[name] = getattr(import_module(module, __name__), name)
+                return globals()[name]
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
     def __dir__() -> list[str]:
