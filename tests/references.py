@@ -1,12 +1,13 @@
 """Slow, obvious answers for the engine to agree with, and a way to call it on plain arrays."""
 
 import itertools
+from types import SimpleNamespace
 
 import numpy as np
 from scipy.spatial import Delaunay, KDTree
 
+from yt_tessvel._estimators.box import Box
 from yt_tessvel._estimators.engine import Engine
-from yt_tessvel._estimators.particles.source import Source
 from yt_tessvel._estimators.reporter import Reporter
 from yt_tessvel._estimators.request import Request
 
@@ -41,9 +42,11 @@ def engine(points, velocities=None, box=1.0, periodic=True, columns=None, **opti
             if stop > start:
                 yield {name: data[name][start:stop] for name in names}
 
-    source = Source(chunks, lambda: len(points), lambda chunk: None, lambda tallies: None)
+    source = SimpleNamespace(
+        chunks=chunks, count_hint=lambda: len(points), check=lambda tally: None, initial=None
+    )
     sides, wraps = np.broadcast_to(box, 3), np.broadcast_to(periodic, 3)
-    return Engine(np.zeros(3), sides, wraps, source, **options)
+    return Engine(Box.of(0, sides, wraps), source, **options)
 
 
 def measure(machine, where, radius, *quantities, **options):

@@ -17,7 +17,7 @@ import yt_tessvel as tv
 from yt_tessvel._cli.parser import COMMANDS, parse
 from yt_tessvel._estimators.methods import METHODS
 from yt_tessvel._estimators.windows import WINDOWS
-from yt_tessvel._yt.fields import TABLE
+from yt_tessvel._yt.results.fields import TABLE
 
 ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"

@@ -19,6 +19,7 @@ LAYERS = [
     "_estimators",
     "_geometry",
     "_runtime",
+    "_errors",
     "_version",
 ]
 #: The lowest layer that may import each library.

@@ -18,11 +18,11 @@ if TYPE_CHECKING:
     from ._plots.spectra import plot_spectra
     from ._plots.statistics import plot_comparison, plot_conditional, plot_pdf
     from ._simulation import linear_spectrum, make_snapshot
-    from ._yt.files import load, save
-    from ._yt.operator import VelocityField
-    from ._yt.reading import load_snapshot
-    from ._yt.statistics import conditional, growth_rate, moments, pdf, slopes
-    from ._yt.web import classify_web
+    from ._yt.analysis.statistics import conditional, growth_rate, moments, pdf, slopes
+    from ._yt.analysis.web import classify_web
+    from ._yt.flow import VelocityField
+    from ._yt.io.files import load, save
+    from ._yt.snapshot.loading import load_snapshot
 
 __all__ = [
     "VelocityField",
@@ -53,11 +53,11 @@ _MODULES = {
     "._plots.spectra": ("plot_spectra",),
     "._plots.statistics": ("plot_comparison", "plot_conditional", "plot_pdf"),
     "._simulation": ("linear_spectrum", "make_snapshot"),
-    "._yt.files": ("load", "save"),
-    "._yt.operator": ("VelocityField",),
-    "._yt.reading": ("load_snapshot",),
-    "._yt.statistics": ("conditional", "growth_rate", "moments", "pdf", "slopes"),
-    "._yt.web": ("classify_web",),
+    "._yt.io.files": ("load", "save"),
+    "._yt.flow": ("VelocityField",),
+    "._yt.snapshot.loading": ("load_snapshot",),
+    "._yt.analysis.statistics": ("conditional", "growth_rate", "moments", "pdf", "slopes"),
+    "._yt.analysis.web": ("classify_web",),
 }
 
 if not TYPE_CHECKING:  # a type checker would take any misspelt name for one of these

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from yt_tessvel._cli.catalogue import read_catalogue
 from yt_tessvel._cli.parser import parse
 from yt_tessvel._cli.tables.linear_spectrum import read_spectrum
-from yt_tessvel._yt.cosmology import MPC_CM, Cosmology
-from yt_tessvel._yt.frame import Frame
+from yt_tessvel._yt.units.cosmology import MPC_CM, Cosmology
+from yt_tessvel._yt.units.frame import Frame
 
 K = np.array([1e-4, 0.0125, 0.125, 1.5, 12.25, 1250.5])
 P = np.array([450.5, 22500.75, 4500.5, 32.125, 0.25, 1.5e-6])

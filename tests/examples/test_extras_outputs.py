@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import yt_tessvel as tv
 from yt_tessvel._cli.main import main
-from yt_tessvel._yt.fields import TABLE
+from yt_tessvel._yt.results.fields import TABLE
 
 ROOT = Path(__file__).resolve().parents[2]
 EXAMPLES = ROOT / "examples" / "extras"

@@ -8,7 +8,7 @@ import yt
 
 import yt_tessvel as tv
 from yt_tessvel._estimators.tessellation import blocks
-from yt_tessvel._yt import streaming
+from yt_tessvel._yt.io import streaming
 
 R = (15, "Mpccm/h")
 

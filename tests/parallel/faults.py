@@ -14,7 +14,7 @@ from mpi4py import MPI
 import yt_tessvel as tv
 from yt_tessvel._runtime import collective, root_calls
 from yt_tessvel._runtime.mpi import MPICommunicator
-from yt_tessvel._yt import parallel
+from yt_tessvel._yt import mpi
 
 yt.enable_parallelism()
 comm = MPICommunicator(MPI.COMM_WORLD, workers=2)
@@ -44,7 +44,7 @@ def ask(value, answer=lambda value: value, tick=lambda: None):
 
 
 def fails_everywhere(call, kind=MemoryError, match="rank 1 has no memory"):
-    with pytest.raises(kind, match=match), parallel.together(), comm.together():
+    with pytest.raises(kind, match=match), mpi.together(), comm.together():
         call()
         comm.allreduce(np.ones(3))
     with comm.together():
@@ -105,7 +105,7 @@ with pytest.raises(ValueError, match="only= names 'nothing'"):
 if RANK == 1:
     with pytest.raises(ValueError, match="rank 0 went on to a collective call"):
         tv.save(grid, "lonely.h5")
-parallel.require_same(0, "zeros")
+mpi.require_same(0, "zeros")
 assert tv.save(grid, "out.h5").exists()
 root_calls.GRACE = 2
 MPI.COMM_WORLD.Barrier()

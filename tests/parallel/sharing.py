@@ -13,9 +13,10 @@ import yt_tessvel as tv
 from yt_tessvel._estimators.fft import rasterize
 from yt_tessvel._estimators.tessellation import blocks, ghost_lookup
 from yt_tessvel._runtime import resources
-from yt_tessvel._yt import reporter, values
-from yt_tessvel._yt.reading import dataset
-from yt_tessvel._yt.storage import grids
+from yt_tessvel._yt import reporter
+from yt_tessvel._yt.io import grids
+from yt_tessvel._yt.results import values
+from yt_tessvel._yt.snapshot import dataset
 
 yt.enable_parallelism()
 WORLD, R, THETA = MPI.COMM_WORLD, (15, "Mpccm/h"), ("tessvel", "theta")

@@ -13,7 +13,7 @@ from yt_tessvel._stats.moments import measure_moments, measure_slopes, moments_t
 from yt_tessvel._stats.sample_variance import Blocks
 from yt_tessvel._stats.subvolumes import split
 from yt_tessvel._stats.tables import with_error
-from yt_tessvel._yt.statistics import conditional, growth_rate, moments, pdf, slopes
+from yt_tessvel._yt.analysis.statistics import conditional, growth_rate, moments, pdf, slopes
 
 
 def stand_in(radius=10.0, method="delaunay", window="tophat", redshift=0.0, **fields):

@@ -5,7 +5,7 @@ import pytest
 import yt
 
 import yt_tessvel as tv
-from yt_tessvel._yt.arguments import byte_count
+from yt_tessvel._yt.units.arguments import byte_count
 
 R = (5, "Mpccm/h")
 

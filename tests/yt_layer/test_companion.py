@@ -11,7 +11,7 @@ import yt
 from numpy.testing import assert_allclose, assert_array_equal
 
 import yt_tessvel as tv
-from yt_tessvel._yt.fields import TABLE
+from yt_tessvel._yt.results.fields import TABLE
 
 THETA, DELTA, ONES = ("tessvel", "theta"), ("tessvel", "delta"), ("index", "ones")
 

@@ -8,7 +8,7 @@ from scipy.special import spherical_jn
 
 import yt_tessvel as tv
 from yt_tessvel._estimators.request import Grid
-from yt_tessvel._yt.convergence import _fewer
+from yt_tessvel._yt.analysis.convergence import _fewer
 
 K, DIMS = 2 * np.pi, 8
 CENTRES = (lattice(DIMS) + 0.5 / DIMS).reshape(DIMS, DIMS, DIMS, 3)

@@ -15,7 +15,7 @@ import yt
 from numpy.testing import assert_allclose, assert_array_equal
 
 import yt_tessvel as tv
-from yt_tessvel._yt.storage import grids
+from yt_tessvel._yt.io import grids
 
 THETA = ("tessvel", "theta")
 DATA = Path(__file__).parent / "data"
@@ -240,7 +240,7 @@ def test_unknown_provenance_survives(saved, scratch):
 
 def test_a_large_grid_stays_on_disk_and_is_read_in_parts(copy, box_grid, monkeypatch):
     monkeypatch.setattr(grids, "LARGEST_IN_MEMORY", 0)
-    monkeypatch.setattr("yt_tessvel._yt.storage.disk_array._BLOCK", 3)
+    monkeypatch.setattr("yt_tessvel._yt.io.disk_array._BLOCK", 3)
     with h5py.File(copy) as file:
         offset = file["grid/delta"].id.get_chunk_info(1).byte_offset
     with copy.open("r+b") as stream:

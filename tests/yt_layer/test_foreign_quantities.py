@@ -16,12 +16,14 @@ from stand_ins import pynbody_array, swiftsimio_array
 from unyt import UnitRegistry, dimensions, unyt_array, unyt_quantity
 
 import yt_tessvel as tv
-from yt_tessvel._yt import arguments
-from yt_tessvel._yt.cosmology import MPC_CM, Cosmology
-from yt_tessvel._yt.frame import Frame
-from yt_tessvel._yt.quantities import in_unit
-from yt_tessvel._yt.reading import from_arrays, open_snapshot, registries
-from yt_tessvel._yt.units import DatasetLengths
+from yt_tessvel._yt.snapshot import registries
+from yt_tessvel._yt.snapshot.arrays import from_arrays
+from yt_tessvel._yt.snapshot.dataset import open_snapshot
+from yt_tessvel._yt.units import arguments
+from yt_tessvel._yt.units.cosmology import MPC_CM, Cosmology
+from yt_tessvel._yt.units.frame import Frame
+from yt_tessvel._yt.units.names import DatasetLengths
+from yt_tessvel._yt.units.quantities import in_unit
 
 MODEL = {"hubble_constant": 0.7, "omega_matter": 0.3}
 X, V = np.random.default_rng(0).random((2, 40, 3)) * 10

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from unyt import unyt_array, unyt_quantity
 from unyt.exceptions import UnitOperationError
 
-from yt_tessvel._yt.cosmology import MPC_CM, Cosmology
-from yt_tessvel._yt.frame import Frame
+from yt_tessvel._yt.units.cosmology import MPC_CM, Cosmology
+from yt_tessvel._yt.units.frame import Frame
 
 BOX = (0.0,) * 3, (100.0,) * 3, (True,) * 3
 FRAME = Frame(*BOX, 0.5 * MPC_CM / 0.7, 1e5, 1.0, 0.0, Cosmology(1.0, 0.7, 0.3, 0.7), None)

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from yt.utilities.exceptions import YTFieldNotFound
 
 import yt_tessvel as tv
-from yt_tessvel._yt.images import rays
-from yt_tessvel._yt.sampler import Sampler
+from yt_tessvel._yt.on_demand import rays
+from yt_tessvel._yt.on_demand.sampler import Sampler
 
 pytestmark = pytest.mark.slow
 

@@ -14,9 +14,9 @@ from numpy.testing import assert_allclose
 import yt_tessvel as tv
 from yt_tessvel._estimators.engine import Engine
 from yt_tessvel._estimators.request import Grid
-from yt_tessvel._yt import streaming
-from yt_tessvel._yt.fields import TABLE
-from yt_tessvel._yt.values import Values
+from yt_tessvel._yt.io import streaming
+from yt_tessvel._yt.results.fields import TABLE
+from yt_tessvel._yt.results.values import Values
 
 R, THETA = (5, "Mpccm/h"), ("tessvel", "theta")
 

@@ -11,13 +11,13 @@ from types import SimpleNamespace
 import pytest
 
 import yt_tessvel as tv
-from yt_tessvel._yt.output import check_output
+from yt_tessvel._yt.io.output import check_output
 
 pytest.importorskip("resource")
 
 START = """
 import errno, os, resource, signal, yt_tessvel as tv
-from yt_tessvel._yt.storage import writer
+from yt_tessvel._yt.io import writer
 grid, write = tv.load("out.h5"), writer._QuietFile.write
 def signal_at(count, number):
     calls = iter(range(1, 10**6))

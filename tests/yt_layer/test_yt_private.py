@@ -13,7 +13,7 @@ from yt.testing import fake_particle_ds, fake_random_ds
 from yt.utilities.object_registries import data_object_registry, output_type_registry
 
 import yt_tessvel
-from yt_tessvel._yt.yt_private import fields, plots
+from yt_tessvel._yt.compat import fields, plots
 
 PACKAGE = Path(yt_tessvel.__file__).parent
 PRIVATE = PACKAGE / "_yt" / "yt_private"

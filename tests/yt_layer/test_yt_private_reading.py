@@ -13,9 +13,9 @@ from yt.frontends.gadget.io import IOHandlerGadgetBinary, IOHandlerGadgetHDF5
 from yt.frontends.gadget_fof.data_structures import GadgetFOFDataset
 from yt.frontends.swift.data_structures import SwiftDataset
 
-from yt_tessvel._yt.reading.mended import catalogue, corrected, gadget
-from yt_tessvel._yt.swift_frontend import TessvelSwiftDataset
-from yt_tessvel._yt.yt_private import reading as private
+from yt_tessvel._yt.compat import reading as private
+from yt_tessvel._yt.snapshot.mended import catalogue, corrected, gadget
+from yt_tessvel._yt.snapshot.swift_frontend import TessvelSwiftDataset
 
 OUR_OWN = {"_read_header", "_read_rows", "_spheres", "_abc_impl"}
 

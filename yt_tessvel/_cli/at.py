@@ -3,9 +3,9 @@
 from argparse import Namespace
 from pathlib import Path
 
-from .._yt import arguments as checks
-from .._yt.files import save
-from .._yt.operator import snapshot_of
+from .._yt.flow import snapshot_of
+from .._yt.io.files import save
+from .._yt.units import arguments as checks
 from . import options, outputs
 from .catalogue import read_catalogue
 from .session import choose_fields, open_flow, say

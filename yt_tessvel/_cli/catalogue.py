@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._yt import arguments as checks
-from .._yt.frame import Frame
-from .._yt.reading.messages import closest, info, listing, warn
-from .._yt.spelling import unit_name
-from .._yt.units import BOX_UNITS, is_comoving, parse_unit, symbols
+from .._errors import closest, listing
+from .._yt.log import info, warn
+from .._yt.units import arguments as checks
+from .._yt.units.frame import Frame
+from .._yt.units.names import BOX_UNITS, is_comoving, parse_unit, symbols
+from .._yt.units.spelling import unit_name
 from .session import open_file
 from .tables.headers import Column
 from .tables.table import Table, read_table

@@ -10,12 +10,12 @@ import numpy as np
 from .. import theory
 from .._plots.maps import plot_slice
 from .._simulation import linear_spectrum, make_snapshot
-from .._yt import parallel
-from .._yt.arguments import whole
-from .._yt.operator import VelocityField
-from .._yt.output import check_output, replacing
-from .._yt.statistics import moments
-from .._yt.web import classify_web
+from .._yt import mpi
+from .._yt.analysis.statistics import moments
+from .._yt.analysis.web import classify_web
+from .._yt.flow import VelocityField
+from .._yt.io.output import check_output, replacing
+from .._yt.units.arguments import whole
 from .outputs import write_picture
 from .session import say
 
@@ -26,7 +26,7 @@ _MAPS = {"theta": "theta.png", "sigma": "shear.png", "omega": "vorticity.png"}
 
 def run(arguments: Namespace) -> None:
     """Make a snapshot, print its statistics and draw its maps."""
-    if parallel.current() is not None:
+    if mpi.current() is not None:
         raise ValueError("the demo is one small process; run it without mpirun")
     particles = whole(arguments.particles, "--particles", 16)
     cells, box = whole(arguments.resolution, "--resolution"), _SPACING * particles

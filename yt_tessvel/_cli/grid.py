@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from .._yt.fields import FIELD_TYPE, TABLE
-from .._yt.files import load
-from .._yt.operator import save_grids
-from .._yt.reading.messages import closest
+from .._errors import closest
+from .._yt.flow import save_grids
+from .._yt.io.files import load
+from .._yt.results.fields import FIELD_TYPE, TABLE
 from . import outputs
 from .session import FieldChoice, choose_fields, grid_keywords, open_flow, say
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import yt
 
-from .._yt import parallel
-from .._yt.frame import Frame
-from .._yt.output import check_output, replacing
+from .._yt import mpi
+from .._yt.io.output import check_output, replacing
+from .._yt.units.frame import Frame
 from .session import say
 from .tables.writing import write_csv
 
@@ -41,7 +41,7 @@ def check_outputs(paths: Iterable[Path], arguments: Namespace) -> None:
     inputs = [(name, getattr(arguments, name, None)) for name in _INPUTS]
     inputs += [("snapshot", path) for path in getattr(arguments, "snapshots", ())]
     seen = set()
-    with parallel.together():
+    with mpi.together():
         for path in paths if yt.is_root() else ():
             for name, source in inputs:
                 if source and source.exists() and path.exists() and path.samefile(source):
@@ -67,7 +67,7 @@ def write_table(columns: Mapping[str, Any], path: Path, overwrite: bool) -> None
 
 def on_root(work: Callable[..., None], *arguments: Any) -> None:
     """Call `work` on the root rank, while the others wait and share any error."""
-    with parallel.together():
+    with mpi.together():
         if yt.is_root():
             work(*arguments)
 

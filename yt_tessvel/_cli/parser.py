@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 
 from .._estimators.windows import WINDOWS
 from .._version import __version__
-from .._yt.spelling import unit_name
+from .._yt.units.spelling import unit_name
 from . import options, typed
 
 _KEYWORDS = re.compile(

@@ -11,9 +11,9 @@ from .. import theory
 from .._estimators.windows import WINDOWS
 from .._simulation import linear_spectrum
 from .._stats.tables import table
-from .._yt.cosmology import Cosmology
-from .._yt.frame import Frame
-from .._yt.reading.messages import info
+from .._yt.log import info
+from .._yt.units.cosmology import Cosmology
+from .._yt.units.frame import Frame
 from .tables.linear_spectrum import read_spectrum
 
 

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import yt
 from yt.config import ytcfg
 
-from .._yt import parallel
-from .._yt.fields import TABLE
-from .._yt.operator import VelocityField, snapshot_of
-from .._yt.plan import make_plan
-from .._yt.reading import load_snapshot
+from .._yt import mpi
+from .._yt.flow import VelocityField, snapshot_of
+from .._yt.request import make_plan
+from .._yt.results.fields import TABLE
+from .._yt.snapshot.loading import load_snapshot
 from . import options
 from .parser import in_options
 
@@ -67,7 +67,7 @@ def say(text: object = "") -> None:
 
 def open_file(path: Path, load_arguments: Any = None) -> Any:
     """The yt dataset of a snapshot or a catalogue. Collective under MPI."""
-    with parallel.together():
+    with mpi.together():
         if not path.exists():
             raise FileNotFoundError(f"there is no file {path}")
     try:

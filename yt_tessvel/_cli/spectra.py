@@ -4,8 +4,8 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from .._yt.files import save
-from .._yt.operator import snapshot_of
+from .._yt.flow import snapshot_of
+from .._yt.io.files import save
 from . import options, outputs
 from .session import open_flow, say
 from .tables.linear_spectrum import read_spectrum

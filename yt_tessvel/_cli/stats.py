@@ -12,14 +12,14 @@ from matplotlib.figure import Figure
 
 from .._plots.statistics import plot_pdf
 from .._stats.moments import moments_table
-from .._yt import arguments as checks
-from .._yt.companion import dataset_of
-from .._yt.fields import FIELD_TYPE
-from .._yt.files import load
-from .._yt.frame import Frame
-from .._yt.operator import snapshot_of
-from .._yt.reading.messages import warn
-from .._yt.statistics import moments, pdf
+from .._yt.analysis.statistics import moments, pdf
+from .._yt.flow import snapshot_of
+from .._yt.io.files import load
+from .._yt.log import warn
+from .._yt.results.fields import FIELD_TYPE
+from .._yt.results.grid import dataset_of
+from .._yt.units import arguments as checks
+from .._yt.units.frame import Frame
 from . import options, outputs
 from .parser import UsageError, check_radius, flag
 from .prediction import Prediction, predict

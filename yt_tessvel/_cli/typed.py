@@ -4,7 +4,7 @@ import ast
 from pathlib import Path
 from typing import Any
 
-from .._yt.spelling import lengths, quantity
+from .._yt.units.spelling import lengths, quantity
 
 Quantity = tuple[float, str]
 

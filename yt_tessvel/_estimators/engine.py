@@ -10,12 +10,13 @@ import numpy as np
 from .._runtime.communicator import Communicator
 from .._runtime.kernel_cache import cache_folder, is_cold
 from . import lengths, memory, runner, spectra
+from .box import Box
 from .centres import Centres, GridCentres, ScatteredCentres
 from .job import Job
 from .loaded import LoadedParticles
 from .methods import METHODS
 from .particles.loading import load
-from .particles.source import VELOCITY_ERRORS, Domain, Source
+from .particles.source import VELOCITY_ERRORS, Source
 from .particles.thinning import cells_across
 from .reporter import Reporter
 from .request import Grid, Measurement, Points, Request
@@ -35,9 +36,7 @@ class Engine:
 
     def __init__(
         self,
-        left: Any,
-        right: Any,
-        periodic: Any,
+        box: Box,
         source: Source,
         *,
         thin: float | None = None,
@@ -46,7 +45,7 @@ class Engine:
         mpi_comm: Any = None,
         reporter: Reporter | None = None,
     ) -> None:
-        self._box = Domain(np.array(left, float), np.array(right, float), np.array(periodic, bool))
+        self._box = box
         self._source, self._thin, self._reporter = source, thin, reporter or Reporter()
         if mpi_comm is None:
             self._comm = Communicator(workers)

@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 
-from .particles.source import Domain
+from .box import Box
 from .reporter import Reporter
 
 _MOST_BOXES = 20
 _SMALLEST = 1e-11  # of the box; coordinates are rounded to 1e-15 of it
 
 
-def check_radius(radius: float, box: Domain, reporter: Reporter) -> None:
+def check_radius(radius: float, box: Box, reporter: Reporter) -> None:
     """Refuse a radius that is many boxes long, or lost in the rounding of coordinates."""
     sides = box.right - box.left
     wrapped = np.maximum(radius / sides[box.periodic], 1)
@@ -29,7 +29,7 @@ def check_radius(radius: float, box: Domain, reporter: Reporter) -> None:
         )
 
 
-def check_thin(cell: float, box: Domain, reporter: Reporter) -> None:
+def check_thin(cell: float, box: Box, reporter: Reporter) -> None:
     """Refuse a thinning cell that is larger than the box, or tiny beside it."""
     cells = (box.right - box.left).max() / cell
     if not 0.5 < cells < 1e6:

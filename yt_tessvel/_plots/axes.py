@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 from matplotlib import ticker
 
-from .._yt.frame import Frame
+from .._yt.units.frame import Frame
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,10 +7,10 @@ import numpy as np
 from yt.visualization.plot_window import ProjectionPlot, PWViewerMPL, SlicePlot
 
 from .._stats.web import WEB_CLASSES, WEB_THRESHOLD
-from .._yt.fields import AXES
-from .._yt.statistics import Field
-from .._yt.web import checked_threshold, classify_web, web_field
-from .._yt.yt_private.fields import Key
+from .._yt.analysis.statistics import Field
+from .._yt.analysis.web import checked_threshold, classify_web, web_field
+from .._yt.compat.fields import Key
+from .._yt.units.frame import AXES
 from . import style
 from .labels import length_label
 from .sources import GridSource, make_source

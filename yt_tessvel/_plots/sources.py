@@ -5,15 +5,16 @@ from typing import Any
 import numpy as np
 
 from .._estimators.windows import WINDOWS
-from .._yt import arguments, derived
-from .._yt.companion import dataset_of, grid_of
-from .._yt.fields import FIELD_TYPE, TABLE
-from .._yt.images.extremum import find_extremum
-from .._yt.operator import VelocityField, sampler_of, snapshot_of
-from .._yt.plan import field_list
-from .._yt.reading.messages import info
-from .._yt.statistics import field_key, read
-from .._yt.yt_private.fields import Key
+from .._yt.analysis.statistics import field_key, read
+from .._yt.compat.fields import Key
+from .._yt.flow import VelocityField, sampler_of, snapshot_of
+from .._yt.log import info
+from .._yt.on_demand import derived
+from .._yt.on_demand.extremum import find_extremum
+from .._yt.request import field_list
+from .._yt.results.fields import FIELD_TYPE, TABLE
+from .._yt.results.grid import dataset_of, grid_of
+from .._yt.units import arguments
 from .window import Window
 
 _SEARCH_RADIUS = 1 / 32  # of the box, for the centre of a map whose window has no radius

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._yt.quantities import split_quantity
-from .._yt.spectra import PowerSpectra
+from .._yt.results.spectra import PowerSpectra
+from .._yt.units.quantities import split_quantity
 from .axes import GrowthRate, add_legend, growth_rate_of, make_axes, thin_tick_labels
 from .labels import method_label, space_labels
 

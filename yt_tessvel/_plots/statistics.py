@@ -11,10 +11,7 @@ from numpy.typing import ArrayLike
 
 from .. import theory
 from .._stats.subvolumes import Array, checked
-from .._yt.companion import grid_of
-from .._yt.reading.messages import info
-from .._yt.registration import REDSHIFT_SPACE
-from .._yt.statistics import (
+from .._yt.analysis.statistics import (
     Field,
     conditional,
     field_key,
@@ -26,6 +23,9 @@ from .._yt.statistics import (
     settings,
     why_no_theory,
 )
+from .._yt.log import info
+from .._yt.results.grid import grid_of
+from .._yt.results.registration import REDSHIFT_SPACE
 from .axes import GrowthRate, add_legend, growth_rate_of, make_axes, thin_tick_labels
 from .labels import method_label, space_labels, window_label
 

@@ -9,10 +9,10 @@ from matplotlib.colors import ListedColormap, TwoSlopeNorm
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from .._yt.fields import FIELD_TYPE, TABLE
-from .._yt.frame import Frame
-from .._yt.yt_private.annotations import annotate, rewrite_unit_labels
-from .._yt.yt_private.fields import Key
+from .._yt.compat.annotations import annotate, rewrite_unit_labels
+from .._yt.compat.fields import Key
+from .._yt.results.fields import FIELD_TYPE, TABLE
+from .._yt.units.frame import Frame
 from .labels import space_labels, window_label
 
 _SATURATED = 0.005  # the share of a map that may lie past the colour bar's end

@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._yt import arguments
-from .._yt.fields import AXES
-from .._yt.frame import Frame
-from .._yt.quantities import has_unit
+from .._yt.units import arguments
+from .._yt.units.frame import AXES, Frame
+from .._yt.units.quantities import has_unit
 
 #: Gives the position of the "min" or "max" of a field, or with None of the density.
 Locate = Callable[[str, Any], np.ndarray]

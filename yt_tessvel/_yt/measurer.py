@@ -17,13 +17,15 @@ from .._estimators.request import Grid, Measurement, Points, Request
 from .._estimators.windows import WINDOWS
 from .._runtime.garbage import importing
 from .._version import __version__
-from . import arguments, parallel, streaming
-from .cosmology import HUBBLE_100
-from .particle_source import ParticleSource
-from .plan import Plan, make_plan
+from . import mpi
+from .io import streaming
+from .on_demand.sampler import Sampler
 from .reporter import YTReporter
-from .sampler import Sampler
-from .values import Values
+from .request import Plan, make_plan
+from .results.values import Values
+from .snapshot.snapshot import Snapshot
+from .units import arguments
+from .units.cosmology import HUBBLE_100
 
 if TYPE_CHECKING:
     from .._estimators.engine import Engine
@@ -38,10 +40,8 @@ class Measurer:
     `ranks` is yt's communicator, over which a call is collective, or None for this process alone.
     """
 
-    def __init__(
-        self, particles: ParticleSource, thin: Any, workers: Any, memory_limit: Any
-    ) -> None:
-        self.particles, self.snapshot = particles, particles.snapshot
+    def __init__(self, snapshot: Snapshot, thin: Any, workers: Any, memory_limit: Any) -> None:
+        self.snapshot = snapshot
         self.frame = self.snapshot.frame
         self.workers = None if workers is None else arguments.whole(workers, "workers")
         self.memory_limit = (
@@ -61,7 +61,7 @@ class Measurer:
             self.snapshot,
             radii,
             thinned=self.thin is not None,
-            noisy=self.particles.has_velocity_errors,
+            noisy=self.snapshot.has_velocity_errors,
             **options,
         )
 
@@ -93,7 +93,7 @@ class Measurer:
             volume = np.prod(np.subtract(cells.right, cells.left) / cells.dims)
             sizes = (float(np.cbrt(3 * volume / (4 * np.pi))),)
         plan = self.plan(sizes, window=window, **options)
-        parallel.require_same((cells, plan.request, plan.only), "grids or options")
+        mpi.require_same((cells, plan.request, plan.only), "grids or options")
         return cells, plan
 
     @contextmanager
@@ -106,10 +106,8 @@ class Measurer:
                     from .._estimators.engine import Engine  # not at import: numba is slow to load
 
                 self._engines[key] = Engine(
-                    self.frame.left,
-                    self.frame.right,
-                    self.frame.periodic,
-                    self.particles.for_engine(),
+                    self.frame.box,
+                    self.snapshot,
                     thin=self.thin,
                     workers=self.workers,
                     memory_limit=self.memory_limit,
@@ -167,11 +165,11 @@ class Measurer:
         def measure(part: Grid) -> list[Result]:
             # Kept blocks would grow to the whole box, and fill the memory that pieces save.
             changed = plan.changed(keep_blocks=part.dims == cells.dims)
-            return self.measure(part, changed, parallel.current())
+            return self.measure(part, changed, mpi.current())
 
         # Every rank holds a piece, so more ranks take smaller ones where the cuts change no value.
         # Beyond eight, too many of them would lie outside each piece and wait.
-        ranks = parallel.current()
+        ranks = mpi.current()
         shrinking = min(ranks.size, 8) if ranks and plan.request.tolerance is None else 1
         streaming.save_in_pieces(
             paths,
@@ -186,15 +184,15 @@ class Measurer:
 
     def origin(self) -> dict[str, Any]:
         """Return the part of a result's provenance that says which particles it came from."""
-        hubble, initial = self.frame.hubble, self.particles.initial
+        hubble, initial = self.frame.hubble, self.snapshot.initial
         return {
             "version": __version__,
             "source": self.snapshot.name,
             "particle_type": self.snapshot.selection,
             "hubble": hubble and 100 * hubble / HUBBLE_100,
             "thin": self.thin,
-            "redshift_space": self.particles.redshift_space,
-            "velocity_errors": self.particles.has_velocity_errors,
+            "redshift_space": self.snapshot.redshift_space,
+            "velocity_errors": self.snapshot.has_velocity_errors,
             "initial": initial and initial.name,
         }
 

@@ -14,8 +14,8 @@ from yt.utilities.logger import ytLogger
 
 from .._estimators.reporter import Reporter
 from .._runtime.compile_clock import seconds_compiling
-from .frame import Frame
-from .reading import messages
+from . import log
+from .units.frame import Frame
 
 _BAR_AFTER = 1.5  # seconds of work
 _is_quiet = ContextVar("is_quiet", default=False)
@@ -46,12 +46,12 @@ class YTReporter(Reporter):
         if text.startswith("Compiling"):
             self._compiled = None
         if not _is_quiet.get():
-            messages.info(text)
+            log.info(text)
 
     def warn(self, text: str) -> None:
         if text not in self._warned and not _is_quiet.get():
             self._warned.add(text)
-            messages.warn(text)
+            log.warn(text)
 
     def progress(self, title: str, done: int, total: int) -> None:
         if title != self._title or done < self._done:
@@ -81,7 +81,7 @@ class YTReporter(Reporter):
         """Explain a wait for kernels that an otherwise full cache lacked."""
         if self._compiled is not None and seconds_compiling() - self._compiled > _BAR_AFTER:
             self._compiled = None
-            messages.info("Compiling the kernels that this call needs. That happens only once.")
+            log.info("Compiling the kernels that this call needs. That happens only once.")
 
 
 def _working_clock() -> float:

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 
+from .._errors import listing
 from .._estimators.methods import METHODS, Method
 from .._estimators.request import PARTICLE_SUMS, Path, Request
 from .._estimators.windows import WINDOWS, Window
-from .reading import Snapshot
-from .reading.messages import listing
+from .snapshot.snapshot import Snapshot
 
 
 def methods_that(test: Callable[[Method], bool]) -> str:

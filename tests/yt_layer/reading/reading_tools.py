@@ -6,7 +6,7 @@ import numpy as np
 import yt
 from yt.data_objects.particle_filters import ParticleFilter
 
-from yt_tessvel._yt.reading import Tally
+from yt_tessvel._estimators.particles.source import Tally
 
 MPC = 3.0856775814913673e24
 KPC = MPC / 1000

@@ -5,7 +5,8 @@ import pytest
 from reading_tools import KM_S_MPC, KPC, MPC, assert_units, cloud, hubble, in_memory, read
 from unyt import unyt_array
 
-from yt_tessvel._yt.reading import array_snapshot, from_arrays
+from yt_tessvel._yt.snapshot import array_snapshot
+from yt_tessvel._yt.snapshot.arrays import from_arrays
 
 X, V = cloud()
 UNITS = {"length_unit": "Mpccm/h", "velocity_unit": "km/s"}

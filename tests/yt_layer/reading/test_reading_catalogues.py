@@ -9,7 +9,8 @@ import yt
 from reading_tools import KPC, MPC, assert_units, cloud, hubble, read
 
 import yt_tessvel as tv
-from yt_tessvel._yt.reading import load_snapshot, open_snapshot
+from yt_tessvel._yt.snapshot.dataset import open_snapshot
+from yt_tessvel._yt.snapshot.loading import load_snapshot
 
 X, V = cloud()
 H_Z1 = hubble(0.7, 0.3, 0.7, 1)

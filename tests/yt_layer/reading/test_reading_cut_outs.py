@@ -8,7 +8,8 @@ from particle_code_files import GADGET_UNITS, LCDM, SWIFT_LCDM
 from reading_tools import cloud, read
 
 import yt_tessvel as tv
-from yt_tessvel._yt.reading import load_snapshot, open_snapshot
+from yt_tessvel._yt.snapshot.dataset import open_snapshot
+from yt_tessvel._yt.snapshot.loading import load_snapshot
 
 X, V = cloud(3000)
 BOX_MASS = 0.3 * 27.7537  # of a box of 1 Mpc/h, in 1e10 Msun/h

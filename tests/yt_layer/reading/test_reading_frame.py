@@ -8,10 +8,10 @@ import yt
 from reading_tools import KM_S_MPC, KPC, MPC
 from unyt import unyt_array, unyt_quantity
 
-from yt_tessvel._yt.arguments import radii, radius_per_point
-from yt_tessvel._yt.cosmology import Cosmology
-from yt_tessvel._yt.frame import Frame
-from yt_tessvel._yt.reading import open_snapshot
+from yt_tessvel._yt.snapshot.dataset import open_snapshot
+from yt_tessvel._yt.units.arguments import radii, radius_per_point
+from yt_tessvel._yt.units.cosmology import Cosmology
+from yt_tessvel._yt.units.frame import Frame
 
 
 def frame_with(cosmology, length_cm):

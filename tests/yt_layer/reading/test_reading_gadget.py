@@ -12,7 +12,8 @@ import yt
 from particle_code_files import GADGET_UNITS, ISOLATED, LCDM
 from reading_tools import KM_S_MPC, KPC, MPC, assert_units, cloud, hubble, read
 
-from yt_tessvel._yt.reading import load_snapshot, open_snapshot
+from yt_tessvel._yt.snapshot.dataset import open_snapshot
+from yt_tessvel._yt.snapshot.loading import load_snapshot
 
 X, V = cloud()
 AT_Z1 = (0.5 * MPC / 0.7, 1e5 * math.sqrt(0.5), hubble(0.7, 0.3, 0.7, 1))

@@ -10,7 +10,8 @@ import pytest
 import yt
 from reading_tools import KPC, MPC, assert_units, cloud, hubble, read
 
-from yt_tessvel._yt.reading import load_snapshot, open_snapshot
+from yt_tessvel._yt.snapshot.dataset import open_snapshot
+from yt_tessvel._yt.snapshot.loading import load_snapshot
 
 X, V = cloud(90)
 X = 1000 * X

@@ -11,8 +11,11 @@ from particle_code_files import GADGET_UNITS, LCDM
 from reading_tools import add_filter, cloud, in_memory, read
 from yt.utilities.parallel_tools.parallel_analysis_interface import Communicator
 
-from yt_tessvel._yt.reading import Tally, from_arrays, load_snapshot, open_snapshot
-from yt_tessvel._yt.yt_private.reading import has_index
+from yt_tessvel._estimators.particles.source import Tally
+from yt_tessvel._yt.compat.reading import has_index
+from yt_tessvel._yt.snapshot.arrays import from_arrays
+from yt_tessvel._yt.snapshot.dataset import open_snapshot
+from yt_tessvel._yt.snapshot.loading import load_snapshot
 
 CHUNK = 64**3
 X, V = cloud(2 * CHUNK + 1)  # which leaves one particle for the last chunk

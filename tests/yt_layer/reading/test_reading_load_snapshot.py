@@ -17,7 +17,8 @@ from reading_tools import KM_S_MPC, MPC, cloud, read
 from yt.config import ytcfg
 from yt.utilities.object_registries import output_type_registry
 
-from yt_tessvel._yt.reading import load_snapshot, open_snapshot
+from yt_tessvel._yt.snapshot.dataset import open_snapshot
+from yt_tessvel._yt.snapshot.loading import load_snapshot
 
 X, V = cloud()
 NO_LAMBDA = {"Omega0": 1.0, "OmegaLambda": 0.0, "HubbleParam": 0.7, **GADGET_UNITS}
@@ -194,7 +195,7 @@ def test_blosc_is_loaded_when_a_file_needs_it_and_named_when_it_is_absent(tmp_pa
     path = files.gadget_hdf5(tmp_path / "s.hdf5", {1: (X, V)}, LCDM, options=options)
     job = """
 import sys, yt
-from yt_tessvel._yt.reading import open_snapshot
+from yt_tessvel._yt.snapshot.dataset import open_snapshot
 sys.modules["hdf5plugin"] = None
 try:
     open_snapshot(sys.argv[1])

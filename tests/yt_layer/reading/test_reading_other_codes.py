@@ -21,8 +21,9 @@ from reading_tools import (
 )
 from yt.utilities.object_registries import output_type_registry
 
-from yt_tessvel._yt.reading import load_snapshot, open_snapshot
-from yt_tessvel._yt.reading.frontends import FRONTENDS
+from yt_tessvel._yt.snapshot.dataset import open_snapshot
+from yt_tessvel._yt.snapshot.frontends import FRONTENDS
+from yt_tessvel._yt.snapshot.loading import load_snapshot
 
 X, V = cloud()
 H_Z1 = hubble(0.7, 0.3, 0.7, 1)

@@ -8,7 +8,8 @@ from particle_code_files import GADGET_UNITS, LCDM
 from reading_tools import add_filter, cloud, in_memory, read
 from yt.data_objects.unions import ParticleUnion
 
-from yt_tessvel._yt.reading import load_snapshot, open_snapshot
+from yt_tessvel._yt.snapshot.dataset import open_snapshot
+from yt_tessvel._yt.snapshot.loading import load_snapshot
 
 X, V = cloud(90)
 KIND = np.repeat([0, 1, 2], 30)

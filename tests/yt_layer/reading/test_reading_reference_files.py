@@ -10,7 +10,7 @@ import pytest
 import yt
 from reading_tools import KPC, MPC, assert_units, hubble, read
 
-from yt_tessvel._yt.reading import open_snapshot
+from yt_tessvel._yt.snapshot.dataset import open_snapshot
 
 
 def gadget_units(unit, a, h, matter, dark):

@@ -7,7 +7,7 @@ import yt
 from particle_code_files import GADGET_UNITS, ISOLATED, LCDM
 from reading_tools import cloud, in_memory, read
 
-from yt_tessvel._yt.reading import open_snapshot
+from yt_tessvel._yt.snapshot.dataset import open_snapshot
 
 X, V = cloud(2000)
 X[:3] = [[1, 0.5, 0.5], [-1 / 64, 0.5, 0.5], [1 + 1 / 64, 0.5, 0.5]]

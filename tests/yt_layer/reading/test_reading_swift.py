@@ -14,8 +14,9 @@ from particle_code_files import SWIFT_LCDM
 from reading_tools import KM_S_MPC, KPC, MPC, assert_units, cloud, hubble, read
 from yt.frontends.swift.data_structures import SwiftDataset
 
-from yt_tessvel._yt.reading import load_snapshot, open_snapshot
-from yt_tessvel._yt.swift_frontend import TessvelSwiftDataset
+from yt_tessvel._yt.snapshot.dataset import open_snapshot
+from yt_tessvel._yt.snapshot.loading import load_snapshot
+from yt_tessvel._yt.snapshot.swift_frontend import TessvelSwiftDataset
 
 X, V = cloud()
 H_Z1 = hubble(0.7, 0.3, 0.7, 1)

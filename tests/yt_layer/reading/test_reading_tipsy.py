@@ -8,7 +8,7 @@ import pytest
 import yt
 from reading_tools import KPC, MPC, add_filter, assert_units, cloud, hubble, read
 
-from yt_tessvel._yt.reading import open_snapshot
+from yt_tessvel._yt.snapshot.dataset import open_snapshot
 
 X, V = cloud()
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..._yt.reading.messages import warn
+from ..._yt.log import warn
 from .table import Table, read_table
 
 _K = re.compile(r"(log(10)?|ln)?(k(h|mid|mean|3d)?|wave(number|vector)k?)")

@@ -10,7 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ..._yt.reading.messages import info, listing
+from ..._errors import listing
+from ..._yt.log import info
 from . import numbers
 from .headers import Column, Shape, are_made_up, find_header, with_units
 from .lines import SEPARATORS, Line, read_lines, split

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._yt.output import replacing
+from ..._yt.io.output import replacing
 
 _ROWS = 2**14  # written at a time, since Python's numbers are large
 

@@ -7,8 +7,9 @@ import numpy as np
 
 from ..._geometry.space import Space
 from ..._runtime.communicator import Communicator
+from ..box import Box
 from .decomposition import decompose
-from .source import Domain, Source
+from .source import Source, Tally
 from .store import VELOCITY, Columns, Particles, column_name
 from .thinning import thin_out
 
@@ -69,7 +70,7 @@ def read_columns(
     points, tallies, bad = np.empty((0, 3)), [], dict.fromkeys(extras, 0)
 
     def keep(chunk: dict[str, np.ndarray]) -> None:
-        tallies.append(source.tally(chunk))
+        tallies.append(Tally.of(chunk))
         start = len(points)
         points.resize((start + len(chunk["position"]), 3), refcheck=False)
         points[start:] = chunk["position"]
@@ -83,7 +84,7 @@ def read_columns(
     chunks = source.chunks(["position", "velocity", "mass", *extras], (comm.rank, comm.size))
     comm.consume(keep, chunks)
     shares = comm.allgather((tallies, bad))
-    source.check([tally for share, _ in shares for tally in share])
+    source.check(Tally.total(tally for share, _ in shares for tally in share))
     for extra in extras:
         if count := sum(share[extra] for _, share in shares):
             raise ValueError(
@@ -97,7 +98,7 @@ def read_columns(
     return points, columns
 
 
-def _space_around(points: np.ndarray, box: Domain, comm: Communicator) -> Space:
+def _space_around(points: np.ndarray, box: Box, comm: Communicator) -> Space:
     """Return the box, widened along open axes to hold every particle."""
     left, right = box.left.copy(), box.right.copy()
     for axis in np.flatnonzero(~box.periodic):
@@ -108,7 +109,7 @@ def _space_around(points: np.ndarray, box: Domain, comm: Communicator) -> Space:
 
 
 def load(
-    source: Source, box: Domain, extras: Sequence[str], thin: float | None, comm: Communicator
+    source: Source, box: Box, extras: Sequence[str], thin: float | None, comm: Communicator
 ) -> Loaded:
     """Read the particles with some extra columns, of which "id" may be one. Collective."""
     needs_ids = thin is not None and "id" not in extras

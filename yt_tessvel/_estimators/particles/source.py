@@ -1,31 +1,62 @@
-"""What the engine needs from its caller: a box, and a way to read the particles in it."""
+"""What the engine needs from its caller: a way to read the particles, as often as it likes."""
 
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 #: The columns that hold the standard errors of the velocity's components, if there are any.
 VELOCITY_ERRORS = ("velocity_error_x", "velocity_error_y", "velocity_error_z")
 
-
-class Domain(NamedTuple):
-    """The corners of the simulation's box in the caller's unit, and which axes are periodic."""
-
-    left: np.ndarray
-    right: np.ndarray
-    periodic: np.ndarray
+#: Some of the particles, as arrays by the names of their columns.
+Chunk = dict[str, np.ndarray]
 
 
-class Source(NamedTuple):
-    """Functions that read the particles, as often as they are called."""
+class Tally(NamedTuple):
+    """Sums over particles, which add across chunks and ranks."""
 
-    #: chunks(columns, (rank, size)) yields that rank's share, as mappings from column to array.
-    chunks: Callable[[Sequence[str], tuple[int, int]], Iterator[dict[str, np.ndarray]]]
-    #: The number of particles, if it is known without reading them.
-    count_hint: Callable[[], int | None]
-    #: `check` gets the `tally` of every chunk of every rank, and raises if they are unfit.
-    tally: Callable[[dict[str, np.ndarray]], Any]
-    check: Callable[[list[Any]], None]
-    #: The same particles in the initial conditions, with positions in the same unit and box.
-    initial: "Source | None" = None
+    count: int = 0  # type: ignore[assignment]
+    mass: float = 0.0
+    bad_positions: int = 0
+    bad_velocities: int = 0
+    bad_masses: int = 0
+
+    @classmethod
+    def of(cls, chunk: Chunk) -> "Tally":
+        """The tally of a chunk with position, velocity and mass."""
+        mass = chunk["mass"]
+        good = np.isfinite(mass) & (mass >= 0)
+        return cls(
+            len(mass),
+            float(mass.sum(where=good)),
+            _non_finite_rows(chunk["position"]),
+            _non_finite_rows(chunk["velocity"]),
+            len(mass) - int(np.count_nonzero(good)),
+        )
+
+    @classmethod
+    def total(cls, tallies: Iterable["Tally"]) -> "Tally":
+        """The sum of the tallies of several chunks or ranks."""
+        return cls._make(sum(column) for column in zip(cls(), *tallies, strict=True))
+
+
+def _non_finite_rows(vectors: np.ndarray) -> int:
+    finite = np.isfinite(vectors)
+    return 0 if finite.all() else int(np.count_nonzero(~finite.all(axis=1)))
+
+
+class Source(Protocol):
+    """The part of the yt layer's `Snapshot` that the engine uses."""
+
+    @property
+    def initial(self) -> "Source | None":
+        """The same particles in the initial conditions, in the same unit and box, if given."""
+
+    def count_hint(self) -> int | None:
+        """Return the number of particles, if it is known without reading them."""
+
+    def chunks(self, columns: Sequence[str], share: tuple[int, int] = (0, 1)) -> Iterator[Chunk]:
+        """Yield these columns of one rank's share of the particles, with share=(rank, size)."""
+
+    def check(self, tally: Tally) -> None:
+        """Raise an error if the particles are unfit, given the tally of all of them."""

@@ -1,0 +1,1 @@
+"""Statistics, convergence and the velocity web of results, with their units."""

@@ -1,0 +1,131 @@
+"""A yt dataset of one uniform grid that stores nothing, built on yt's stream frontend."""
+
+from itertools import pairwise, product
+from typing import Any
+
+import numpy as np
+from yt.data_objects.construction_data_containers import YTCoveringGrid
+from yt.frontends.stream.data_structures import (
+    StreamDataset,
+    StreamDictFieldHandler,
+    StreamHandler,
+)
+from yt.geometry.coordinates.cartesian_coordinates import CartesianCoordinateHandler
+from yt.utilities.exceptions import YTFieldNotFound
+from yt.utilities.object_registries import output_type_registry
+
+from ..units.frame import Frame
+
+_BLOCK = 64  # cells along a side of the blocks that yt works through
+_BLOCKS_PER_CHUNK = 4
+
+
+class _Coordinates(CartesianCoordinateHandler):
+    """yt's plots draw periodic images even along an open axis. This puts those out of sight."""
+
+    @property
+    def period(self) -> Any:
+        return self.ds.domain_width * np.where(self.ds.periodicity, 1, 1e9)
+
+
+class UniformDataset(StreamDataset):
+    """A uniform grid over a frame's box, with that frame's units and cosmology."""
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        del output_type_registry[cls.__name__]  # yt enrols it as a frontend, but it opens no file
+
+    def __new__(cls, *args: Any) -> Any:
+        return object.__new__(cls)  # not yt's, which caches by file name
+
+    def __init__(self, frame: Frame, dims: tuple[int, int, int], name: str) -> None:
+        self.frame = frame
+        super().__init__(_handler(frame, dims, name))
+        self.coordinates = _Coordinates(self)
+
+    def create_field_info(self) -> None:
+        """yt calls this once the index exists."""
+        super().create_field_info()
+        self.index._grid_chunksize = _BLOCKS_PER_CHUNK
+
+    def print_key_parameters(self) -> None:
+        """Say nothing: yt's version is collective, and repeats the snapshot's."""
+
+    def stand_in_for(self, field: Any) -> tuple[str, str] | None:
+        """The field to use in place of one that is not there, if any. It may raise instead."""
+        return None
+
+    def _get_field_info(self, field: Any, /) -> Any:
+        try:
+            return super()._get_field_info(field)
+        except YTFieldNotFound:
+            if (other := self.stand_in_for(field)) is None:
+                raise
+        return super()._get_field_info(other)
+
+    def _parse_parameter_file(self) -> None:
+        super()._parse_parameter_file()
+        if (model := self.frame.cosmology) is not None:
+            self.cosmological_simulation = 1
+            self.current_redshift, self.hubble_constant = model.redshift, model.hubble_constant
+            self.omega_matter, self.omega_lambda = model.omega_matter, model.omega_lambda
+            self.omega_radiation, self.w_0, self.w_a = model.omega_radiation, model.w_0, model.w_a
+            self.use_dark_factor = (model.w_0, model.w_a) != (-1, 0)
+
+
+del output_type_registry[UniformDataset.__name__]
+
+
+class WholeGrid(YTCoveringGrid):
+    """The covering grid of all cells of a `UniformDataset`, which keeps that dataset alive."""
+
+    _skip_add = True  # keeps the class out of yt's registry
+
+    def __init__(self, ds: UniformDataset) -> None:
+        super().__init__(0, ds.domain_left_edge.copy(), ds.domain_dimensions, ds=ds)
+        # yt's sum of cell widths can round to just outside an open domain.
+        region: Any = self._data_source
+        self.right_edge[:] = region.right_edge[:] = ds.domain_right_edge
+
+    def chunks(self, *arguments: Any, **options: Any) -> Any:
+        """The cells in pieces, for profiles and quantities. yt's covering grids give none."""
+        everything = self.ds.all_data(field_parameters=self.field_parameters)
+        return everything.chunks(*arguments, **options)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """yt would send only the dataset's hash, which means nothing to another process."""
+        return WholeGrid, (self.ds,), {"field_parameters": self.field_parameters}
+
+
+def _handler(frame: Frame, dims: tuple[int, int, int], name: str) -> StreamHandler:
+    """The description of level-0 blocks that hold no data."""
+    cuts = [np.linspace(0, n, -(-n // _BLOCK) + 1).round().astype(int) for n in dims]
+    spans = np.array(list(product(*map(pairwise, cuts))))  # block, axis, first and last edge
+    edges = np.stack(
+        [np.linspace(frame.left[k], frame.right[k], dims[k] + 1)[spans[:, k]] for k in range(3)], 1
+    )
+    count = len(spans)
+    handler = StreamHandler(
+        edges[..., 0],
+        edges[..., 1],
+        (spans[..., 1] - spans[..., 0]).astype(np.int32),
+        np.zeros((count, 1), np.int32),
+        np.full(count, -1),
+        np.zeros((count, 1), np.int64),
+        np.zeros((count, 1)),
+        StreamDictFieldHandler({block: {} for block in range(count)}),
+        {},
+        (frame.length_cm, frame.mass_g, 1.0, frame.velocity_cm_s, 1.0),
+        periodicity=frame.periodic,
+    )
+    vars(handler).update(
+        name=name,
+        domain_left_edge=np.array(frame.left),
+        domain_right_edge=np.array(frame.right),
+        domain_dimensions=np.array(dims),
+        dimensionality=3,
+        refine_by=2,
+        simulation_time=frame.time_s,
+        cosmology_simulation=0,
+    )
+    return handler

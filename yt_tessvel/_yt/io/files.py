@@ -1,0 +1,196 @@
+"""Save grids, values at points and spectra, and load them. docs/file-format.md has the layout."""
+
+import json
+import os
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import h5py
+from yt.data_objects.construction_data_containers import YTCoveringGrid
+
+from ..._version import __version__
+from .. import mpi
+from ..results.fields import FIELD_TYPE, chosen
+from ..results.grid import dataset_of
+from ..results.spectra import PowerSpectra
+from ..results.values import PointValues, Values, parts_of
+from ..units.arguments import as_grid
+from . import grids, tables
+from .disk_array import damaged
+from .header import FORMAT_VERSION
+from .output import check_output
+from .writer import Writer, new_file
+
+_CHUNK_CACHE = {"rdcc_nbytes": 32 << 20, "rdcc_nslots": 10_007}  # for each array left on disk
+
+
+def save(
+    grid: YTCoveringGrid | PointValues | PowerSpectra,
+    path: str | os.PathLike[str],
+    *,
+    only: Any = None,
+    overwrite: bool = False,
+) -> Path:
+    """Write a result to an HDF5 file, with a record of how it was made.
+
+    The file appears whole or not at all, and opens with `load` and with plain ``yt.load``.
+    Under MPI the root rank writes, and the other ranks that make the same call wait for it and
+    share its error. The root may also call this alone.
+
+    Parameters
+    ----------
+    grid
+        A result of `VelocityField.covering_grid`, `VelocityField.at`,
+        `VelocityField.power_spectra` or `load`.
+    path
+        The file's name, which must end in ``.h5``.
+    only
+        The names of the fields to write, at 8 bytes a cell each. By default all are written.
+    overwrite
+        Whether to replace an existing file.
+
+    Returns
+    -------
+    pathlib.Path
+        The path of the file.
+
+    Raises
+    ------
+    OSError
+        If the file cannot be written. An older file of that name is then unchanged.
+
+    Examples
+    --------
+    >>> tv.save(grid, "theta.h5", only=["theta", "delta"], overwrite=True).name
+    'theta.h5'
+    """
+
+    def prepare() -> tuple[str, Callable[[], None]]:
+        fill, target = _contents(grid, only), grid_path(path)
+
+        def write() -> None:
+            check_output(target, overwrite)
+            with new_file(target, overwrite) as writer:
+                fill(writer)
+
+        return f"save {target} with overwrite={overwrite}", write
+
+    mpi.on_root(prepare)
+    return grid_path(path)
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Open a file that `save` or `VelocityField.save_grid` wrote.
+
+    A grid of more than 512 MiB stays on disk, and is read in the parts that are used. It can be
+    plotted and sliced even if it is larger than the memory.
+
+    Parameters
+    ----------
+    path
+        The file's name.
+
+    Returns
+    -------
+    grid, fields at points, or spectra
+        The same kind of result as was saved, with the same numbers.
+
+    Examples
+    --------
+    >>> path = tv.save(grid, "out.h5", overwrite=True)
+    >>> tv.load(path)["tessvel", "theta"].shape
+    (16, 16, 16)
+    """
+    source = _as_path(path)
+    _check_readable(source)
+    try:
+        with ExitStack() as closing:
+            file = closing.enter_context(h5py.File(source, "r", **_CHUNK_CACHE))
+            _check_version(source, file.attrs.get("tessvel_format"))
+            if (kind := file.attrs.get("tessvel_kind")) is not None:
+                return {"points": tables.read_points, "spectra": tables.read_spectra}[kind](file)
+            grid, needs_file = grids.read_grid(file, source)
+            if needs_file:
+                closing.pop_all()  # it is closed when the last of its arrays is dropped
+            return grid
+    except BlockingIOError as error:
+        raise OSError(f"{source} is locked by a program that writes to it; close that") from error
+    except (OSError, LookupError, TypeError, RuntimeError, json.JSONDecodeError) as error:
+        raise damaged(source, error) from error
+
+
+def grid_path(path: Any) -> Path:
+    """Return the path of a file that is to be saved, and refuse one that yt could not open."""
+    target = _as_path(path)
+    check_suffix(target)
+    return target
+
+
+def check_suffix(path: Path) -> None:
+    """Refuse a name that does not end in ``.h5``."""
+    if path.suffix != ".h5":
+        raise ValueError(f'the file name must end in ".h5", or yt cannot open it; got "{path}"')
+
+
+def _as_path(path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f'path must be a file name such as "out.h5", got {type(path).__name__}')
+    return Path(path).expanduser()
+
+
+def _contents(result: Any, only: Any) -> Callable[[Writer], None]:
+    """Check a result and the choice of its fields, and return the function that writes them."""
+    if isinstance(result, PowerSpectra):
+        if only is not None:
+            raise ValueError("only= picks fields of a grid or of points; spectra are saved whole")
+        return partial(tables.write_spectra, spectra=result)
+    if isinstance(result, PointValues):
+        return partial(tables.write_points, points=result, names=_names(parts_of(result)[0], only))
+    if not isinstance(result, YTCoveringGrid):
+        raise TypeError(
+            "expected one result of covering_grid, at, power_spectra or load, got "
+            f"{type(result).__name__}"
+        )
+    ds = dataset_of(result)
+    cells = as_grid(ds.frame.left, ds.frame.right, ds.values.shape)
+    names = _names(ds.values, only)
+
+    def write(writer: Writer) -> None:
+        grids.write_piece(writer, cells.dims, (0, 0, 0), ds.values, names)
+        grids.write_header(writer, ds.frame, cells, ds.parameters[FIELD_TYPE])
+
+    return write
+
+
+def _names(values: Values, only: Any) -> list[str]:
+    return list(values.fields) if only is None else chosen(values.fields, only)
+
+
+def _check_readable(path: Path) -> None:
+    """Refuse a path that holds no HDF5 file. An empty file is left to be called truncated."""
+    if path.is_dir():
+        raise IsADirectoryError(f"{path} is a folder; name a file that yt_tessvel saved")
+    if not path.exists():
+        raise FileNotFoundError(f"there is no file {path}")
+    with path.open("rb") as stream:
+        if stream.read(1) and not h5py.is_hdf5(path):
+            raise _foreign(path)
+
+
+def _foreign(path: Path) -> ValueError:
+    return ValueError(
+        f"{path} is not a grid that yt_tessvel saved; if it is a snapshot, open it with yt.load"
+    )
+
+
+def _check_version(path: Path, version: Any) -> None:
+    if version is None:
+        raise _foreign(path)
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has the newer format version {version}, and yt_tessvel {__version__} reads "
+            f"up to {FORMAT_VERSION}; upgrade yt_tessvel"
+        )

@@ -1,0 +1,104 @@
+"""Our fields as derived fields of the snapshot itself, evaluated on demand by one process."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from yt.data_objects.construction_data_containers import YTCoveringGrid
+from yt.fields.field_detector import FieldDetector
+from yt.geometry.particle_geometry_handler import ParticleIndex
+
+from ..compat import fields as yt_fields
+from ..compat.fields import Key
+from ..compat.plots import painter_of
+from ..compat.uniform_grid import UniformDataset
+from ..log import info
+from ..results.fields import FIELD_TYPE, TABLE, why_missing
+from ..results.grid import cells_of
+from ..results.registration import add_field, add_plane_velocities, add_refusal
+from ..units.arrays import with_unit
+from ..units.frame import AXES
+from .sampler import Sampler
+
+_registered: WeakKeyDictionary[Any, dict[str, list[Key]]] = WeakKeyDictionary()
+
+
+def register(ds: Any, particle_type: str, sampler: Sampler, suffix: str) -> None:
+    """Register cell and particle fields, in place of any earlier ones with this suffix."""
+    keys = _registered.setdefault(ds, {}).setdefault(suffix, [])
+    painter = painter_of(ds) if isinstance(ds.index, ParticleIndex) else None
+    if keys:
+        info(f"Replacing the tessvel fields with suffix={suffix!r}; another would keep both.")
+        yt_fields.remove(ds, keys)
+    keys[:] = _add_fields(ds, particle_type, sampler, suffix)
+    if painter is not None:
+        painter.use(sampler, suffix)
+
+
+def dataset_without_cells(sampler: Sampler) -> UniformDataset:
+    """A dataset of the sampler's box, whose plots evaluate its fields at their own pixels."""
+    ds = UniformDataset(sampler.frame, (1, 1, 1), sampler.provenance["source"].replace(".", "_"))
+    ds.parameters[FIELD_TYPE] = sampler.provenance
+    ds.index  # noqa: B018  (which makes yt's own fields)
+    _add_fields(ds, None, sampler, "")
+    painter_of(ds).use(sampler, "")
+    return ds
+
+
+def _add_fields(ds: Any, particle_type: str | None, sampler: Sampler, suffix: str) -> list[Key]:
+    """Add the sampler's fields, and a refusal for each other one of ours. Return their keys."""
+    if FIELD_TYPE not in ds.fluid_types:
+        ds.fluid_types += (FIELD_TYPE,)
+    keys, made, others = [], sampler.provenance, {name for _, name in ds.field_info}
+    for name, field in (TABLE | sampler.fields).items():
+        kinds = {"cell": (FIELD_TYPE, name + suffix)}
+        if particle_type is not None:
+            kinds["particle"] = particle_type, f"tessvel_{name}{suffix}"
+        if name not in sampler.fields and name + suffix in others:
+            continue  # a refusal would make the user's bare name ambiguous
+        for sampling, key in kinds.items():
+            keys.append(key)
+            if name not in sampler.fields:
+                add_refusal(ds, key, sampling, why_missing(name, sampler.frame.hubble is not None))
+            elif sampling == "particle":
+                function = yt_fields.at_particles(partial(_evaluate, name, sampler))
+                add_field(ds, key, field, sampling, function, made)
+            else:
+                function = _on_cells(name, sampler)
+                add_field(ds, key, field, sampling, function, made, validators=[_has_cells])
+    if "velocity_x" in sampler.fields or f"cutting_plane_velocity_x{suffix}" not in others:
+        keys += add_plane_velocities(ds, FIELD_TYPE, sampler.fields, suffix)
+    return keys
+
+
+def _has_cells(data: Any) -> bool:
+    """A validator, since an error in a field's function leaves its container locked."""
+    if yt_fields.has_own_positions(data) or not isinstance(data.ds.index, ParticleIndex):
+        return True
+    raise ValueError(
+        f"{data.ds} holds particles, so this part of it has no cells for tessvel fields. Read a "
+        "particle field such as tessvel_theta, or take cells from flow.covering_grid(radius, dims) "
+        "or ds.r[::64j, ::64j, ::64j]"
+    )
+
+
+def _evaluate(name: str, sampler: Sampler, points: np.ndarray) -> np.ndarray:
+    return sampler(points).evaluate(name)
+
+
+def _on_cells(name: str, sampler: Sampler) -> Callable[..., Any]:
+    """The function of a cell field, which measures at the cells' centres."""
+
+    def function(field: Any, data: Any) -> Any:
+        if isinstance(data, FieldDetector):
+            found = np.ones(data.size if data.flat else data.shape)
+        elif isinstance(data, YTCoveringGrid):
+            found = sampler(cells_of(data)).evaluate(name)
+        else:
+            centres = np.stack([data["index", axis].to_value("code_length") for axis in AXES], -1)
+            found = _evaluate(name, sampler, centres.reshape(-1, 3)).reshape(centres.shape[:-1])
+        return with_unit(found, field.units, data.ds.unit_registry)
+
+    return function

@@ -1,0 +1,1 @@
+"""Particles from a yt dataset, a data container or arrays, as plain columns in a known frame."""

@@ -1,0 +1,230 @@
+"""GADGET and its relatives (AREPO, GIZMO, EAGLE), and their halo catalogues.
+
+With comoving integration they store comoving lengths and masses per h, and the peculiar
+velocity over √a. GADGET-4's H0 is `Hubble` × `HubbleParam` in the file's units.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from unyt import Msun
+
+from ...._estimators.box import Box
+from ...compat.reading import users_unit_base
+from ...units.cosmology import HUBBLE_100, KPC_CM, MPC_CM, Cosmology
+from ...units.names import is_comoving, parse_unit
+from ...units.quantities import split_quantity
+from ..convention import Convention, Units, contradiction, differs, exact_parsecs
+from ..options import cgs_value
+from ..swift_frontend import attributes
+
+_UNIT_KEYS = ("UnitLength_in_cm", "UnitVelocity_in_cm_per_s", "UnitMass_in_g")
+_GIZMO_UNIT_KEYS = ("UnitLength_In_CGS", "UnitVelocity_In_CGS", "UnitMass_In_CGS")
+_USUAL_UNITS = Units(KPC_CM, 1e5, 1e10 * float(Msun.in_cgs()))
+COSMOLOGY_CURE = (
+    'open it with tv.load_snapshot(path, cosmology_parameters={"hubble_constant": ..., '
+    '"omega_matter": ..., "omega_lambda": ..., "current_redshift": ...})'
+)
+_LENGTH_CURE = 'unit_base={{"UnitLength_in_cm": {cm:.7g}}}'
+
+
+def snapshot(ds: Any, found: Convention) -> None:
+    """Set the units, cosmology and box of a snapshot or of initial conditions."""
+    header = header_of(ds)
+    found.cosmology = cosmology(ds, header, found.doubts)
+    _set_units(ds, header, found, _USUAL_UNITS, velocity_power=0.5)
+    set_box(ds, header, found)
+    # With a cosmology, the mass in the box shows a wrong guess.
+    if found.cosmology is None and not _has_length_unit(ds, header):
+        found.doubts.append(
+            f"{ds.basename} states no units, so yt's kpc and km/s set the scale of lengths and "
+            'rates. Load it with unit_base={"length": (1, "kpc"), "velocity": (1, "km/s")} or '
+            "whichever it has."
+        )
+
+
+def catalogue(ds: Any, found: Convention) -> None:
+    """Set the units, cosmology and box of a FoF or Subfind catalogue.
+
+    FoF groups hold a times the peculiar velocity, and subhaloes the peculiar velocity itself.
+    """
+    powers = {"Group": -1.0, "Subhalo": 0.0}
+    if found.stored_type not in powers:
+        raise ValueError(
+            f'"{found.stored_type}" mixes FoF groups with their own subhaloes, whose velocities '
+            'are in other units; give particle_type="Group" or "Subhalo"'
+        )
+    header = header_of(ds)
+    found.cosmology = cosmology(ds, header, found.doubts)
+    _set_units(ds, header, found, _USUAL_UNITS._replace(length=MPC_CM), powers[found.stored_type])
+    set_box(ds, header, found)
+    if found.cosmology:
+        found.field_units = {("Group", f"GroupVel_{i}"): "code_velocity/a" for i in range(3)}
+    if not _has_length_unit(ds, header):
+        found.doubts.append(
+            f"{ds.basename} states no length unit, so Mpc/h is only yt's guess. Load it with "
+            f"{_LENGTH_CURE.format(cm=KPC_CM)} for kpc/h, or {MPC_CM:.7g} for Mpc/h."
+        )
+
+
+def header_of(ds: Any) -> dict[str, Any]:
+    """The header of a snapshot or catalogue, with the run's units and parameters if it has them."""
+    path = ds.parameter_filename
+    return {**attributes(path, "Units"), **attributes(path, "Parameters"), **ds.parameters}
+
+
+def cosmology(ds: Any, header: dict[str, Any], doubts: list[str]) -> Cosmology | None:
+    """The header's cosmology, if the run expands.
+
+    yt asks whether Ω_Λ is 0. We ask the file's flag, or whether its time is a scale factor.
+    """
+    redshift = float(header.get("Redshift", 0))
+    if header.get("ComovingIntegrationOn") and "Redshift" not in header:
+        redshift = 1 / float(header["Time"]) - 1
+    matter = float(header.get("Omega0", header.get("Omega_Matter", 0)))
+    h = float(header.get("HubbleParam", 0))
+    expands = abs(redshift) > 1e-6 or not differs(float(header.get("Time", 1)), 1)
+    if not header.get("ComovingIntegrationOn", expands and matter > 0):
+        if abs(redshift) > 1e-6 and "ComovingIntegrationOn" not in header:
+            doubts.append(
+                f"{ds.basename} has z = {redshift:.4g} but no Omega0, so it is read as not "
+                f"cosmological. If it is, {COSMOLOGY_CURE}."
+            )
+        return None
+    if not h > 0:
+        raise ValueError(
+            f"{ds.basename} is cosmological but has HubbleParam = {h:g}, so its units are "
+            f"undefined; {COSMOLOGY_CURE}, or pass its particles to VelocityField.from_arrays"
+        )
+    if header.get("Hubble") and all(key in header for key in _UNIT_KEYS):
+        rate = header["Hubble"] * header[_UNIT_KEYS[1]] / exact_parsecs(header[_UNIT_KEYS[0]])
+        h *= float(rate / HUBBLE_100) if differs(rate, HUBBLE_100, 1e-12) else 1
+    return Cosmology(
+        redshift,
+        h,
+        matter,
+        float(header.get("OmegaLambda", header.get("Omega_Lambda", 0))),
+        float(header.get("Omega_Radiation", header.get("OmegaRadiation", 0))),
+        float(header.get("DarkEnergyConstantW", getattr(ds, "w_0", -1))),
+        float(getattr(ds, "w_a", 0)),
+    )
+
+
+def _has_length_unit(ds: Any, header: dict[str, Any]) -> bool:
+    """Whether the file or the user states the unit of length."""
+    return bool({"length", _UNIT_KEYS[0], _GIZMO_UNIT_KEYS[0]} & {*header, *users_unit_base(ds)})
+
+
+def _stated_units(header: dict[str, Any]) -> list[float | None]:
+    """The length, velocity and mass units as a parameter file has them, or None for each."""
+    h = float(header.get("HubbleParam") or 1)
+    stated: list[float | None] = []
+    # GIZMO's header has already divided its length and mass by h.
+    for key, gizmo_key, undo in zip(_UNIT_KEYS, _GIZMO_UNIT_KEYS, (h, 1, h), strict=True):
+        stated.append(float(header.get(key, header.get(gizmo_key, 0) * undo)) or None)
+    return [stated[0] and exact_parsecs(stated[0]), *stated[1:]]
+
+
+def _set_units(
+    ds: Any, header: dict[str, Any], found: Convention, usual: Units, velocity_power: float
+) -> None:
+    """Set the units, with Gadget's factors of h and a to this power in the velocity."""
+    user, stated = users_unit_base(ds), _stated_units(header)
+    a = found.cosmology.scale_factor if found.cosmology else 1.0
+    h = float(header.get("HubbleParam") or 1)
+    if found.cosmology is None and _GIZMO_UNIT_KEYS[0] not in header:
+        if differs(h, 1) and "length" not in user:
+            found.doubts.append(
+                f"{ds.basename} is not cosmological but has HubbleParam = {h:g}. As in yt, its "
+                "lengths are not divided by that. If they should be, state the length in full "
+                'with unit_base={"length": (value, "kpc")}.'
+            )
+        h = 1.0
+    choose_units(ds, found, stated, usual, Units(a / h, a**velocity_power, 1 / h))
+    found.time_unit_s = found.units.length / found.units.velocity * a ** (velocity_power - 1)
+    if found.cosmology is None:
+        found.time_s = float(header.get("Time", 0)) * found.time_unit_s
+
+
+def choose_units(
+    ds: Any, found: Convention, stated: Sequence[float | None], usual: Units, scalings: Units
+) -> None:
+    """Take each unit from the user's `unit_base`, else from the file, else the usual one.
+
+    `scalings` holds the factors of h and a that make each of them proper and peculiar.
+    """
+    user, units = users_unit_base(ds), []
+    for name, key, own, default, scaling in zip(
+        Units._fields, _UNIT_KEYS, stated, usual, scalings, strict=True
+    ):
+        if name in user:
+            value = _spelled_out(name, user[name], found, scaling, own is not None)
+        else:
+            base = float(user.get(key, own or default))
+            value = scaling * (exact_parsecs(base) if name == "length" else base)
+        if own and differs(value, own * scaling):
+            argument = f'unit_base["{name if name in user else key}"]'
+            hint = _HINTS.get(name, "") if name in user and found.cosmology else ""
+            found.doubts.append(f"{contradiction(argument, value, own * scaling)} {hint}".strip())
+        units.append(value)
+    found.units = Units(*units)
+    if not {"specific_energy", "UnitEnergy_in_cgs"} & set(user) and stated[1]:
+        found.specific_energy = stated[1] ** 2
+    found.length_cure = _LENGTH_CURE
+
+
+_HINTS = {
+    "length": 'Gadget\'s lengths are comoving: "Mpc/h" is proper in yt, and "Mpccm/h" comoving.',
+    "velocity": "Gadget's velocities need a power of the scale factor (√a in snapshots) to become "
+    'peculiar, which unit_base={"UnitVelocity_in_cm_per_s": ...} keeps and "velocity" drops.',
+}
+
+
+def _spelled_out(name: str, given: Any, found: Convention, scaling: float, stated: bool) -> float:
+    """A unit that the user gave in full, with a doubt if it seems to lack the scale factor."""
+    if isinstance(given, tuple | list) and isinstance(given[0], str):
+        given = given[::-1]
+    like, usual = {
+        "length": ("kpc", (KPC_CM, MPC_CM)),
+        "velocity": ("km/s", (1e5,)),
+        "mass": ("g", ()),
+    }[name]
+    argument = f'unit_base["{name}"]'
+    value = cgs_value(given, like, found.cosmology, argument)
+    pair = split_quantity(given)
+    if found.cosmology and pair and name in _HINTS and not stated:
+        unit = parse_unit(pair[1], found.cosmology, argument)
+        at_other_time = differs(found.cosmology.scale_factor, 1, 1e-6)
+        scaled_by_hand = any(not differs(value, size * scaling, 1e-5) for size in usual)
+        if at_other_time and not is_comoving(unit) and not scaled_by_hand:
+            found.doubts.append(
+                f"Using {argument} = {pair[0]} {pair[1]} as given, with no scale factor, at "
+                f"z = {found.cosmology.redshift:.4g}. {_HINTS[name]}"
+            )
+    return value
+
+
+def set_box(ds: Any, header: dict[str, Any], found: Convention) -> None:
+    """Set the box: `BoxSize`, stretched or opened by the options that the code was built with."""
+    config = attributes(ds.parameter_filename, "Config")
+    if "TWODIMS" in config or "ONEDIMS" in config or header.get("Dimension", 3) != 3:
+        raise ValueError(f"{ds.basename} is a 1-D or 2-D run; a velocity gradient needs 3-D data")
+    sides = np.full(3, header["BoxSize"], dtype=np.float64)
+    if not (sides > 0).all():
+        found.box = None
+        return
+    is_arepo = "VORONOI" in config or "AMR" in config
+    is_gadget4 = bool(config) and "Hubble" in header and not is_arepo
+    periodic = np.full(3, "PERIODIC" in config or not is_gadget4)
+    for axis, letter in enumerate("XYZ"):
+        sides[axis] *= float(config.get(f"LONG_{letter}", 1))
+        sides[axis] /= 2 ** float(config.get(f"LONG_{letter}_BITS", 0))
+        periodic[axis] &= f"REFLECTIVE_{letter}" not in config
+    if "GRAVITY_NOT_PERIODIC" in config:
+        periodic[:] = False
+    if "GRAVITY_TALLBOX" in config:
+        periodic[int(config["GRAVITY_TALLBOX"]) if is_gadget4 else 2] = False
+    found.box = None if is_gadget4 and "PERIODIC" not in config else Box.of(0, sides, periodic)
+    found.states_sides = is_arepo or is_gadget4 or np.size(header["BoxSize"]) == 3
+    found.periodic_in_doubt = found.cosmology is None and not (is_arepo or is_gadget4)

@@ -1,0 +1,154 @@
+"""What all the direct readers share: the list of files, and reading them piece by piece."""
+
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager
+from functools import partial
+from itertools import groupby, islice
+from typing import Any
+
+import numpy as np
+
+from ...._estimators.particles.source import Chunk
+from ..box import extent
+from ..snapshot import PIECE_ROWS
+from ..swift_frontend import file_template
+
+#: Reads (particle type, column, first row, end row) from one open file, as stored.
+ReadRows = Callable[[str, str, int, int], np.ndarray]
+#: Reads the named columns of one piece.
+ReadPiece = Callable[[Sequence[str]], Chunk]
+
+_KEPT_PIECES = 4
+
+
+class ParticleFiles(ABC):
+    """The files of a snapshot, from which the four standard columns are read directly.
+
+    A piece is the same range of at most 64³ rows of every type in one file, as in yt's chunks.
+    Making one of these reads only headers, and refuses a snapshot that is incomplete.
+    """
+
+    paths: list[str]
+    counts: list[dict[str, int]]  # of each type in each file
+    columns: dict[str, set[str]]  # those that each type has, in the order in which yt reads types
+    id_dtype: type = np.int64
+    unlike_yt: str = ""  # why yt's own reader would go wrong on these files, if it would
+
+    def __init__(self) -> None:
+        self._extents: dict[str, tuple[np.ndarray, np.ndarray]] = {}
+        self._kept: dict[tuple[int, int, str], np.ndarray] = {}
+
+    @abstractmethod
+    def open(self, number: int) -> AbstractContextManager[ReadRows]:
+        """Open one of the files for reading."""
+
+    def count(self, types: Iterable[str]) -> int:
+        """The number of particles of these types in all the files."""
+        return sum(counts.get(name, 0) for name in types for counts in self.counts)
+
+    def pieces(
+        self, types: Sequence[str], share: tuple[int, int] = (0, 1)
+    ) -> Iterator[tuple[int, ReadPiece]]:
+        """Yield the number of each of a rank's pieces, and a function that reads it."""
+        mine = islice(enumerate(self._places()), share[0], None, share[1])
+        for file, numbered in groupby(mine, key=lambda item: item[1][0]):
+            with self.open(file) as rows:
+                for number, (_, start) in numbered:
+                    yield number, partial(self._read, rows, file, start, types)
+
+    def scattered_positions(self) -> Iterator[np.ndarray]:
+        """Yield the positions of all types, from pieces taken far apart first.
+
+        The first few are kept for their next reading, since decompressing them is costly.
+        """
+        places = list(self._places())
+        order = sorted(range(len(places)), key=lambda i: (0 < i < len(places) - 1, bin(i)[:1:-1]))
+        for file, start in (places[i] for i in order):
+            with self.open(file) as rows:
+                parts = []
+                for name, stop in self._ends(file, start, self.columns):
+                    parts.append(rows(name, "position", start, stop))
+                    if len(self._kept) < _KEPT_PIECES:
+                        self._kept[file, start, name] = parts[-1]
+            yield np.concatenate(parts, dtype=np.float64)
+
+    def extent(self, types: Iterable[str]) -> tuple[np.ndarray, np.ndarray]:
+        """The least and greatest coordinates of these types. Each type is read once."""
+        for name in (types := list(types)):
+            if name not in self._extents:
+                blocks = (read(["position"]) for _, read in self.pieces([name]))
+                self._extents[name] = extent(block["position"] for block in blocks)
+        lows, highs = zip(*(self._extents[name] for name in types), strict=True)
+        return np.min(lows, axis=0), np.max(highs, axis=0)
+
+    def mass(self, types: Iterable[str], *, roughly: bool = False) -> float | None:
+        """The total mass of these types, if all have masses; `roughly`, from one piece of each."""
+        total = 0.0
+        for name in types:
+            if "mass" not in self.columns[name]:
+                return None
+            blocks = (read(["mass"])["mass"] for _, read in self.pieces([name]))
+            if roughly:
+                total += float(next(filter(len, blocks)).mean()) * self.count([name])
+            else:
+                total += sum(float(block.sum()) for block in blocks)
+        return total
+
+    def _places(self) -> Iterator[tuple[int, int]]:
+        """Yield the file and the first row of every piece."""
+        for file, counts in enumerate(self.counts):
+            for start in range(0, max(counts.values(), default=0), PIECE_ROWS):
+                yield file, start
+
+    def _ends(self, file: int, start: int, types: Iterable[str]) -> Iterator[tuple[str, int]]:
+        """Yield those of these types that have rows in a piece, and where their rows end."""
+        for name in self.columns:
+            if name in types and (count := self.counts[file].get(name, 0)) > start:
+                yield name, min(count, start + PIECE_ROWS)
+
+    def _read(
+        self, rows: ReadRows, file: int, start: int, types: Sequence[str], columns: Sequence[str]
+    ) -> Chunk:
+        """These columns of one piece, as new arrays of the dtypes that `Snapshot` promises."""
+        values: Chunk = {}
+        for column in columns:
+            parts = []
+            for name, stop in self._ends(file, start, types):
+                kept = self._kept.pop((file, start, name), None) if column == "position" else None
+                parts.append(rows(name, column, start, stop) if kept is None else kept)
+            empty = np.empty((0, 3) if column in ("position", "velocity") else 0)
+            dtype = self.id_dtype if column == "id" else np.float64
+            if len(parts) == 1:
+                values[column] = np.ascontiguousarray(parts[0], dtype=dtype)
+            else:
+                values[column] = np.concatenate(parts or [empty], dtype=dtype, casting="unsafe")
+        return values
+
+
+def all_files(ds: Any, count: int) -> list[str]:
+    """The names of a snapshot's files, of which its header counts `count`. All must be there."""
+    template, count = file_template(ds.parameter_filename, count)
+    names = [template % {"num": number} for number in range(count)]
+    missing = [os.path.basename(name) for name in names if not os.path.exists(name)]
+    if missing:
+        raise ValueError(
+            f"{ds.basename} is incomplete: its header promises the particles of {len(names)} "
+            f"files, and {len(missing)} of them are missing ({', '.join(missing[:4])}). Put all "
+            "of them in one folder"
+        )
+    return names
+
+
+def require_counts(
+    ds: Any, promised: Mapping[str, int], found: Mapping[str, int], cure: str = ""
+) -> None:
+    """Refuse a snapshot that has fewer particles of some type than its header promises."""
+    for name, count in promised.items():
+        if found.get(name, 0) < count:
+            raise ValueError(
+                f"{ds.basename} is incomplete: its header promises {count} {name} particles, and "
+                f"its files hold {found.get(name, 0)}. "
+                + (cure or "Restore the rest, or mend the header's total if it is a subset")
+            )

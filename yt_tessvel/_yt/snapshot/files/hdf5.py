@@ -1,0 +1,218 @@
+"""The HDF5 snapshots and initial conditions of GADGET, AREPO, GIZMO and SWIFT."""
+
+import math
+import os
+import re
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import h5py
+import numpy as np
+
+from ..snapshot import PIECE_ROWS
+from ..swift_frontend import attributes
+from .base import ParticleFiles, ReadRows, all_files, require_counts
+
+SWIFT_LENGTH = "Unit length in cgs (U_L)"
+
+_DATASETS = {
+    "position": ("Coordinates",),
+    "velocity": ("Velocities", "Velocity"),
+    "mass": ("Masses", "Mass"),
+    "id": ("ParticleIDs",),
+}
+_LARGEST_CACHE = 2**27
+
+
+class Hdf5Files(ParticleFiles):
+    """Files with a group "PartTypeN" for each type, and perhaps its mass in the header."""
+
+    def __init__(self, ds: Any) -> None:
+        super().__init__()
+        header = attributes(ds.parameter_filename, "Header")
+        self._is_swift = SWIFT_LENGTH in attributes(ds.parameter_filename, "Units")
+        self._table = _by_type(header, "MassTable")
+        self._names: dict[tuple[str, str], str] = {}
+        self._cache_bytes = 0
+        self.paths = all_files(ds, header.get("NumFilesPerSnapshot", 1))
+        self.counts, self.columns = [], {}
+        in_headers = []
+        for path in self.paths:
+            with open_hdf5(path) as file:
+                try:
+                    in_headers.append(self._add(file))
+                except KeyError as error:  # as for a link to a file that is gone
+                    raise _damaged(path, error) from error
+        self.columns = dict(sorted(self.columns.items()))
+        listed: Counter[str] = Counter()
+        for path, stated, counts in zip(self.paths, in_headers, self.counts, strict=True):
+            listed.update(stated)
+            if lost := [name for name in self.columns if stated.get(name) and name not in counts]:
+                raise ValueError(
+                    f"{os.path.basename(path)} lacks the positions of its {lost[0]} particles; "
+                    "copy it again"
+                )
+
+        promised, cure = _totals(header), ""
+        if self._is_swift and listed.total():  # its totals also count types that it did not write
+            promised = {name: count for name, count in promised.items() if listed[name]}
+            cure = "Load the virtual file that joins the parts of a distributed snapshot"
+        require_counts(ds, promised, listed, cure)
+        if listed.total() and not self.columns:
+            raise ValueError(
+                f'the particles of {ds.basename} have no "Coordinates"; if their positions are '
+                "stored in another form, convert them and use VelocityField.from_arrays"
+            )
+        if len(self.paths) > max(ds.file_count, 1):
+            self.unlike_yt = "yt reads only one of its files"
+
+    @contextmanager
+    def open(self, number: int) -> Iterator[ReadRows]:
+        """Open one file. Its reader fills in masses that only the header has."""
+        path = self.paths[number]
+        datasets: dict[tuple[str, str], h5py.Dataset] = {}
+
+        def rows(ptype: str, column: str, start: int, stop: int) -> np.ndarray:
+            if (key := (ptype, column)) not in self._names:
+                return np.full(stop - start, self._table[ptype], dtype=np.float64)
+            try:
+                if key not in datasets:  # its cache lasts as long as it is open
+                    datasets[key] = file[ptype][self._names[key]]
+                return datasets[key][start:stop]
+            except OSError as error:
+                raise _damaged(path, error) from error
+
+        with open_hdf5(path, rdcc_nbytes=self._cache_bytes) as file:
+            yield rows
+
+    def _add(self, file: h5py.File) -> dict[str, int]:
+        """Note what one file holds. Returns its counts, also of types without positions."""
+        stated = _by_type(file["Header"].attrs, "NumPart_ThisFile")
+        listed, counts, read = {name: int(count) for name, count in stated.items()}, {}, []
+        for ptype in filter(re.compile(r"PartType\d+").fullmatch, file):
+            group = file[ptype]
+            if "Coordinates" not in group or not listed.setdefault(
+                ptype, len(group["Coordinates"])
+            ):
+                continue
+            counts[ptype] = listed[ptype]
+            columns = {"mass"} if self._table.get(ptype) else set()
+            for column, names in _DATASETS.items():
+                name = next((name for name in names if name in group), None)
+                if name and (column not in columns or self._is_swift):  # SWIFT ignores the table
+                    self._add_dataset(group[name], column, counts[ptype])
+                    self._names[ptype, column] = name
+                    columns.add(column)
+                    read.append(group[name])
+            self.columns[ptype] = columns & self.columns.get(ptype, columns)
+        require_readable(read)
+        self.counts.append(counts)
+        return {name: count for name, count in listed.items() if name in file}
+
+    def _add_dataset(self, dataset: h5py.Dataset, column: str, count: int) -> None:
+        """Check a dataset's shape, and note what reading it will need."""
+        expected = (count, 3) if column in ("position", "velocity") else (count,)
+        if not dataset.ndim or dataset.shape[1:] != expected[1:] or len(dataset) < count:
+            raise ValueError(
+                f"{os.path.basename(dataset.file.filename)} is incomplete: {dataset.name} has "
+                f"shape {dataset.shape}, where its header promises {expected}. Mend the header, "
+                "or pass the particles to VelocityField.from_arrays"
+            )
+        if column == "id" and dataset.dtype.kind == "u" and dataset.dtype.itemsize == 8:
+            self.id_dtype = np.uint64
+        # A compressed block that outlasts a piece is cached, so that it is decompressed once.
+        if dataset.is_virtual or (dataset.chunks and PIECE_ROWS % dataset.chunks[0]):
+            rows = dataset.chunks[0] if dataset.chunks else 2**20
+            size = rows * math.prod(expected[1:]) * dataset.dtype.itemsize
+            self._cache_bytes = min(max(self._cache_bytes, size), _LARGEST_CACHE)
+
+
+def open_hdf5(path: str, **options: Any) -> h5py.File:
+    """Open a file for reading, or say that it is damaged."""
+    try:
+        return h5py.File(path, "r", **options)
+    except OSError as error:
+        raise _damaged(path, error) from error
+
+
+def require_readable(datasets: list[h5py.Dataset]) -> None:
+    """Load the compressors that these datasets need, and check the parts of virtual ones.
+
+    HDF5 itself fills a missing part with zeros, without an error.
+    """
+    parts = defaultdict(set)
+    for dataset in datasets:
+        layout = dataset.id.get_create_plist()
+        for index in range(layout.get_nfilters()):
+            code, _, _, name = layout.get_filter(index)
+            _require_filter(code, name.decode(errors="replace"), dataset.file.filename)
+        for index in range(layout.get_virtual_count() if dataset.is_virtual else 0):
+            if layout.get_virtual_vspace(index).get_select_npoints():
+                part = dataset.file.filename, layout.get_virtual_filename(index)
+                parts[part].add(layout.get_virtual_dsetname(index))
+    for (whole, part), names in parts.items():
+        with open_hdf5(_find_part(whole, part)) as file:
+            if absent := sorted(name for name in names if name not in file):
+                raise ValueError(
+                    f"{os.path.basename(whole)} is a virtual file, and its part {part} lacks "
+                    f"{absent[0]}; copy that part again"
+                )
+            require_readable([file[name] for name in names])
+
+
+def _find_part(whole: str, part: str) -> str:
+    """The path of a part of a virtual file, sought where HDF5 seeks it."""
+    if part == ".":
+        return whole
+    folder = os.path.dirname(os.path.abspath(whole))
+    prefixes = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", folder).split(os.pathsep)
+    name = os.path.basename(part) if os.path.isabs(part) else part
+    places = [os.path.join(prefix, name) for prefix in (*filter(None, prefixes), folder, "")]
+    for path in [part, *places] if os.path.isabs(part) else places:
+        if os.path.isfile(path):
+            return path
+    raise ValueError(
+        f"{os.path.basename(whole)} is a virtual file, and its part {part} is missing; put all of "
+        "its parts beside it"
+    )
+
+
+def _require_filter(code: int, name: str, path: str) -> None:
+    """Make HDF5 able to decompress with this filter. Importing hdf5plugin registers the usual."""
+    if h5py.h5z.filter_avail(code):
+        return
+    with suppress(ImportError):
+        import hdf5plugin  # noqa: F401
+    if not h5py.h5z.filter_avail(code):
+        raise ValueError(
+            f"{os.path.basename(path)} is compressed with the HDF5 filter {code} "
+            f"({name.partition(';')[0] or 'unnamed'}), which is not installed. For Blosc and the "
+            'other usual ones, run: pip install "yt_tessvel[blosc]", which adds hdf5plugin. '
+            "Otherwise decompress the particles and pass them to VelocityField.from_arrays"
+        )
+
+
+def _damaged(path: str, error: Exception) -> ValueError:
+    """The error for a file that HDF5 fails to read."""
+    return ValueError(
+        f"HDF5 cannot read {os.path.basename(path)}: {error}. Copy it again, or pass whatever "
+        "particles you can read to VelocityField.from_arrays"
+    )
+
+
+def _by_type(header: Any, key: str) -> dict[str, Any]:
+    """An attribute that has one entry for each particle type, as a mapping."""
+    return {f"PartType{i}": value for i, value in enumerate(np.ravel(header.get(key, [])).tolist())}
+
+
+def _totals(header: dict[str, Any]) -> dict[str, int]:
+    """The number of particles of each type that the header promises in all files together."""
+    high, totals = _by_type(header, "NumPart_Total_HighWord"), {}
+    for name, low in _by_type(header, "NumPart_Total").items():
+        # Some writers put the whole count in the low word and fill the high one as well.
+        totals[name] = (
+            int(low) if low >= 2**32 else int(low) % 2**32 + (int(high.get(name, 0)) << 32)
+        )
+    return totals

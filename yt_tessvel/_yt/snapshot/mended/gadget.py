@@ -1,0 +1,179 @@
+"""yt's Gadget datasets, made to open the headers and files that the codes really write."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from yt.frontends.arepo.io import IOHandlerArepoHDF5
+from yt.frontends.gadget.io import IOHandlerGadgetBinary, IOHandlerGadgetHDF5
+
+from ...log import warn
+from ..codes import gadget, swift
+from ..convention import differs
+from ..files.hdf5 import open_hdf5
+from ..swift_frontend import attributes, file_template
+from .corrected import set_cosmology
+
+_MOST_TYPES = 32
+_HEADER_KEYS = {
+    "hubble_constant": "HubbleParam",
+    "omega_matter": "Omega0",
+    "omega_lambda": "OmegaLambda",
+    "current_redshift": "Redshift",
+}
+
+
+class _DirectIO:
+    """Gives yt's index the counts and positions that our direct reader finds."""
+
+    ds: Any
+
+    def _count_particles(self, data_file: Any) -> dict[str, int]:
+        files, (start, stop) = self.ds.particle_files, (data_file.start, data_file.end)
+        counts = files.counts[files.paths.index(data_file.filename)]
+        return {name: min(max(counts.get(name, 0), start), stop) - start for name in files.columns}
+
+    def _read_rows(self, data_file: Any, ptype: str, field: str) -> np.ndarray:
+        """One field of one type in one of yt's chunks."""
+        files, start = self.ds.particle_files, data_file.start
+        with files.open(files.paths.index(data_file.filename)) as rows:
+            values = rows(ptype, field, start, start + data_file.total_particles[ptype])
+        return values.astype(
+            np.float64 if values.dtype.kind == "f" else values.dtype.newbyteorder("=")
+        )
+
+    def _yield_coordinates(self, data_file: Any, needed_ptype: str | None = None) -> Iterator[Any]:
+        for ptype, count in data_file.total_particles.items():
+            if count and needed_ptype in (None, ptype):
+                yield ptype, self._read_rows(data_file, ptype, "position")
+
+
+class _Hdf5IO(_DirectIO, IOHandlerGadgetHDF5):
+    """Reads HDF5 files with any number of particle types, and with or without counts."""
+
+    _dataset_type = "tessvel_gadget_hdf5"
+    _known_ptypes: Any = tuple(f"PartType{number}" for number in range(_MOST_TYPES))
+
+    def _identify_fields(self, data_file: Any) -> tuple[list[tuple[str, str]], dict[Any, Any]]:
+        fields, units = super()._identify_fields(data_file)
+        return [key for key in fields if key[0] in self.ds.particle_files.columns], units
+
+
+class _ArepoIO(_Hdf5IO, IOHandlerArepoHDF5):
+    """The same for AREPO, whose smoothing lengths come from the cells' volumes."""
+
+    _dataset_type = "tessvel_arepo_hdf5"
+
+
+class _BinaryIO(_DirectIO, IOHandlerGadgetBinary):
+    """Reads binary files by the lengths of their blocks, where yt assumes a layout."""
+
+    _dataset_type = "tessvel_gadget_binary"
+
+    def _identify_fields(self, data_file: Any) -> tuple[list[tuple[str, str]], dict[Any, Any]]:
+        files = self.ds.particle_files
+        stored = dict.fromkeys(key for stretches in files.stretches for key in stretches)
+        return [key for key in stored if key[0] in files.columns and files.has(*key)], {}
+
+    def _calculate_field_offsets(self, *arguments: Any) -> dict[Any, int]:
+        return {}
+
+    def _get_smoothing_length(self, data_file: Any, *dtype_and_shape: Any) -> np.ndarray:
+        """The gas's smoothing lengths, or zeros for initial conditions, which have none."""
+        ptype = self.ds._sph_ptypes[0]
+        if self.ds.particle_files.has(ptype, "SmoothingLength"):
+            return self._read_rows(data_file, ptype, "SmoothingLength")
+        return np.zeros(data_file.total_particles[ptype])
+
+    def _spheres(self, data_file: Any, ptype: str) -> tuple[np.ndarray, Any]:
+        """The centres, as three rows, and the radii by which yt selects particles."""
+        is_gas = ptype == self.ds._sph_ptypes[0]
+        radii = self._get_smoothing_length(data_file) if is_gas else 0.0
+        return self._read_rows(data_file, ptype, "position").T, radii
+
+    def _read_particle_coords(self, chunks: Any, ptf: Any) -> Iterator[Any]:
+        for data_file in self._sorted_chunk_iterator(chunks):
+            for ptype in filter(data_file.total_particles.get, sorted(ptf)):
+                yield ptype, *self._spheres(data_file, ptype)
+
+    def _read_particle_data_file(self, data_file: Any, ptf: Any, selector: Any = None) -> Any:
+        """The requested fields of the selected particles in one of yt's chunks."""
+        values = {}
+        for ptype in filter(data_file.total_particles.get, sorted(ptf)):
+            mask = slice(None)
+            if selector is not None and not getattr(selector, "is_all_data", False):
+                centres, radii = self._spheres(data_file, ptype)
+                mask = selector.select_points(*centres, radii)
+            for field in ptf[ptype] if mask is not None else ():
+                values[ptype, field] = self._read_rows(data_file, ptype, field)[mask]
+        return values
+
+
+class MendedBinary:
+    """Opens a Gadget file with any number of files and sides, and keeps its cosmology."""
+
+    cosmology_parameters: dict[str, float]  # the user's, under yt's names for them
+
+    def _read_header(self) -> dict[str, Any]:
+        """The header under the names that yt's class expects."""
+        return super()._get_hvals()  # type: ignore[misc]
+
+    def _get_hvals(self: Any) -> dict[str, Any]:
+        """The header, less what yt's class would trip over and is set after its parsing."""
+        self._whole_header = header = self._read_header()
+        header |= users_header(self.basename, header, self.cosmology_parameters)
+        shown = {**header, "NumFiles": 1, "BoxSize": np.max(header["BoxSize"])}
+        if not (header.get("HubbleParam") and "Omega0" in header):
+            shown.pop("OmegaLambda", None)
+        return shown
+
+    def _parse_parameter_file(self: Any) -> None:
+        """Let yt parse the header, and then set the files, the reader and the true cosmology."""
+        super()._parse_parameter_file()  # type: ignore[misc]
+        self.parameters |= self._whole_header
+        self.dataset_type = f"tessvel_{self.dataset_type}"
+        count = self.parameters["NumFiles"]
+        self.filename_template, self.file_count = file_template(self.parameter_filename, count)
+        is_swift = swift.has_swift_units(self.parameter_filename)
+        header = (swift.header_of_initial_conditions if is_swift else gadget.header_of)(self)
+        set_cosmology(self, gadget.cosmology(self, header, []))  # for a comoving unit_base
+
+
+class MendedHdf5(MendedBinary):
+    """The same for HDF5, whose header may be as bare as that of SWIFT's initial conditions."""
+
+    def _read_header(self: Any) -> dict[str, Any]:
+        """The header and parameters, with defaults for what is absent."""
+        path = self.parameter_filename
+        header = {**attributes(path, "Header"), **attributes(path, "Parameters")}
+        with open_hdf5(path) as file:
+            gas = file.get(self._sph_ptypes[0], {})
+            self.gen_hsmls = "Coordinates" in gas and "SmoothingLength" not in gas
+        masses = np.ravel(header.get("MassTable", []))
+        count = header.get("NumFilesPerSnapshot", 1)
+        time = 1 / (1 + header["Redshift"]) if header.get("Redshift") else 0.0
+        return {
+            **{"Time": time, "BoxSize": 0.0, "NumFilesPerSnapshot": count},
+            **header,
+            **{"NumFiles": count, "Massarr": np.pad(masses, (0, _MOST_TYPES - len(masses)))},
+        }
+
+
+def users_header(name: str, header: dict[str, Any], given: dict[str, float]) -> dict[str, Any]:
+    """The entries of a header that the user's `cosmology_parameters` set."""
+    if not given:
+        return {}
+    if unknown := set(given) - set(_HEADER_KEYS):
+        raise ValueError(f"cosmology_parameters takes {list(_HEADER_KEYS)}, got {sorted(unknown)}")
+    entries = {_HEADER_KEYS[key]: float(value) for key, value in given.items()}
+    for key, stated in _HEADER_KEYS.items():
+        if key in given and header.get(stated) and differs(given[key], header[stated]):
+            warn(f'Using cosmology_parameters["{key}"] as given; {name} has {header[stated]:g}.')
+    known = {**header, **entries}
+    if "OmegaLambda" not in known and "Omega0" in known:
+        entries["OmegaLambda"] = known["OmegaLambda"] = 1 - known["Omega0"]
+    if missing := [key for key, stated in _HEADER_KEYS.items() if stated not in known]:
+        raise ValueError(
+            f"cosmology_parameters lacks {missing}, which {name} does not state either"
+        )
+    return {**entries, "ComovingIntegrationOn": 1}

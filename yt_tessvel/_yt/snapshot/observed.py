@@ -1,0 +1,149 @@
+"""The particles as the engine gets them: moved to redshift space, and with velocity errors."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from unyt import Unit, dimensions
+
+from ..._estimators.box import Box
+from ..._estimators.particles.source import VELOCITY_ERRORS, Chunk, Tally
+from ..units import arguments
+from ..units.frame import AXES
+from .snapshot import Snapshot
+
+
+class ObservedSnapshot(Snapshot):
+    """A snapshot as the user's options show it: in redshift space, and with velocity errors.
+
+    The options are checked at once. `initial` is laid onto the snapshot's box.
+    """
+
+    def __init__(
+        self,
+        snapshot: Snapshot,
+        redshift_space: Any = None,
+        velocity_errors: Any = None,
+        initial: Snapshot | None = None,
+    ) -> None:
+        self._stored = snapshot
+        self.frame, self.ds, self.name = snapshot.frame, snapshot.ds, snapshot.name
+        self.particle_type, self.selection = snapshot.particle_type, snapshot.selection
+        self.has_ids, self.has_masses = snapshot.has_ids, snapshot.has_masses
+        self.redshift_space = _line_of_sight(snapshot, redshift_space)
+        self._error_fields = _error_fields(snapshot, velocity_errors)
+        self.has_velocity_errors = bool(self._error_fields)
+        #: The box that the positions are stretched onto, if it is not their own.
+        self._target: Box | None = None
+        if initial is not None:
+            _check_initial(snapshot, initial)
+            self.initial = laid = ObservedSnapshot(initial)
+            laid._target = snapshot.frame.box
+
+    @property
+    def is_gas(self) -> bool:
+        return self._stored.is_gas
+
+    def count_hint(self) -> int | None:
+        return self._stored.count_hint()
+
+    def field_unit(self, name: str) -> tuple[str, float]:
+        return self._stored.field_unit(name)
+
+    def check(self, tally: Tally) -> None:
+        self._stored.check(tally)
+
+    def chunks(self, columns: Sequence[str], share: tuple[int, int] = (0, 1)) -> Iterator[Chunk]:
+        errors = {name: self._error_fields[name] for name in columns if name in VELOCITY_ERRORS}
+        wanted = [errors[name][0] if name in errors else name for name in columns]
+        shifts = self.redshift_space is not None and "position" in columns
+        for chunk in self._stored.chunks([*dict.fromkeys(wanted + ["velocity"] * shifts)], share):
+            chunk |= {name: chunk[field] * factor for name, (field, factor) in errors.items()}
+            if any((chunk[name] < 0).any() for name in errors):
+                raise ValueError("velocity_errors are standard deviations, but some are negative")
+            if shifts:
+                chunk["position"] = self._in_redshift_space(chunk["position"], chunk["velocity"])
+            if self._target is not None and "position" in chunk:
+                own, stretch = self.frame.box, self._target.sides / self.frame.box.sides
+                chunk["position"] = (chunk["position"] - own.left) * stretch + self._target.left
+            yield chunk
+
+    def _in_redshift_space(self, positions: np.ndarray, velocities: np.ndarray) -> np.ndarray:
+        """Return s = x + n (v·n) / aH, for the line of sight n. One at the observer stays."""
+        frame = self.frame
+        assert frame.hubble is not None
+        per_velocity = frame.velocity_cm_s / frame.hubble / frame.length_cm
+        if isinstance(self.redshift_space, str):
+            sight = np.eye(3)[AXES.index(self.redshift_space)]
+        else:
+            sight = positions - np.array(self.redshift_space)
+            sight /= np.maximum(np.linalg.norm(sight, axis=1, keepdims=True), 1e-300)
+        return positions + sight * (per_velocity * (velocities * sight).sum(axis=1, keepdims=True))
+
+
+def _line_of_sight(snapshot: Snapshot, value: Any) -> str | list[float] | None:
+    """Return ``redshift_space=`` as the name of an axis, or an observer in code_length."""
+    if value is None:
+        return None
+    frame, usage = snapshot.frame, 'an axis, "x", "y" or "z", or the observer\'s three coordinates'
+    if frame.hubble is None or not frame.units_known:
+        raise ValueError(
+            "redshift_space moves each particle by its velocity over H(z), which needs the data's "
+            'units and a cosmology, or hubble=(value, "km/s/Mpc")'
+        )
+    if isinstance(value, int | np.integer) and not isinstance(value, bool) and 0 <= value < 3:
+        return AXES[value]
+    if isinstance(value, str) and value in tuple(AXES):
+        return value
+    if isinstance(value, str | int | float):
+        raise ValueError(f"redshift_space must be {usage}; got {value!r}")
+    observer = arguments.coordinates(frame, value, "redshift_space")
+    if observer.shape != (3,):
+        raise ValueError(f"redshift_space must be {usage}; got the shape {observer.shape}")
+    if any(frame.periodic):
+        raise ValueError(
+            "lines of sight from an observer do not wrap with a periodic box; give an axis such "
+            'as redshift_space="z", or periodic=False'
+        )
+    return observer.tolist()
+
+
+def _error_fields(snapshot: Snapshot, names: Any) -> dict[str, tuple[str, float]]:
+    """Return, for each column of errors, the field that holds it and the factor to its unit."""
+    if names is None:
+        return {name: (name, 1.0) for name in VELOCITY_ERRORS if snapshot.has_velocity_errors}
+    is_key = isinstance(names, tuple) and len(names) == 2
+    fields = [names] * 3 if isinstance(names, str) or is_key else names
+    if not isinstance(fields, list | tuple) or len(fields) != 3:
+        fields = [None]
+    found = {}
+    for column, field in zip(VELOCITY_ERRORS, fields, strict=False):
+        if isinstance(field, tuple) and field[:-1] == (snapshot.particle_type,):
+            field = field[-1]
+        if not isinstance(field, str):
+            raise ValueError(
+                "for a dataset, velocity_errors must be the name of a particle field, or three "
+                f"names for the three components; got {names!r}"
+            )
+        unit, factor = snapshot.field_unit(field)
+        if Unit(unit).dimensions != dimensions.velocity:
+            raise ValueError(
+                f'velocity_errors must be a velocity, but "{field}" is in '
+                f"{unit or 'no unit'}; derive a field that has the right unit"
+            )
+        in_cm_s = factor * Unit(unit).get_conversion_factor(Unit("cm/s"))[0]
+        found[column] = field, in_cm_s / snapshot.frame.velocity_cm_s
+    return found
+
+
+def _check_initial(snapshot: Snapshot, initial: Snapshot) -> None:
+    """Refuse initial conditions that cannot be those of a snapshot."""
+    if not (snapshot.has_ids and initial.has_ids):
+        lacking = initial if snapshot.has_ids else snapshot
+        raise ValueError(f"initial= matches particles by ID, and those of {lacking.name} have none")
+    now, then = snapshot.count_hint(), initial.count_hint()
+    if now and then and now != then:
+        raise ValueError(
+            f"{snapshot.name} has {now:,} particles, but the initial conditions {initial.name} "
+            f"have {then:,}; give those of the same run, and the same particle_type="
+        )

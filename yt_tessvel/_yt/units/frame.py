@@ -1,0 +1,227 @@
+"""The box, units and cosmology of a snapshot, after our corrections to what yt reports."""
+
+import math
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from unyt import Unit, UnitRegistry, dimensions, unyt_array
+from yt.funcs import is_root
+from yt.units.unit_systems import create_code_unit_system
+from yt.utilities.logger import ytLogger
+
+from ..._estimators.box import Box
+from .arrays import with_unit
+from .cosmology import Cosmology
+from .names import BOX_UNITS, DatasetLengths, hint_about_hours, in_cgs, is_comoving, registry_for
+from .quantities import Quantity, as_floats, as_quantity, first_quantity, parts_of
+
+AXES = "xyz"
+
+
+@dataclass(frozen=True)
+class Frame:
+    """What turns a snapshot's plain arrays into physical quantities."""
+
+    left: tuple[float, float, float]  # the box, in code_length: the file's coordinates
+    right: tuple[float, float, float]
+    periodic: tuple[bool, bool, bool]
+    length_cm: float  # proper cm per code_length
+    velocity_cm_s: float  # peculiar cm/s per unit of the "velocity" column
+    mass_g: float  # grams per unit of the "mass" column
+    time_s: float
+    cosmology: Cosmology | None
+    hubble: float | None  # H(z) in 1/s
+    unitary: float | None = None  # the snapshot's widest side, where the box is only a part of it
+    units_known: bool = True  # if not, length_cm is nominal and physical lengths are refused
+    #: What plain `yt.load` takes code_length to be, by which we know that dataset's arrays.
+    yt_lengths: DatasetLengths | None = field(default=None, compare=False)
+
+    @property
+    def box(self) -> Box:
+        """The corners and the periodicity as arrays."""
+        return Box.of(self.left, self.right, self.periodic)
+
+    @property
+    def registry(self) -> UnitRegistry:
+        """yt's unit names, with this frame's code units, h and scale factor."""
+        return _registry(self)
+
+    def quantity(self, numbers: Any, unit: str) -> unyt_array:
+        """The numbers, not copied, as a unyt array or quantity in this frame's registry."""
+        return with_unit(numbers, unit, self.registry)
+
+    def code_length(self, value: Any, name: str) -> np.ndarray:
+        """Convert a length, or a nested sequence of lengths, to code_length.
+
+        A unit is read by its name, with this frame's h and scale factor. The exception is the
+        code_length of an array from another dataset, which stays that dataset's.
+        """
+        found = as_quantity(value, name)
+        if found is not None:
+            return as_floats(found.numbers, name) * self._factor(found, name)
+        parts = parts_of(value)
+        if len(parts) and not _is_number(parts[0]):
+            lengths = [self.code_length(part, name) for part in parts]
+            if len({length.shape for length in lengths}) > 1:
+                raise ValueError(f"the parts of {name} must all have the same shape")
+            return np.array(lengths)
+        number = value if _is_number(value) else 8
+        given = f"an array of shape {value.shape}" if isinstance(value, np.ndarray) else repr(value)
+        raise ValueError(
+            f"{name} needs a length unit, got {given[:60]}; give a (value, unit) pair such as "
+            f'({number}, "{self.natural_unit()}"), or a quantity'
+        )
+
+    def radius(self, value: Any, name: str = "radius") -> float:
+        """One finite length that is not negative, in code_length."""
+        length = self.radii(value, name)
+        if length.ndim:
+            raise ValueError(f"{name} must be one length, got {length.size} in a sequence")
+        return float(length)
+
+    def radii(self, value: Any, name: str = "radius") -> np.ndarray:
+        """Finite lengths that are not negative, in code_length and in the shape that they have."""
+        lengths, first = self.code_length(value, name) + 0.0, first_quantity(value, name)
+        if first is None or not lengths.size:
+            return np.asarray(lengths)
+        factor = self._factor(first, name)
+
+        def typed(length: Any) -> str:
+            return f"{length / factor:g} {first.text}"
+
+        for bad, rule in ((~np.isfinite(lengths), "finite"), (lengths < 0, "at least 0")):
+            if bad.any():
+                raise ValueError(f"{name} must be {rule}, got {typed(np.extract(bad, lengths)[0])}")
+        largest, redshift = float(lengths.max()), self.cosmology.redshift if self.cosmology else 0
+        if abs(redshift) > 1e-6 and largest > 0 and self._is_proper(first, name) and is_root():
+            ytLogger.info(
+                f"The {name} {typed(largest)} is a proper length: at z = {redshift:.4g} it is "
+                f'{self.describe(largest)} comoving. Write "Mpccm/h" for a comoving one.'
+            )
+        return np.asarray(lengths)
+
+    def describe(self, code_length: float) -> str:
+        """A length as people would say it, such as "8 Mpccm/h" or "1.2 kpc"."""
+        unit = self.natural_unit(code_length)
+        return f"{code_length / self._factor(Quantity(1, unit), 'length'):.4g} {unit}"
+
+    def doubt_about(self, positions: Quantity) -> str | None:
+        """Why positions from a yt dataset may not mean what their unit says, if there is cause."""
+        theirs = _dataset_lengths(positions)
+        if theirs is None or not self.units_known:
+            return None
+        cure = "Open that file with tv.load_snapshot, which corrects its units"
+        is_own = self.yt_lengths is not None and self.yt_lengths.matches(theirs)
+        misread = positions.misread
+        if self.yt_lengths is not None and is_own and misread == 1:
+            misread = self.length_cm / self.yt_lengths.length_cm
+        if abs(misread - 1) > 1e-3 and not _in_box_units(positions):
+            return (
+                f'are ambiguous: they are in "{positions.text}" of a dataset whose length unit yt '
+                f"has wrong by a factor of {misread:.4g}. They are taken at their word, which is "
+                f'wrong if yt converted them. {cure}, or give them in "code_length".'
+            )
+        ratio = 1.0 if is_own else self._factor(positions._replace(text="code_length"), "length")
+        size = theirs.width * ratio / self._widest
+        has_same_numbers = math.isclose(theirs.width, self._widest, rel_tol=1e-4)
+        is_off_by_a_prefix = any(math.isclose(size, off, rel_tol=1e-2) for off in (1e3, 1e-3))
+        if not is_own and (is_off_by_a_prefix or (has_same_numbers and abs(size - 1) > 1e-2)):
+            return (
+                f"come from a dataset whose box is {size:.4g} times the size of this one. If it is "
+                f"the same box, yt has its length unit wrong. {cure}."
+            )
+        return None
+
+    @property
+    def _widest(self) -> float:
+        return self.unitary or max(hi - lo for lo, hi in zip(self.left, self.right, strict=True))
+
+    def natural_unit(self, code_length: float | None = None) -> str:
+        """The unit in which people would give this length, by default a tenth of the box."""
+        if not self.units_known:
+            return "code_length"
+        size = abs(code_length or self._widest / 10)
+        choices = ("Mpccm/h", "kpccm/h") if self.cosmology else ("Mpc", "kpc", "pc", "km", "cm")
+        fitting = (u for u in choices if size >= 0.1 * self._factor(Quantity(1, u), "length"))
+        return next(fitting, choices[-1])
+
+    def _is_proper(self, length: Quantity, name: str) -> bool:
+        return not (_in_box_units(length) or is_comoving(length.unit(self.cosmology, name)))
+
+    def _shares_code_length(self, theirs: DatasetLengths) -> bool:
+        """Whether the code_length of a dataset is this frame's, whatever size yt gives it."""
+        if self.yt_lengths is None and not self.units_known:
+            return True  # plain arrays have no other unit to be in
+        mine = DatasetLengths.of(self.registry)._replace(width=math.nan)
+        same_size = math.isclose(theirs.length_cm, self.length_cm) and mine.matches(theirs)
+        return same_size or (self.yt_lengths is not None and self.yt_lengths.matches(theirs))
+
+    def _factor(self, length: Quantity, name: str) -> float:
+        """code_length per unit of the quantity."""
+        unit, text = length.unit(self.cosmology, name), length.text
+        if unit.dimensions != dimensions.length:
+            raise ValueError(
+                f'{name} must be a length, got the unit "{text or "dimensionless"}"; '
+                f'use one such as "{self.natural_unit()}"{hint_about_hours(text)}'
+            )
+        powers = {str(base): float(power) for base, power in unit.expr.as_powers_dict().items()}
+        if sum(powers.get(symbol, 0) for symbol in BOX_UNITS) == 1:
+            return float(unit.base_value) * self._widest ** powers.get("unitary", 0)
+        theirs = _dataset_lengths(length) if _in_box_units(length) else None
+        if theirs is not None and self._shares_code_length(theirs):
+            return _rounded(in_cgs(Unit(text, registry=length.registry)) / theirs.length_cm)
+        if not self.units_known:
+            whose = " of another dataset" if theirs else ""
+            raise ValueError(
+                f'{name} is in "{text}"{whose}, but the data do not say how long their own unit '
+                f'is. Give {name} as (values, "code_length") or in "unitary", or state the unit: '
+                "unit_base= in yt.load, length_unit= in from_arrays"
+            )
+        if theirs and theirs.length_cm == 1 and theirs.width < 1e-9 * self._widest * self.length_cm:
+            raise ValueError(
+                f"{name} is in the code_length of a dataset that states no unit, so that yt takes "
+                'it for 1 cm; give the numbers with their true unit, such as (values, "Mpc")'
+            )
+        return _rounded(in_cgs(unit) / self.length_cm)
+
+
+def _rounded(factor: float) -> float:
+    """Without its last bits, so that 100 Mpccm/h is exactly 100 in a file in Mpc/h."""
+    return float(f"{factor:.14g}")
+
+
+def _in_box_units(length: Quantity) -> bool:
+    return any(symbol in length.text for symbol in BOX_UNITS)
+
+
+def _dataset_lengths(length: Quantity) -> DatasetLengths | None:
+    """What the dataset that a quantity came from takes code_length to be; None without one."""
+    registry = length.registry
+    return DatasetLengths.of(registry) if registry and "code_length" in registry.lut else None
+
+
+@lru_cache(maxsize=32)
+def _registry(frame: Frame) -> UnitRegistry:
+    """The registry that a yt dataset with this frame's units would have."""
+    registry = registry_for(frame.cosmology)
+    length, mass, speed = frame.length_cm / 100, frame.mass_g / 1000, frame.velocity_cm_s / 100
+    for symbol, size, dimension in (
+        ("code_length", length, dimensions.length),
+        ("unitary", length * frame._widest, dimensions.length),
+        ("code_mass", mass, dimensions.mass),
+        ("code_time", 1, dimensions.time),
+        ("code_temperature", 1, dimensions.temperature),
+        ("code_velocity", speed, dimensions.velocity),
+        ("code_density", mass / length**3, dimensions.density),
+        ("code_pressure", mass / length, dimensions.pressure),
+        ("code_specific_energy", speed**2, dimensions.specific_energy),
+    ):
+        registry.add(symbol, float(size), dimension)
+    create_code_unit_system(registry)  # for in_base("code")
+    return registry
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, int | float | np.number)
