@@ -2,6 +2,7 @@
 
 import os
 import struct
+from importlib import import_module
 from importlib.metadata import entry_points
 from pathlib import Path
 from typing import Any
@@ -25,8 +26,9 @@ _ART_HEADER_BYTES = 529
 
 def dataset_class(path: str, hint: str | None, arguments: dict[str, Any]) -> Any:
     """The class that `yt.load` would choose, or the one that it should for a Gadget-like file."""
-    for name in yt.frontends.__all__:  # importing a frontend registers its classes
-        getattr(yt.frontends, name)
+    # A frontend's classes are registered by its "api". Its package alone may be imported already.
+    for name in yt.frontends.__all__:
+        import_module(f"yt.frontends.{name}.api")
     for entry in entry_points(group="yt.frontends"):
         entry.load()
     family = _hdf5_family(path)
