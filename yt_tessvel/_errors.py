@@ -55,8 +55,14 @@ def option(name: str, value: object = None) -> str:
 
     ``option("method", "sharp")`` is ``method="sharp"`` in Python, and ``--method sharp`` on the
     command line. Without a value it is ``method=`` or ``--method``. A list holds several values,
-    and a tuple is a number with its unit.
+    and a tuple is a number with its unit. An ellipsis in it stands for any number.
     """
+    if isinstance(value, tuple) and value[0] is ...:
+        return (
+            f'{option(name)} "VALUE {value[1]}"'
+            if _on_command_line
+            else f'{name}=(value, "{value[1]}")'
+        )
     if not _on_command_line:
         return f"{name}={'' if value is None else _in_python(value)}"
     flag = f"--{name.replace('_', '-')}"

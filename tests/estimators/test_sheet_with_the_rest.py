@@ -33,7 +33,7 @@ POINTS = np.random.default_rng(1).random((300, 3))
 
 def on_subsample(flow, parts, index):
     wanted = {"quantities": frozenset(["density", "streams"]), "subsample": Subsample(parts, index)}
-    with flow._measurer.engine(None) as engine:
+    with flow._engine() as engine:
         return engine.measure(POINTS, Request((0.0,), "sheet", tolerance=0.01, **wanted))[0]
 
 

@@ -28,7 +28,7 @@ flow, place = tv.VelocityField(ds), rasterize.place_samples
 rasterize.place_samples = lambda slab, *rest: (planes.append(slab.size), place(slab, *rest))
 mesh = flow.covering_grid(R, 48, tolerance=0.03).ds.parameters["tessvel"]["mesh"]
 assert max(planes) <= (mesh // WORLD.size + 1) * mesh**2
-(engine,) = flow._measurer._engines.values()
+(engine,) = flow._engines.values()
 assert 0.15 < len(engine._loaded.everything) / 32**3 < 0.55
 cores = set().union(*WORLD.allgather(resources.allowed_cores()))
 assert engine._comm.workers <= max(len(cores) // WORLD.size, 1)

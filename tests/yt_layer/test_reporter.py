@@ -8,6 +8,7 @@ import pytest
 import yt
 
 from yt_tessvel._yt import reporter
+from yt_tessvel._yt.log import quietly
 
 
 class Terminal(io.StringIO):
@@ -67,7 +68,7 @@ def test_a_broken_terminal_does_not_end_the_work(run):
 
 def test_quiet_measurements_say_nothing_and_use_up_no_warning(log):
     voice = reporter.YTReporter(None)
-    with reporter.quietly():
+    with quietly():
         voice.info("again")
         voice.warn("sparse")
     voice.warn("sparse")

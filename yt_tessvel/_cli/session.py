@@ -13,7 +13,7 @@ from yt.config import ytcfg
 
 from .._yt import mpi
 from .._yt.flow import VelocityField, snapshot_of
-from .._yt.request import make_plan
+from .._yt.request import fields_of, make_request
 from .._yt.results.fields import TABLE
 from .._yt.snapshot.loading import load_snapshot
 from . import options
@@ -106,9 +106,10 @@ class FieldChoice(NamedTuple):
 def choose_fields(flow: VelocityField, arguments: Namespace, fields: list[str]) -> FieldChoice:
     """Check `fields` and ``--only`` against the other options, before any work."""
     keywords = options.given(arguments, *options.OF_ESTIMATE, "window", "only")
-    noisy = arguments.velocity_errors is not None
-    plan = make_plan(snapshot_of(flow), (1.0,), noisy=noisy, fields=fields, **keywords)
-    written = plan.only or list(plan.fields)
+    request = make_request(snapshot_of(flow), (1.0,), fields=fields, **keywords)
+    whole = make_request(snapshot_of(flow), (1.0,), fields=fields, **keywords | {"only": None})
+    computed = list(fields_of(snapshot_of(flow), whole) | fields_of(snapshot_of(flow), request))
+    written = list(request.only or computed)
     # A particle field's gradient is asked for by that field's name.
-    asked = [*(name for name in written if name in TABLE), *plan.request.columns]
-    return FieldChoice(asked, list(plan.fields), written)
+    asked = [*(name for name in written if name in TABLE), *request.columns]
+    return FieldChoice(asked, computed, written)

@@ -69,6 +69,8 @@ class Request:
     columns: tuple[str, ...] = ()
     #: Any of "gradient", its trace "divergence", and "sampling". Fewer may cost less.
     basics: frozenset[str] = frozenset({"gradient", "sampling"})
+    #: The names of the caller's fields that are kept, or None for all. The engine does not read it.
+    only: tuple[str, ...] | None = None
     #: The part of the particles to use in place of all of them.
     subsample: Subsample | None = None
     #: Whether to keep new blocks of the tessellation for later requests, if they fit.

@@ -2,36 +2,54 @@
 
 from __future__ import annotations
 
+import gc
 import inspect
-from collections.abc import Iterable
+import math
+import threading
+from collections.abc import Iterable, Iterator, Sized
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from yt.data_objects.construction_data_containers import YTCoveringGrid
 
+from .._errors import option
 from .._estimators.methods import METHODS
+from .._estimators.request import Grid, Measurement, Points, Request
+from .._runtime.garbage import importing
 from .._stats.convergence import Convergence
 from . import mpi, support
+from .aliases import (
+    Dims,
+    FieldNames,
+    Length,
+    Lengths,
+    PathName,
+    Positions,
+    QuantityLike,
+    YTContainer,
+    YTDataset,
+)
 from .analysis.convergence import convergence
-from .io import files
-from .measurer import Measurer
+from .io import files, streaming
 from .on_demand import derived
 from .on_demand.sampler import Sampler, digest
-from .results.fields import why_missing
+from .reporter import YTReporter
+from .request import Result, fields_of, grid_request, make_request, provenance, results_of
 from .results.grid import make_grid
 from .results.spectra import PowerSpectra, in_units
-from .results.values import PointValues
+from .results.values import PointValues, Values
 from .snapshot.arrays import from_arrays
 from .snapshot.dataset import open_snapshot
 from .snapshot.observed import ObservedSnapshot
-from .snapshot.snapshot import Snapshot
 from .units import arguments
 
 if TYPE_CHECKING:
+    from .._estimators.engine import Engine
     from .._estimators.tessellation_arrays import Tessellation
-
-FieldNames = Iterable[str | tuple[str, str]]
 
 
 class VelocityField:
@@ -76,36 +94,42 @@ class VelocityField:
 
     def __init__(
         self,
-        source: Any,
+        source: PathName | YTDataset | YTContainer,
         particle_type: str | None = None,
         *,
-        hubble: Any = None,
+        hubble: QuantityLike | None = None,
         workers: int | None = None,
         periodic: bool | Iterable[bool] | None = None,
-        thin: Any = None,
+        thin: Length | None = None,
         memory_limit: str | int | None = None,
-        redshift_space: Any = None,
-        velocity_errors: Any = None,
-        initial: Any = None,
+        redshift_space: Positions | None = None,
+        velocity_errors: FieldNames | None = None,
+        initial: PathName | YTDataset | None = None,
     ) -> None:
         snapshot = open_snapshot(source, particle_type, hubble=hubble, periodic=periodic)
         if initial is not None:
             initial = open_snapshot(initial, particle_type, hubble=None, periodic=periodic)
-        particles = ObservedSnapshot(snapshot, redshift_space, velocity_errors, initial)
-        self._measurer = Measurer(particles, thin, workers, memory_limit)
+        observed = ObservedSnapshot(
+            snapshot,
+            thin=thin,
+            redshift_space=redshift_space,
+            velocity_errors=velocity_errors,
+            initial=initial,
+        )
+        self._start(observed, workers, memory_limit)
 
     @classmethod
     def from_arrays(
         cls,
-        positions: Any,
-        velocities: Any,
-        box: Any = None,
+        positions: Positions,
+        velocities: QuantityLike,
+        box: Lengths | None = None,
         *,
         workers: int | None = None,
-        thin: Any = None,
+        thin: Length | None = None,
         memory_limit: str | int | None = None,
-        redshift_space: Any = None,
-        initial: Any = None,
+        redshift_space: Positions | None = None,
+        initial: Positions | None = None,
         **description: Any,
     ) -> VelocityField:
         """Return the field of some positions and peculiar velocities.
@@ -145,34 +169,34 @@ class VelocityField:
         0.3
         """
         if initial is not None and description.get("ids") is None:
-            description["ids"] = np.arange(
-                len(positions[0] if type(positions) is tuple else positions)
-            )
-        snapshot = from_arrays(positions, velocities, box, **description)
+            rows = positions[0] if type(positions) is tuple else positions
+            description["ids"] = np.arange(len(cast(Sized, rows)))
+        snapshot, first = from_arrays(positions, velocities, box, **description), None
         if initial is not None:
             start, frame = arguments.coordinates(snapshot.frame, initial, "initial"), snapshot.frame
             edges, ids = np.transpose([frame.left, frame.right]), description["ids"]
             if start.shape != (len(ids), 3):
                 raise ValueError(f"initial must have the positions' shape, got {start.shape}")
-            initial = from_arrays(start, 0 * start, edges, ids=ids, periodic=frame.periodic)
+            first = from_arrays(start, 0 * start, edges, ids=ids, periodic=frame.periodic)
+        observed = ObservedSnapshot(
+            snapshot, thin=thin, redshift_space=redshift_space, initial=first
+        )
         flow = cls.__new__(cls)
-        particles = ObservedSnapshot(snapshot, redshift_space, initial=initial)
-        flow._measurer = Measurer(particles, thin, workers, memory_limit)
+        flow._start(observed, workers, memory_limit)
         return flow
 
     def __repr__(self) -> str:
-        snapshot = self._measurer.snapshot
-        return f"<VelocityField of {snapshot.name} ({snapshot.selection})>"
+        return f"<VelocityField of {self._snapshot.name} ({self._snapshot.selection})>"
 
     def covering_grid(
         self,
-        radius: Any = None,
-        dims: int | Iterable[int] | None = None,
+        radius: Length | None = None,
+        dims: Dims | None = None,
         *,
         method: str = "delaunay",
         fields: FieldNames = (),
-        left_edge: Any = None,
-        right_edge: Any = None,
+        left_edge: Positions | None = None,
+        right_edge: Positions | None = None,
         tolerance: float | None = None,
         window: str = "tophat",
         mesh: int | None = None,
@@ -228,13 +252,13 @@ class VelocityField:
     @mpi.together()
     def covering_grids(
         self,
-        radii: Any,
-        dims: int | Iterable[int] | None,
+        radii: Lengths | None,
+        dims: Dims | None,
         *,
         method: str = "delaunay",
         fields: FieldNames = (),
-        left_edge: Any = None,
-        right_edge: Any = None,
+        left_edge: Positions | None = None,
+        right_edge: Positions | None = None,
         tolerance: float | None = None,
         window: str = "tophat",
         mesh: int | None = None,
@@ -258,17 +282,23 @@ class VelocityField:
         >>> bool(small["tessvel", "theta"].std() > large["tessvel", "theta"].std())
         True
         """
-        measurer = self._measurer
-        options = {"method": method, "fields": fields, "tolerance": tolerance, "mesh": mesh}
-        cells, plan = measurer.plan_grid(radii, dims, left_edge, right_edge, window, **options)
-        results = measurer.measure(cells, plan, mpi.current())
-        return [make_grid(measurer.frame, cells, *result) for result in results]
+        options: dict[str, Any] = {
+            "method": method,
+            "fields": fields,
+            "tolerance": tolerance,
+            "mesh": mesh,
+        }
+        snapshot = self._snapshot
+        cells, request = grid_request(
+            snapshot, radii, dims, left_edge, right_edge, window, **options
+        )
+        return [make_grid(snapshot.frame, cells, *each) for each in self._measure(cells, request)]
 
     def save_grid(
         self,
-        path: Any,
-        radius: Any = None,
-        dims: int | Iterable[int] | None = None,
+        path: PathName,
+        radius: Length | None = None,
+        dims: Dims | None = None,
         *,
         only: FieldNames | None = None,
         overwrite: bool = False,
@@ -308,8 +338,8 @@ class VelocityField:
     @mpi.together()
     def at(
         self,
-        points: Any,
-        radius: Any,
+        points: Positions,
+        radius: Lengths,
         *,
         method: str = "delaunay",
         fields: FieldNames = (),
@@ -341,25 +371,31 @@ class VelocityField:
         >>> flow.at(haloes, ([6, 9], "Mpccm/h"))["theta"].shape
         (2,)
         """
-        measurer, frame, ranks = self._measurer, self._measurer.frame, mpi.current()
+        frame = self._snapshot.frame
         given = arguments.points(frame, points).copy()
         centres = given.reshape(-1, 3)
         radii = arguments.radius_per_point(frame, radius, given.shape[:-1])
         ends = {float(np.min(radii)), float(np.max(radii))} if np.size(radii) else {0.0}
-        options = {"method": method, "fields": fields, "tolerance": tolerance, "mesh": mesh}
-        plan = measurer.plan(tuple(sorted(ends)), **options)
-        if ranks is not None:
-            asked = digest(centres), digest(np.ravel(radii)), plan.request
+        request = make_request(
+            self._snapshot,
+            tuple(sorted(ends)),
+            method=method,
+            fields=fields,
+            tolerance=tolerance,
+            mesh=mesh,
+        )
+        if mpi.current() is not None:
+            asked = digest(centres), digest(np.ravel(radii)), request
             mpi.require_same(asked, "points or options")
         if len(ends) > 1:
-            values, provenance = measurer.measure_each(centres, np.ravel(radii), plan, ranks)
+            values, record = self._measure_each(centres, np.ravel(radii), request)
         else:
-            ((values, provenance),) = measurer.measure(centres, plan, ranks)
-        return PointValues(values, frame, given, radii, provenance)
+            ((values, record),) = self._measure(centres, request)
+        return PointValues(values, frame, given, radii, record)
 
     def add_fields(
         self,
-        radius: Any,
+        radius: Length,
         *,
         method: str = "delaunay",
         suffix: str = "",
@@ -389,29 +425,34 @@ class VelocityField:
         >>> ("tessvel", "theta") in ds.derived_field_list
         True
         """
-        snapshot = self._measurer.snapshot
+        snapshot = self._snapshot
         if snapshot.ds is None:
             raise ValueError("arrays have no yt dataset to add fields to; use covering_grid or at")
-        if self._measurer.snapshot.redshift_space is not None:
+        if snapshot.redshift_space is not None:
             raise ValueError(
                 "the dataset's own cells and particles are in real space, so fields in redshift "
                 "space cannot be added to it; use covering_grid or at"
             )
         if not isinstance(suffix, str):
             raise TypeError(f'suffix must be a string such as "_8", got {suffix!r}')
-        options = {"method": method, "fields": fields, "tolerance": tolerance, "mesh": mesh}
-        sampler = self._measurer.sampler(radius, **options)
+        options: dict[str, Any] = {
+            "method": method,
+            "fields": fields,
+            "tolerance": tolerance,
+            "mesh": mesh,
+        }
+        sampler = sampler_of(self, radius, **options)
         derived.register(snapshot.ds, snapshot.particle_type, sampler, suffix)
 
     @mpi.together()
     def convergence(
         self,
-        radius: Any = None,
-        dims: int | Iterable[int] = 32,
+        radius: Length | None = None,
+        dims: Dims = 32,
         *,
         method: str = "delaunay",
-        left_edge: Any = None,
-        right_edge: Any = None,
+        left_edge: Positions | None = None,
+        right_edge: Positions | None = None,
         tolerance: float | None = None,
         window: str = "tophat",
     ) -> Convergence:
@@ -436,10 +477,13 @@ class VelocityField:
         >>> bool(0 < result.theta_error < result.omega_error)
         True
         """
-        radii, measurer = None if radius is None else [radius], self._measurer
-        options = {"method": method, "tolerance": tolerance}
-        cells, plan = measurer.plan_grid(radii, dims, left_edge, right_edge, window, **options)
-        return convergence(measurer, cells, plan, mpi.current())
+        radii, snapshot = None if radius is None else [radius], self._snapshot
+        options: dict[str, Any] = {"method": method, "tolerance": tolerance}
+        cells, request = grid_request(
+            snapshot, radii, dims, left_edge, right_edge, window, **options
+        )
+        support.check_converges(METHODS[method])
+        return convergence(self._measure, snapshot.frame, cells, request)
 
     @mpi.together()
     def power_spectra(self, dims: int = 128, *, method: str = "delaunay") -> PowerSpectra:
@@ -464,20 +508,23 @@ class VelocityField:
         >>> bool((spectra.delta_theta[spectra.trusted] < 0).all())
         True
         """
-        measurer, frame = self._measurer, self._measurer.frame
+        frame = self._snapshot.frame
         dims = arguments.whole(dims, "dims", 4)
         arguments.choice(method, "method", [m.name for m in METHODS.values() if m.can_sample])
-        support.check_particles(METHODS[method], measurer.snapshot, measurer.thin is not None)
+        support.check_particles(METHODS[method], self._snapshot)
         if frame.hubble is None:
-            raise ValueError(why_missing("theta").partition(", or use")[0])
+            raise ValueError(
+                '"theta" is in units of the Hubble rate H(z), and the data have no cosmology. Give '
+                f"VelocityField a {option('hubble', (..., 'km/s/Mpc'))}"
+            )
         if not all(frame.periodic):
             raise ValueError(
                 f"power spectra need a whole periodic box, but periodic is {frame.periodic}; "
-                "if the data do wrap, give periodic=True"
+                f"if the data do wrap, give {option('periodic', True)}"
             )
         mpi.require_same((dims, method), "options")
-        with measurer.engine(mpi.current()) as engine:
-            return in_units(engine.spectra(dims, method), frame, measurer.origin())
+        with self._engine() as engine:
+            return in_units(engine.spectra(dims, method), frame, self._snapshot.origin())
 
     def tessellation(self) -> Tessellation:
         """Return the Delaunay tetrahedra and Voronoi cells, as arrays in the file's units.
@@ -494,16 +541,76 @@ class VelocityField:
         >>> round(float(cells.volumes.sum() / cells.box.prod()), 9)
         1.0
         """
-        with self._measurer.engine(None) as engine:
+        with self._engine(alone=True) as engine:
             return engine.tessellation()
+
+    def _start(
+        self, snapshot: ObservedSnapshot, workers: int | None, memory_limit: str | int | None
+    ) -> None:
+        """Keep the snapshot and the limits. No particle is read until the first measurement."""
+        self._snapshot = snapshot
+        self._workers = None if workers is None else arguments.whole(workers, "workers")
+        self._memory_limit = (
+            None if memory_limit is None else arguments.byte_count(memory_limit, "memory_limit")
+        )
+        self._reporter = YTReporter(snapshot.frame)
+        # An engine lasts as long as yt's communicator does. That of a lone process is kept under
+        # the snapshot.
+        self._engines: WeakKeyDictionary[object, Engine] = WeakKeyDictionary()
+        self._lock = threading.RLock()
+
+    @contextmanager
+    def _engine(self, *, alone: bool = False) -> Iterator[Engine]:
+        """Lend the engine of the current ranks, or of this process alone, to one thread."""
+        ranks = None if alone else mpi.current()
+        with self._lock:
+            key = ranks or self._snapshot
+            if key not in self._engines:
+                with importing():
+                    from .._estimators.engine import Engine  # not at import: numba is slow to load
+
+                self._engines[key] = Engine(
+                    self._snapshot.frame.box,
+                    self._snapshot,
+                    thin=self._snapshot.thin,
+                    workers=self._workers,
+                    memory_limit=self._memory_limit,
+                    mpi_comm=ranks and ranks.comm,
+                    reporter=self._reporter,
+                )
+            try:
+                yield self._engines[key]
+            finally:
+                self._reporter.end_progress()
+
+    def _measure(
+        self, where: Grid | Points | np.ndarray, request: Request, *, alone: bool = False
+    ) -> list[Result]:
+        """Return the result for each radius of a request, on a grid or at (n, 3) points."""
+        if isinstance(where, Grid) and math.prod(where.dims) > 2**22:
+            gc.collect()  # yt's datasets are cyclic, so discarded grids may still hold memory
+        with self._engine(alone=alone) as engine:
+            return results_of(self._snapshot, request, engine.measure(where, request))
+
+    def _measure_each(self, points: np.ndarray, radii: np.ndarray, request: Request) -> Result:
+        """Return the result at points that have a radius each, some of which may be 0."""
+        largest, is_ball = max(request.radii), radii > 0
+        balls = Points(points[is_ball], radii[is_ball] / largest)
+        ((values, record),) = self._measure(balls, replace(request, radii=(largest,)))
+        if not is_ball.all():
+            ((unsmoothed, _),) = self._measure(points[~is_ball], replace(request, radii=(0.0,)))
+            for name, part in values.stored.items():
+                values.stored[name] = whole = np.empty(len(points))
+                whole[is_ball], whole[~is_ball] = part, unsmoothed.stored[name]
+        return values, record | {"radius": None, "radius_label": "one for each point"}
 
 
 @mpi.together()
 def save_grids(
     flow: VelocityField,
-    paths: Iterable[Any],
-    radii: Any,
-    dims: Any,
+    paths: Iterable[PathName],
+    radii: Lengths | None,
+    dims: Dims | None,
     *,
     overwrite: bool = False,
     **options: Any,
@@ -514,16 +621,52 @@ def save_grids(
         raise TypeError(f"save_grid() got an unexpected keyword argument {unknown.pop()!r}")
     targets = [files.grid_path(path) for path in paths]
     mpi.require_same((targets, overwrite), "paths")
-    cells, plan = flow._measurer.plan_grid(radii, dims, **options)
-    flow._measurer.save(targets, cells, plan, overwrite)
+    cells, request = grid_request(flow._snapshot, radii, dims, **options)
+
+    def measure(part: Grid) -> list[Result]:
+        # Kept blocks would grow to the whole box, and fill the memory that pieces save.
+        return flow._measure(part, replace(request, keep_blocks=part.dims == cells.dims))
+
+    from .._estimators.rows import output_bytes  # not at import: numba is slow to load
+
+    # Every rank holds a piece, so more ranks take smaller ones where the cuts change no value.
+    # Beyond eight, too many of them would lie outside each piece and wait.
+    ranks = mpi.current()
+    shrinking = min(ranks.size, 8) if ranks and request.tolerance is None else 1
+    streaming.save_in_pieces(
+        targets,
+        flow._snapshot.frame,
+        cells,
+        measure,
+        cell_bytes=output_bytes(1, request) * shrinking,
+        field_count=len(request.only or fields_of(flow._snapshot, request)),
+        memory_limit=flow._memory_limit,
+        overwrite=overwrite,
+    )
     return targets
 
 
-def snapshot_of(flow: VelocityField) -> Snapshot:
+def snapshot_of(flow: VelocityField) -> ObservedSnapshot:
     """Return the particles behind a flow, for the layers above."""
-    return flow._measurer.snapshot
+    return flow._snapshot
 
 
-def sampler_of(flow: VelocityField, radius: Any, **options: Any) -> Sampler:
-    """Return what evaluates a flow's fields at any points, with the options of `at`."""
-    return flow._measurer.sampler(radius, **options)
+def sampler_of(flow: VelocityField, radius: Length, **options: Any) -> Sampler:
+    """Return what evaluates a flow's fields at any points, in this process alone.
+
+    The options are those of `VelocityField.at`.
+    """
+    snapshot = flow._snapshot
+    size = arguments.radius(snapshot.frame, radius)
+    request = make_request(snapshot, (size,), **options)
+
+    def measure(where: Grid | np.ndarray, **changes: Any) -> Values:
+        changed = make_request(snapshot, (size,), **options | changes) if changes else request
+        return flow._measure(where, changed, alone=True)[0][0]
+
+    def is_defined(points: np.ndarray) -> np.ndarray:
+        with flow._engine(alone=True) as engine:
+            return engine.is_defined(points, request)
+
+    record = provenance(snapshot, request, size, Measurement({}))
+    return Sampler(snapshot.frame, fields_of(snapshot, request), record, measure, is_defined)

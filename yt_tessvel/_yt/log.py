@@ -3,19 +3,23 @@
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from contextvars import ContextVar
 from weakref import WeakKeyDictionary
 
 from yt.funcs import is_root
 from yt.utilities.logger import ytLogger
 
-_said: WeakKeyDictionary[Any, set[str]] = WeakKeyDictionary()
+from .aliases import YTDataset
+
+#: Whether the calling code stands inside `quietly`.
+is_quiet = ContextVar("is_quiet", default=False)
+_said: WeakKeyDictionary[YTDataset, set[str]] = WeakKeyDictionary()
 
 
-def info(text: str) -> None:
-    """Log a note."""
+def info(text: str, *, stressed: bool = False) -> None:
+    """Log a note. The command line shows a `stressed` one even when it is told to be quiet."""
     if is_root():
-        ytLogger.info(text)
+        ytLogger.info(text, extra={"stressed": stressed})
 
 
 def warn(text: str) -> None:
@@ -24,12 +28,22 @@ def warn(text: str) -> None:
         ytLogger.warning(text)
 
 
-def warn_once(ds: Any, text: str) -> None:
-    """Warn unless this dataset has had the same warning."""
+def warn_once(ds: YTDataset, text: str) -> None:
+    """Log a warning, unless this dataset has had the same one."""
     said = _said.setdefault(ds, set())
     if text not in said:
         said.add(text)
         warn(text)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Log nothing of the measurements in this block, which repeat one that was logged."""
+    token = is_quiet.set(True)
+    try:
+        yield
+    finally:
+        is_quiet.reset(token)
 
 
 @contextmanager

@@ -3,9 +3,7 @@
 import logging
 import sys
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from contextvars import ContextVar
+from contextlib import suppress
 from typing import Any
 
 from yt.config import ytcfg
@@ -18,17 +16,6 @@ from . import log
 from .units.frame import Frame
 
 _BAR_AFTER = 1.5  # seconds of work
-_is_quiet = ContextVar("is_quiet", default=False)
-
-
-@contextmanager
-def quietly() -> Iterator[None]:
-    """Log nothing of the measurements in this block, which repeat one that was logged."""
-    token = _is_quiet.set(True)
-    try:
-        yield
-    finally:
-        _is_quiet.reset(token)
 
 
 class YTReporter(Reporter):
@@ -45,11 +32,11 @@ class YTReporter(Reporter):
     def info(self, text: str) -> None:
         if text.startswith("Compiling"):
             self._compiled = None
-        if not _is_quiet.get():
+        if not log.is_quiet.get():
             log.info(text)
 
     def warn(self, text: str) -> None:
-        if text not in self._warned and not _is_quiet.get():
+        if text not in self._warned and not log.is_quiet.get():
             self._warned.add(text)
             log.warn(text)
 

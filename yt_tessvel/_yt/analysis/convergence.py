@@ -2,22 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ..._estimators.methods import METHODS
-from ..._estimators.request import Grid, Subsample
+from ..._estimators.request import Grid, Request, Subsample
 from ..._estimators.windows import WINDOWS
 from ..._stats.convergence import Convergence, Flow, judge
-from .. import support
 from ..results.values import Values
-from ..units.frame import AXES
-
-if TYPE_CHECKING:
-    from ..measurer import Measurer
-    from ..request import Plan
+from ..units.frame import AXES, Frame
 
 _EIGHTHS = (Subsample(8, 0), Subsample(8, 7))
 _SPARSE = Subsample(64, 0)
@@ -25,25 +21,25 @@ _SPARSE = Subsample(64, 0)
 _ENOUGH_CENTRES = 4096
 
 
-def convergence(measurer: Measurer, cells: Grid, plan: Plan, ranks: Any) -> Convergence:
-    """Return the errors from sampling of the grid that a plan of one radius gives. Collective."""
-    method = METHODS[plan.request.method]
-    if method.calibration is None:
-        raise ValueError(
-            f'method="{method.name}" does not converge with more particles, as its mesh sets its '
-            f"error; use {support.methods_that(lambda one: one.calibration is not None)}"
-        )
-    window = WINDOWS[plan.request.window]
-    plan = plan.changed(quantities=frozenset(), basics=plan.request.basics - {"sampling"})
-    ((values, made),) = measurer.measure(cells, plan, ranks)
-    some, index = _fewer(cells, measurer.frame.periodic) if window.has_radius else (cells, ...)
+def convergence(
+    measure: Callable[[Grid, Request], list[tuple[Values, dict[str, Any]]]],
+    frame: Frame,
+    cells: Grid,
+    request: Request,
+) -> Convergence:
+    """Return the errors from sampling of the grid for a request of one radius. Collective."""
+    method, window = METHODS[request.method], WINDOWS[request.window]
+    assert method.calibration is not None
+    request = replace(request, quantities=frozenset(), basics=request.basics - {"sampling"})
+    ((values, made),) = measure(cells, request)
+    some, index = _fewer(cells, frame.periodic) if window.has_radius else (cells, ...)
 
-    def measure(subsample: Subsample) -> Flow:
-        return _flow(measurer.measure(some, plan.changed(subsample=subsample), ranks)[0][0])
+    def of_part(subsample: Subsample) -> Flow:
+        return _flow(measure(some, replace(request, subsample=subsample))[0][0])
 
-    whole, eighths = _flow(values, index), [measure(eighth) for eighth in _EIGHTHS]
+    whole, eighths = _flow(values, index), [of_part(eighth) for eighth in _EIGHTHS]
     try:
-        sparse = measure(_SPARSE)
+        sparse = of_part(_SPARSE)
     except ValueError:  # too few particles to define a field
         sparse = Flow(*(np.full_like(part, np.nan) for part in whole))
     result = judge(_flow(values), whole, eighths, sparse, method.calibration)

@@ -10,7 +10,7 @@ from unyt import Unit, unyt_array
 
 from ..compat import fields as yt_fields
 from ..compat.fields import Key
-from ..reporter import quietly
+from ..log import quietly
 from ..results.fields import FIELD_TYPE
 from .approximations import approximations
 from .extremum import find_extremum

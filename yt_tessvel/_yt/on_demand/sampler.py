@@ -26,7 +26,7 @@ class Sampler:
     fields: dict[str, Field]
     #: The record that a grid has in ``ds.parameters["tessvel"]``.
     provenance: dict[str, Any]
-    #: Takes the centres, and any options of `make_plan` that are to differ.
+    #: Takes the centres, and any options of `make_request` that are to differ.
     measure: Callable[..., Values]
     #: Says for (n, 3) points whether the fields are not NaN there, without measuring them.
     is_defined: Callable[[np.ndarray], np.ndarray]

@@ -1,14 +1,17 @@
-"""The particles as the engine gets them: moved to redshift space, and with velocity errors."""
+"""A snapshot with the options of its flow, which say how its particles are to be taken."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 from unyt import Unit, dimensions
 
+from ..._errors import option
 from ..._estimators.box import Box
 from ..._estimators.particles.source import VELOCITY_ERRORS, Chunk, Tally
+from ..._version import __version__
+from ..aliases import FieldNames, Length, Positions
 from ..units import arguments
+from ..units.cosmology import HUBBLE_100
 from ..units.frame import AXES
 from .snapshot import Snapshot
 
@@ -16,14 +19,17 @@ from .snapshot import Snapshot
 class ObservedSnapshot(Snapshot):
     """A snapshot as the user's options show it: in redshift space, and with velocity errors.
 
-    The options are checked at once. `initial` is laid onto the snapshot's box.
+    The options are checked at once. `initial` is laid onto the snapshot's box. The engine does
+    the thinning, since some quantities count the particles that it drops.
     """
 
     def __init__(
         self,
         snapshot: Snapshot,
-        redshift_space: Any = None,
-        velocity_errors: Any = None,
+        *,
+        thin: Length | None = None,
+        redshift_space: Positions | None = None,
+        velocity_errors: FieldNames | None = None,
         initial: Snapshot | None = None,
     ) -> None:
         self._stored = snapshot
@@ -33,6 +39,11 @@ class ObservedSnapshot(Snapshot):
         self.redshift_space = _line_of_sight(snapshot, redshift_space)
         self._error_fields = _error_fields(snapshot, velocity_errors)
         self.has_velocity_errors = bool(self._error_fields)
+        #: The side of the thinning's cells in code_length, or None to keep every particle.
+        self.thin = None if thin is None else self.frame.radius(thin, "thin")
+        if self.thin == 0:
+            raise ValueError("thin must be above 0; leave it out to keep every particle")
+        self._field_units: dict[str, tuple[str, float]] = {}
         #: The box that the positions are stretched onto, if it is not their own.
         self._target: Box | None = None
         if initial is not None:
@@ -48,7 +59,23 @@ class ObservedSnapshot(Snapshot):
         return self._stored.count_hint()
 
     def field_unit(self, name: str) -> tuple[str, float]:
-        return self._stored.field_unit(name)
+        if name not in self._field_units:  # finding one may read the file
+            self._field_units[name] = self._stored.field_unit(name)
+        return self._field_units[name]
+
+    def origin(self) -> dict[str, object]:
+        """Return the part of a result's provenance that says which particles it came from."""
+        hubble = self.frame.hubble
+        return {
+            "version": __version__,
+            "source": self.name,
+            "particle_type": self.selection,
+            "hubble": hubble and 100 * hubble / HUBBLE_100,
+            "thin": self.thin,
+            "redshift_space": self.redshift_space,
+            "velocity_errors": self.has_velocity_errors,
+            "initial": self.initial and self.initial.name,
+        }
 
     def check(self, tally: Tally) -> None:
         self._stored.check(tally)
@@ -81,7 +108,7 @@ class ObservedSnapshot(Snapshot):
         return positions + sight * (per_velocity * (velocities * sight).sum(axis=1, keepdims=True))
 
 
-def _line_of_sight(snapshot: Snapshot, value: Any) -> str | list[float] | None:
+def _line_of_sight(snapshot: Snapshot, value: Positions | None) -> str | list[float] | None:
     """Return ``redshift_space=`` as the name of an axis, or an observer in code_length."""
     if value is None:
         return None
@@ -89,7 +116,7 @@ def _line_of_sight(snapshot: Snapshot, value: Any) -> str | list[float] | None:
     if frame.hubble is None or not frame.units_known:
         raise ValueError(
             "redshift_space moves each particle by its velocity over H(z), which needs the data's "
-            'units and a cosmology, or hubble=(value, "km/s/Mpc")'
+            f"units and a cosmology, or {option('hubble', (..., 'km/s/Mpc'))}"
         )
     if isinstance(value, int | np.integer) and not isinstance(value, bool) and 0 <= value < 3:
         return AXES[value]
@@ -103,17 +130,17 @@ def _line_of_sight(snapshot: Snapshot, value: Any) -> str | list[float] | None:
     if any(frame.periodic):
         raise ValueError(
             "lines of sight from an observer do not wrap with a periodic box; give an axis such "
-            'as redshift_space="z", or periodic=False'
+            f"as {option('redshift_space', 'z')}, or {option('periodic', False)}"
         )
     return observer.tolist()
 
 
-def _error_fields(snapshot: Snapshot, names: Any) -> dict[str, tuple[str, float]]:
+def _error_fields(snapshot: Snapshot, names: FieldNames | None) -> dict[str, tuple[str, float]]:
     """Return, for each column of errors, the field that holds it and the factor to its unit."""
     if names is None:
         return {name: (name, 1.0) for name in VELOCITY_ERRORS if snapshot.has_velocity_errors}
     is_key = isinstance(names, tuple) and len(names) == 2
-    fields = [names] * 3 if isinstance(names, str) or is_key else names
+    fields: object = [names] * 3 if isinstance(names, str) or is_key else names
     if not isinstance(fields, list | tuple) or len(fields) != 3:
         fields = [None]
     found = {}
@@ -140,10 +167,12 @@ def _check_initial(snapshot: Snapshot, initial: Snapshot) -> None:
     """Refuse initial conditions that cannot be those of a snapshot."""
     if not (snapshot.has_ids and initial.has_ids):
         lacking = initial if snapshot.has_ids else snapshot
-        raise ValueError(f"initial= matches particles by ID, and those of {lacking.name} have none")
+        raise ValueError(
+            f"{option('initial')} matches particles by ID, and those of {lacking.name} have none"
+        )
     now, then = snapshot.count_hint(), initial.count_hint()
     if now and then and now != then:
         raise ValueError(
             f"{snapshot.name} has {now:,} particles, but the initial conditions {initial.name} "
-            f"have {then:,}; give those of the same run, and the same particle_type="
+            f"have {then:,}; give those of the same run, and the same {option('particle_type')}"
         )
