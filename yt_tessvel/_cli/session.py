@@ -107,7 +107,8 @@ def choose_fields(flow: VelocityField, arguments: Namespace, fields: list[str]) 
     """Check `fields` and ``--only`` against the other options, before any work."""
     keywords = options.given(arguments, *options.OF_ESTIMATE, "window", "only")
     request = make_request(snapshot_of(flow), (1.0,), fields=fields, **keywords)
-    whole = make_request(snapshot_of(flow), (1.0,), fields=fields, **keywords | {"only": None})
+    keywords.pop("only", None)
+    whole = make_request(snapshot_of(flow), (1.0,), fields=fields, **keywords)
     computed = list(fields_of(snapshot_of(flow), whole) | fields_of(snapshot_of(flow), request))
     written = list(request.only or computed)
     # A particle field's gradient is asked for by that field's name.
