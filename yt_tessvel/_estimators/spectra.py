@@ -5,10 +5,11 @@ depend on how far in k it is asked for. Only a want of memory makes that mesh co
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
+from .._errors import option
 from .._geometry.space import Space
 from .._runtime import resources
 from .exact.particle_sums import Moments
@@ -20,7 +21,7 @@ from .methods import Method
 from .methods.protocol import SamplingEstimator
 from .particles.store import VELOCITY
 
-#: The mesh has so many nodes for each particle, and at least `_FEWEST`.
+#: The number of mesh nodes for each particle, and the least number in all.
 _NODES_PER_SITE, _FEWEST = 8, 128**3
 #: Bytes per node: four fields as samples or low modes, and the whole series of one.
 _NODE_BYTES = 24
@@ -40,7 +41,7 @@ class Spectra(NamedTuple):
     k_min: float
     k_max: float
     #: The method, `dims`, the nodes along the mesh's longest side, and the effective spacing.
-    details: dict[str, Any]
+    details: dict[str, object]
 
 
 class _LowModes(NamedTuple):
@@ -84,7 +85,7 @@ def measure(loaded: LoadedParticles, method: Method, dims: int, budget: Budget) 
 
 
 def _mesh_of(space: Space, nodes: float) -> Mesh:
-    """Return a mesh over the box with about so many nodes."""
+    """Return a mesh over the box with about this number of nodes."""
     step = (space.volume / nodes) ** (1 / 3)
     shape = [fast_length(max(round(side / step), 2)) for side in space.size]
     return Mesh.over_box(space, np.array(shape), OFFSETS)
@@ -102,7 +103,7 @@ def _affordable_mesh(loaded: LoadedParticles, sites: int, budget: Budget) -> Mes
             f"Memory allows the spectra a mesh of {max(mesh.shape)} nodes a side in place of "
             f"{max(usual.shape)}, so aliasing may raise them, and their shells and trusted range "
             f"may end sooner. The usual mesh takes at least {resources.in_words(more)} more; "
-            "raise memory_limit, or use more memory or nodes."
+            f"raise {option('memory_limit').rstrip('=')}, or use more memory or nodes."
         )
     loaded.tessellation.allow(budget.left(loaded.nbytes + _NODE_BYTES * mesh.size / comm.size))
     return mesh

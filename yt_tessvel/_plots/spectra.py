@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
+from unyt import unyt_array
 
+from .._yt.aliases import QuantityLike
 from .._yt.results.spectra import PowerSpectra
 from .._yt.units.quantities import split_quantity
 from .axes import GrowthRate, add_legend, growth_rate_of, make_axes, thin_tick_labels
@@ -14,6 +17,9 @@ from .labels import method_label, space_labels
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+#: A linear power spectrum: a table of k and P, or a function of k.
+Linear: TypeAlias = tuple[QuantityLike, QuantityLike] | Callable[[np.ndarray], QuantityLike]
+
 #: Each spectrum's label, its sign, and the power of f by which linear theory has it follow P_δδ.
 _CURVES = {
     "delta_delta": (r"$P_{\delta\delta}$", 1, 0),
@@ -21,12 +27,13 @@ _CURVES = {
     "theta_theta": (r"$P_{\theta\theta}$", 1, 2),
     "omega_omega": (r"$P_{\omega\omega}$", 1, None),
 }
-_DECADES = 6  # shown below the highest power, at most
+#: The most decades that are shown below the highest power.
+_DECADES = 6
 
 
 def plot_spectra(
     spectra: PowerSpectra,
-    linear: Any = None,
+    linear: Linear | None = None,
     *,
     growth_rate: GrowthRate | None = "cosmology",
     ax: Axes | None = None,
@@ -97,10 +104,10 @@ def plot_spectra(
     return ax
 
 
-def _table(spectra: PowerSpectra, linear: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The linear spectrum over the measured wave numbers, in the spectra's units."""
+def _table(spectra: PowerSpectra, linear: Linear) -> tuple[np.ndarray, np.ndarray]:
+    """Return the linear spectrum over the measured wave numbers, in the spectra's units."""
 
-    def plain(values: Any, like: Any) -> np.ndarray:
+    def plain(values: QuantityLike, like: unyt_array) -> np.ndarray:
         numbers, unit = split_quantity(values) or (values, str(like.units))
         return spectra.frame.quantity(np.asarray(numbers, float), unit).to_value(like.units)
 

@@ -67,11 +67,11 @@ class PowerSpectra:
 
     @property
     def mesh(self) -> int:
-        """The nodes along the box's longest side, in the mesh that the velocity was sampled on."""
+        """The number of nodes along the longest side of the mesh that sampled the velocity."""
         return self.provenance["mesh"]
 
 
-def in_units(raw: Spectra, frame: Frame, origin: dict[str, Any]) -> PowerSpectra:
+def in_units(raw: Spectra, frame: Frame, origin: dict[str, object]) -> PowerSpectra:
     """Return the engine's spectra with units. `origin` says which particles they came from."""
     assert frame.hubble is not None
     unit = "Mpccm/h" if frame.cosmology else "Mpc" if frame.units_known else "code_length"
@@ -81,7 +81,7 @@ def in_units(raw: Spectra, frame: Frame, origin: dict[str, Any]) -> PowerSpectra
     def power(values: np.ndarray, gradients: int) -> unyt_array:
         return frame.quantity(values * length**3 * rate**gradients, f"({unit})**3")
 
-    def wave_number(values: Any) -> Any:
+    def wave_number(values: np.ndarray | float) -> unyt_array:
         return frame.quantity(values / length, f"1/({unit})")
 
     return PowerSpectra(
