@@ -15,7 +15,7 @@ import yt
 from numpy.testing import assert_allclose, assert_array_equal
 
 import yt_tessvel as tv
-from yt_tessvel._yt.io import grids
+from yt_tessvel._yt.io import files, layout
 
 THETA = ("tessvel", "theta")
 DATA = Path(__file__).parent / "data"
@@ -102,7 +102,7 @@ def test_a_failed_write_leaves_the_old_file_and_nothing_else(copy, open_grid, mo
         raise error
 
     before = copy.read_bytes()
-    monkeypatch.setattr(grids, "write_piece", fail)
+    monkeypatch.setattr(layout, "write_piece", fail)
     with pytest.raises(type(error)):
         tv.save(open_grid, copy, overwrite=True)
     assert copy.read_bytes() == before and os.listdir() == [copy.name]
@@ -116,7 +116,7 @@ def test_a_file_that_appears_during_the_write_is_kept(open_grid, scratch, monkey
     if not links:
         monkeypatch.setattr(os, "link", no_links)
     assert tv.save(open_grid, "free.h5").exists()
-    monkeypatch.setattr(grids, "write_piece", lambda *_: Path("out.h5").write_text("theirs"))
+    monkeypatch.setattr(layout, "write_piece", lambda *_: Path("out.h5").write_text("theirs"))
     with pytest.raises(FileExistsError):
         tv.save(open_grid, "out.h5")
     assert Path("out.h5").read_text() == "theirs" and len(os.listdir()) == 2
@@ -239,8 +239,8 @@ def test_unknown_provenance_survives(saved, scratch):
 
 
 def test_a_large_grid_stays_on_disk_and_is_read_in_parts(copy, box_grid, monkeypatch):
-    monkeypatch.setattr(grids, "LARGEST_IN_MEMORY", 0)
-    monkeypatch.setattr("yt_tessvel._yt.io.disk_array._BLOCK", 3)
+    monkeypatch.setattr(files, "LARGEST_IN_MEMORY", 0)
+    monkeypatch.setattr(files, "_BLOCK", 3)
     with h5py.File(copy) as file:
         offset = file["grid/delta"].id.get_chunk_info(1).byte_offset
     with copy.open("r+b") as stream:

@@ -16,10 +16,9 @@ from stand_ins import pynbody_array, swiftsimio_array
 from unyt import UnitRegistry, dimensions, unyt_array, unyt_quantity
 
 import yt_tessvel as tv
-from yt_tessvel._yt.snapshot import registries
 from yt_tessvel._yt.snapshot.arrays import from_arrays
 from yt_tessvel._yt.snapshot.dataset import open_snapshot
-from yt_tessvel._yt.units import arguments
+from yt_tessvel._yt.units import arguments, quantities
 from yt_tessvel._yt.units.cosmology import MPC_CM, Cosmology
 from yt_tessvel._yt.units.frame import Frame
 from yt_tessvel._yt.units.names import DatasetLengths
@@ -222,8 +221,8 @@ def test_where_yt_has_our_datasets_unit_wrong_only_code_length_is_certain(log):
 
 def test_a_third_datasets_unit_is_corrected_where_we_know_yts_fault(monkeypatch, log):
     truth = frame_in(1e-3, side=1e5)
-    known = registries.TrueLength(truth.length_cm, truth.cosmology)
-    monkeypatch.setattr(registries, "true_length", lambda registry: known)
+    known = quantities.TrueLength(truth.length_cm, truth.cosmology)
+    monkeypatch.setattr(quantities, "_true_length", lambda registry: known)
     x = frame_in(1, side=1e5).quantity(1e3 * X, "code_length")
     assert_allclose(arguments.points(FRAME, x), X)
     assert not log.warnings()

@@ -4,6 +4,7 @@ from itertools import pairwise, product
 from typing import Any
 
 import numpy as np
+from unyt import unyt_array
 from yt.data_objects.construction_data_containers import YTCoveringGrid
 from yt.frontends.stream.data_structures import (
     StreamDataset,
@@ -14,6 +15,7 @@ from yt.geometry.coordinates.cartesian_coordinates import CartesianCoordinateHan
 from yt.utilities.exceptions import YTFieldNotFound
 from yt.utilities.object_registries import output_type_registry
 
+from ..aliases import FieldKey, FieldName
 from ..units.frame import Frame
 
 _BLOCK = 64  # cells along a side of the blocks that yt works through
@@ -21,10 +23,10 @@ _BLOCKS_PER_CHUNK = 4
 
 
 class _Coordinates(CartesianCoordinateHandler):
-    """yt's plots draw periodic images even along an open axis. This puts those out of sight."""
+    """Coordinates that keep yt's plots from drawing periodic images along an open axis."""
 
     @property
-    def period(self) -> Any:
+    def period(self) -> unyt_array:
         return self.ds.domain_width * np.where(self.ds.periodicity, 1, 1e9)
 
 
@@ -35,7 +37,7 @@ class UniformDataset(StreamDataset):
         super().__init_subclass__()
         del output_type_registry[cls.__name__]  # yt enrols it as a frontend, but it opens no file
 
-    def __new__(cls, *args: Any) -> Any:
+    def __new__(cls, *arguments: object) -> "UniformDataset":
         return object.__new__(cls)  # not yt's, which caches by file name
 
     def __init__(self, frame: Frame, dims: tuple[int, int, int], name: str) -> None:
@@ -44,15 +46,15 @@ class UniformDataset(StreamDataset):
         self.coordinates = _Coordinates(self)
 
     def create_field_info(self) -> None:
-        """yt calls this once the index exists."""
+        """Make yt work through a few blocks at a time. yt calls this once the index exists."""
         super().create_field_info()
         self.index._grid_chunksize = _BLOCKS_PER_CHUNK
 
     def print_key_parameters(self) -> None:
         """Say nothing: yt's version is collective, and repeats the snapshot's."""
 
-    def stand_in_for(self, field: Any) -> tuple[str, str] | None:
-        """The field to use in place of one that is not there, if any. It may raise instead."""
+    def stand_in_for(self, field: FieldName) -> FieldKey | None:
+        """Return the field to use in place of a missing one, or None. It may raise instead."""
         return None
 
     def _get_field_info(self, field: Any, /) -> Any:
@@ -88,17 +90,17 @@ class WholeGrid(YTCoveringGrid):
         self.right_edge[:] = region.right_edge[:] = ds.domain_right_edge
 
     def chunks(self, *arguments: Any, **options: Any) -> Any:
-        """The cells in pieces, for profiles and quantities. yt's covering grids give none."""
+        """Yield the cells in pieces for profiles and quantities, as yt's own grids do not."""
         everything = self.ds.all_data(field_parameters=self.field_parameters)
         return everything.chunks(*arguments, **options)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        """yt would send only the dataset's hash, which means nothing to another process."""
+    def __reduce__(self) -> tuple[object, ...]:
+        """Pickle the whole dataset, where yt would send only its hash."""
         return WholeGrid, (self.ds,), {"field_parameters": self.field_parameters}
 
 
 def _handler(frame: Frame, dims: tuple[int, int, int], name: str) -> StreamHandler:
-    """The description of level-0 blocks that hold no data."""
+    """Return yt's description of a grid that is cut into blocks, which hold no data."""
     cuts = [np.linspace(0, n, -(-n // _BLOCK) + 1).round().astype(int) for n in dims]
     spans = np.array(list(product(*map(pairwise, cuts))))  # block, axis, first and last edge
     edges = np.stack(

@@ -6,32 +6,39 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
+from types import EllipsisType
 from typing import Any
 
 import h5py
+import numpy as np
+from numpy.typing import DTypeLike
 from yt.data_objects.construction_data_containers import YTCoveringGrid
 
+from ..._errors import option
+from ..._runtime import resources
 from ..._version import __version__
 from .. import mpi
+from ..aliases import FieldNames, PathName
 from ..results.fields import FIELD_TYPE, chosen
 from ..results.grid import dataset_of
 from ..results.spectra import PowerSpectra
-from ..results.values import PointValues, Values, parts_of
+from ..results.values import Index, PointValues, Values, parts_of
 from ..units.arguments import as_grid
-from . import grids, tables
-from .disk_array import damaged
-from .header import FORMAT_VERSION
+from . import layout
 from .output import check_output
 from .writer import Writer, new_file
 
+#: The arrays of a grid stay on disk if they take more than this, or a quarter of the memory.
+LARGEST_IN_MEMORY = 512 << 20
+_BLOCK = 64  # scattered cells of an array on disk are read in cubes of this side
 _CHUNK_CACHE = {"rdcc_nbytes": 32 << 20, "rdcc_nslots": 10_007}  # for each array left on disk
 
 
 def save(
     grid: YTCoveringGrid | PointValues | PowerSpectra,
-    path: str | os.PathLike[str],
+    path: PathName,
     *,
-    only: Any = None,
+    only: FieldNames | None = None,
     overwrite: bool = False,
 ) -> Path:
     """Write a result to an HDF5 file, with a record of how it was made.
@@ -82,7 +89,7 @@ def save(
     return grid_path(path)
 
 
-def load(path: str | os.PathLike[str]) -> Any:
+def load(path: PathName) -> Any:
     """Open a file that `save` or `VelocityField.save_grid` wrote.
 
     A grid of more than 512 MiB stays on disk, and is read in the parts that are used. It can be
@@ -111,18 +118,19 @@ def load(path: str | os.PathLike[str]) -> Any:
             file = closing.enter_context(h5py.File(source, "r", **_CHUNK_CACHE))
             _check_version(source, file.attrs.get("tessvel_format"))
             if (kind := file.attrs.get("tessvel_kind")) is not None:
-                return {"points": tables.read_points, "spectra": tables.read_spectra}[kind](file)
-            grid, needs_file = grids.read_grid(file, source)
-            if needs_file:
+                return {"points": layout.read_points, "spectra": layout.read_spectra}[kind](file)
+            grid = layout.read_grid(file, partial(_read_or_leave, source))
+            stored = dataset_of(grid).values.stored
+            if any(isinstance(array, DiskArray) for array in stored.values()):
                 closing.pop_all()  # it is closed when the last of its arrays is dropped
             return grid
     except BlockingIOError as error:
         raise OSError(f"{source} is locked by a program that writes to it; close that") from error
     except (OSError, LookupError, TypeError, RuntimeError, json.JSONDecodeError) as error:
-        raise damaged(source, error) from error
+        raise _damaged(source, error) from error
 
 
-def grid_path(path: Any) -> Path:
+def grid_path(path: object) -> Path:
     """Return the path of a file that is to be saved, and refuse one that yt could not open."""
     target = _as_path(path)
     check_suffix(target)
@@ -135,20 +143,22 @@ def check_suffix(path: Path) -> None:
         raise ValueError(f'the file name must end in ".h5", or yt cannot open it; got "{path}"')
 
 
-def _as_path(path: Any) -> Path:
+def _as_path(path: object) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f'path must be a file name such as "out.h5", got {type(path).__name__}')
     return Path(path).expanduser()
 
 
-def _contents(result: Any, only: Any) -> Callable[[Writer], None]:
+def _contents(result: object, only: object) -> Callable[[Writer], None]:
     """Check a result and the choice of its fields, and return the function that writes them."""
     if isinstance(result, PowerSpectra):
         if only is not None:
-            raise ValueError("only= picks fields of a grid or of points; spectra are saved whole")
-        return partial(tables.write_spectra, spectra=result)
+            raise ValueError(
+                f"{option('only')} picks fields of a grid or of points; spectra are saved whole"
+            )
+        return partial(layout.write_spectra, spectra=result)
     if isinstance(result, PointValues):
-        return partial(tables.write_points, points=result, names=_names(parts_of(result)[0], only))
+        return partial(layout.write_points, points=result, names=_names(parts_of(result)[0], only))
     if not isinstance(result, YTCoveringGrid):
         raise TypeError(
             "expected one result of covering_grid, at, power_spectra or load, got "
@@ -159,13 +169,13 @@ def _contents(result: Any, only: Any) -> Callable[[Writer], None]:
     names = _names(ds.values, only)
 
     def write(writer: Writer) -> None:
-        grids.write_piece(writer, cells.dims, (0, 0, 0), ds.values, names)
-        grids.write_header(writer, ds.frame, cells, ds.parameters[FIELD_TYPE])
+        layout.write_piece(writer, cells.dims, (0, 0, 0), ds.values, names)
+        layout.write_header(writer, ds.frame, cells, ds.parameters[FIELD_TYPE])
 
     return write
 
 
-def _names(values: Values, only: Any) -> list[str]:
+def _names(values: Values, only: object) -> list[str]:
     return list(values.fields) if only is None else chosen(values.fields, only)
 
 
@@ -180,17 +190,69 @@ def _check_readable(path: Path) -> None:
             raise _foreign(path)
 
 
+def _damaged(path: Path, error: Exception) -> ValueError:
+    """Return the error for a file that cannot be read."""
+    return ValueError(
+        f"{path} is truncated or damaged; copy it again, or compute it anew ({error})"
+    )
+
+
 def _foreign(path: Path) -> ValueError:
     return ValueError(
         f"{path} is not a grid that yt_tessvel saved; if it is a snapshot, open it with yt.load"
     )
 
 
-def _check_version(path: Path, version: Any) -> None:
+def _check_version(path: Path, version: int | None) -> None:
     if version is None:
         raise _foreign(path)
-    if version > FORMAT_VERSION:
+    if version > layout.FORMAT_VERSION:
         raise ValueError(
             f"{path} has the newer format version {version}, and yt_tessvel {__version__} reads "
-            f"up to {FORMAT_VERSION}; upgrade yt_tessvel"
+            f"up to {layout.FORMAT_VERSION}; upgrade yt_tessvel"
         )
+
+
+def _read_or_leave(path: Path, arrays: list[h5py.Dataset]) -> list[Any]:
+    """Return the numbers of a grid's arrays, or a `DiskArray` for each if they are too large."""
+    room = min(LARGEST_IN_MEMORY, resources.memory_share(resources.ranks_on_node()) // 4)
+    fits = sum(array.nbytes for array in arrays) <= room
+    return [array[()] if fits else DiskArray(array, path) for array in arrays]
+
+
+class DiskArray:
+    """A read-only three-dimensional array, indexed by slices or by three arrays of indices.
+
+    It keeps its file open. A pickle of it is an ordinary array with all the numbers.
+    """
+
+    def __init__(self, dataset: h5py.Dataset, path: Path) -> None:
+        self._dataset, self._path = dataset, path
+        self.shape, self.nbytes = dataset.shape, dataset.nbytes
+
+    def __getitem__(self, index: Index | EllipsisType) -> np.ndarray:
+        if isinstance(index, tuple) and all(isinstance(part, np.ndarray) for part in index):
+            cells = np.stack(np.broadcast_arrays(*index))
+            return self._scattered(cells.reshape(3, -1)).reshape(cells.shape[1:])
+        try:
+            return self._dataset[index]
+        except OSError as error:
+            raise _damaged(self._path, error) from error
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self[...], dtype)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return np.asarray, (self[...],)
+
+    def _scattered(self, cells: np.ndarray) -> np.ndarray:
+        """Return the values at (3, n) indices, reading the box around those in each block."""
+        found = np.empty(cells.shape[1])
+        blocks = np.ravel_multi_index(tuple(cells // _BLOCK), self.shape)
+        order = np.argsort(blocks, kind="stable")
+        for members in np.split(order, np.flatnonzero(np.diff(blocks[order])) + 1):
+            if len(members):
+                some = cells[:, members]
+                low, high = some.min(axis=1), some.max(axis=1) + 1
+                found[members] = self[tuple(map(slice, low, high))][tuple(some - low[:, None])]
+        return found

@@ -1,4 +1,4 @@
-"""Writing a file whole or not at all, and over another only on request."""
+"""Write a file whole or not at all, and over another only on request."""
 
 import errno
 import os
@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from ..._errors import option
 from ..._runtime import resources, signals
 
 _TRIAL_BYTES = 4096  # an empty file can be made on a full disk
@@ -92,4 +93,6 @@ def _link(scratch: Path, path: Path) -> bool:
 
 
 def _exists(path: Path) -> FileExistsError:
-    return FileExistsError(f"{path} already exists; choose another name, or give overwrite=True")
+    return FileExistsError(
+        f"{path} already exists; choose another name, or give {option('overwrite', True)}"
+    )

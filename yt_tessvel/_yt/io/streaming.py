@@ -17,16 +17,16 @@ import numpy as np
 from ..._estimators.request import Grid
 from ..._runtime import resources
 from .. import log, mpi
-from ..results.values import Values
+from ..results.values import Provenance, Values
 from ..units.arguments import as_grid
 from ..units.frame import Frame
-from . import grids
-from .field_arrays import GRID_CHUNK, in_rows
+from . import layout
+from .layout import GRID_CHUNK, in_rows
 from .output import check_output, check_space
 from .writer import new_file
 
 #: The values of a grid and their provenance, once for each file.
-Measure = Callable[[Grid], Sequence[tuple[Values, dict[str, Any]]]]
+Measure = Callable[[Grid], Sequence[tuple[Values, Provenance]]]
 
 _SHARE_OF_MEMORY = 4  # a piece's results take a quarter; particles, blocks and mesh need the rest
 _DEFAULT_PIECE_BYTES = 1 << 30
@@ -66,10 +66,10 @@ def save_in_pieces(
             for index, writer in enumerate(writers):
                 records[index].add(*results[index])
                 names = list(results[index][0].fields)
-                grids.write_piece(writer, cells.dims, corner, results[index][0], names)
+                layout.write_piece(writer, cells.dims, corner, results[index][0], names)
             del results  # before the next piece needs their memory
         for writer, record in zip(writers, records, strict=True):
-            grids.write_header(writer, frame, cells, record.combined())
+            layout.write_header(writer, frame, cells, record.combined())
         with mpi.together():
             pass  # no file appears unless every rank has come this far
 
@@ -102,17 +102,17 @@ class Record:
     """Collects the provenance of the pieces of one grid, and combines it into the whole's."""
 
     def __init__(self) -> None:
-        self._provenances: list[dict[str, Any]] = []
+        self._provenances: list[Provenance] = []
         #: For each piece, the sum of squares of each field that may have a recorded error.
         self._squares: list[dict[str, float]] = []
 
-    def add(self, values: Values, provenance: dict[str, Any]) -> None:
+    def add(self, values: Values, provenance: Provenance) -> None:
         """Take note of one piece."""
         names = {"theta", "sigma", "omega", *(provenance.get("errors") or ())} & set(values.fields)
         self._provenances.append(provenance)
         self._squares.append({name: _sum_of_squares(values, name) for name in names})
 
-    def combined(self) -> dict[str, Any]:
+    def combined(self) -> Provenance:
         """Return the provenance of the whole grid."""
         if len(self._provenances) == 1:
             return self._provenances[0]

@@ -12,6 +12,7 @@ from typing import Any
 
 import h5py
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ..._runtime.signals import deferred_signals
 from .output import os_error, replacing
@@ -47,7 +48,7 @@ class Writer:
         self._stream, self._path = stream, path
         self._file: Any = None
 
-    def set_attributes(self, group: str, attributes: Mapping[str, Any]) -> None:
+    def set_attributes(self, group: str, attributes: Mapping[str, object]) -> None:
         """Set attributes of a group, which is made if it is new."""
         with self._guard():
             self._file.require_group(group).attrs.update(attributes)
@@ -57,8 +58,8 @@ class Writer:
         name: str,
         shape: tuple[int, ...],
         chunks: tuple[int, ...],
-        attributes: Mapping[str, Any],
-        kind: Any = np.float64,
+        attributes: Mapping[str, object],
+        kind: DTypeLike = np.float64,
     ) -> None:
         """Make an array that has a checksum for each chunk. `chunks` is cut down to the shape."""
         chunked = {"chunks": tuple(map(min, chunks, shape)), "fletcher32": True}

@@ -3,12 +3,12 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 from itertools import combinations_with_replacement
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from unyt import Unit
 
-from ..._errors import closest
+from ..._errors import closest, option
 from ..._stats.web import WEB_THRESHOLD, count_above, eigenvalues
 from ..units.frame import AXES
 
@@ -87,7 +87,7 @@ def _web_class(threshold: float, read: Reader) -> np.ndarray:
 
 
 def web_class(threshold: float) -> Field:
-    """The field of web classes for a threshold. The table has the one for the usual threshold."""
+    """Return the field of web classes for a threshold. The table has that of the usual one."""
     return Field(
         "web_class" if threshold == WEB_THRESHOLD else f"web_class_{threshold!r}",
         "",
@@ -112,6 +112,8 @@ def _in_hubble_units() -> Iterator[Field]:
 
 
 def _rates() -> Iterator[Field]:
+    """Yield the gradient, and the divergence, shear and vorticity that follow from it."""
+
     def rate(name: str, symbol: str, text: str, formula: Callable[..., np.ndarray]) -> Field:
         return Field(name, "1/s", symbol, text, formula=formula, signed="magnitude" not in name)
 
@@ -152,13 +154,14 @@ def _web() -> Iterator[Field]:
 
 
 def _vector(name: str, unit: str, symbol: str, text: str, quantity: str) -> Iterator[Field]:
-    """Three components, with the axis in place of each # of `symbol` and `text`."""
+    """Yield a vector's components. The axis takes the place of each # in `symbol` and `text`."""
     for index, axis in enumerate(AXES):
         shown, said = symbol.replace("#", axis), text.replace("#", axis)
         yield Field(f"{name}_{axis}", unit, shown, said, quantity, (index,), signed=True)
 
 
 def _on_request() -> Iterator[Field]:
+    """Yield the fields that cost extra, and so come only if they are asked for."""
     text = "the mass of the particles in the ball over its mean, minus 1"
     yield Field("delta", "", r"\delta", text, "delta", signed=True)
     text = "the volume average of the tessellation's density, per proper volume"
@@ -187,7 +190,7 @@ TABLE = {
 
 
 def of_particle_field(column: str, unit: str) -> list[Field]:
-    """The volume average of a scalar particle field, and its gradient per proper length."""
+    """Return the fields of a particle field's volume average and of its proper gradient."""
     taken = column in TABLE or f"{column}_gradient_x" in TABLE or column == "H"
     name = f"particle_{column}" if taken else column
     shown = "".join(letter if letter.isalnum() else " " for letter in name)
@@ -213,32 +216,36 @@ def available(quantities: Iterable[str], hubble: float | None) -> dict[str, Fiel
     }
 
 
-def chosen(fields: Mapping[str, Field], only: Any) -> list[str]:
+def chosen(fields: Mapping[str, Field], only: object) -> list[str]:
     """Return the names that ``only=`` picks from some fields. A vector's name picks its parts."""
     is_one = isinstance(only, str) or (isinstance(only, tuple) and only[:1] == (FIELD_TYPE,))
     names: list[str] = []
     for entry in [only] if is_one or not isinstance(only, Iterable) else only:
         name = entry[-1] if isinstance(entry, tuple) and len(entry) == 2 else entry
-        parts = [f"{name}_{axis}" for axis in AXES] if name in VECTORS else [name]
+        parts = [f"{name}_{axis}" for axis in AXES] if name in VECTORS else [str(name)]
         if not isinstance(name, str) or parts[0] not in fields:
             why = f"the closest are {closest(str(name), fields)}"
-            raise ValueError(f"only= names {name!r}, which is not among the fields; {why}")
+            raise ValueError(
+                f"{option('only')} names {name!r}, which is not among the fields; {why}"
+            )
         names += parts
     if not names:
-        raise ValueError('only= is empty; name at least one field, such as only=["theta"]')
+        example = option("only", ["theta"])
+        raise ValueError(f"{option('only')} is empty; name at least one field, such as {example}")
     return list(dict.fromkeys(names))
 
 
 def why_missing(name: str, has_hubble: bool = False) -> str:
     """Return why a field of the table is not there, and what to do about it."""
     if name == "theta_noise":
-        return '"theta_noise" needs a flow with velocity_errors= and a Hubble rate'
+        return f'"theta_noise" needs a flow with {option("velocity_errors")} and a Hubble rate'
     if TABLE[name].needs_hubble and not has_hubble:
         return (
             f'"{name}" is in units of the Hubble rate H(z), and the data have no cosmology. Give '
-            'VelocityField a hubble=(value, "km/s/Mpc"), or use a field in 1/s such as '
-            '"velocity_divergence"'
+            f"VelocityField a {option('hubble', (..., 'km/s/Mpc'))}, or use a field in 1/s such "
+            'as "velocity_divergence"'
         )
+    only, fields = option("only"), option("fields", [name])
     if TABLE[name].is_default:
-        return f'"{name}" was left out by only=, or this method and window do not give it'
-    return f'"{name}" was not asked for, or only= left it out; add fields=["{name}"] to the call'
+        return f'"{name}" was left out by {only}, or this method and window do not give it'
+    return f'"{name}" was not asked for, or {only} left it out; add {fields} to the call'

@@ -6,21 +6,24 @@ copied whole, and reading it on a covering grid would be collective under MPI.
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+from unyt import unyt_array
 from yt.data_objects.construction_data_containers import YTCoveringGrid
 from yt.data_objects.index_subobjects.grid_patch import AMRGridPatch
+from yt.fields.derived_field import DerivedField
 from yt.fields.field_detector import FieldDetector
 
+from ..._errors import option
 from ..._estimators.request import Grid
+from ..aliases import FieldKey, FieldName, YTContainer
 from ..compat.uniform_grid import UniformDataset, WholeGrid
 from ..units.arguments import as_grid
 from ..units.arrays import with_unit
 from ..units.frame import Frame
 from .fields import FIELD_TYPE, Field
 from .registration import add_field, add_plane_velocities
-from .values import Values
+from .values import Index, Provenance, Values
 
 
 class TessvelDataset(UniformDataset):
@@ -30,11 +33,11 @@ class TessvelDataset(UniformDataset):
     fluid_types = (FIELD_TYPE, "gas", "index")
     values: Values
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         dims = tuple(self.domain_dimensions.tolist())
         return _make_dataset, (self.frame, dims, self.values, self.parameters[FIELD_TYPE])
 
-    def stand_in_for(self, field: Any) -> tuple[str, str] | None:
+    def stand_in_for(self, field: FieldName) -> FieldKey | None:
         """Give yt's tools the fields that they expect, and say why one of ours is missing."""
         kind, name = field if isinstance(field, tuple) else (FIELD_TYPE, field)
         if not hasattr(self, "values"):
@@ -53,13 +56,13 @@ class TessvelDataset(UniformDataset):
         add_field(self, key, field, "cell", _look_up, self.parameters[FIELD_TYPE])
 
 
-def make_grid(frame: Frame, cells: Grid, values: Values, made: dict[str, Any]) -> YTCoveringGrid:
-    """A covering grid of these values, on a dataset of its own whose domain is the grid."""
-    return WholeGrid(_make_dataset(frame_of_grid(frame, cells), cells.dims, values, made))
+def make_grid(frame: Frame, cells: Grid, values: Values, provenance: Provenance) -> YTCoveringGrid:
+    """Return a covering grid of these values, on a new dataset whose domain is the grid."""
+    return WholeGrid(_make_dataset(frame_of_grid(frame, cells), cells.dims, values, provenance))
 
 
 def frame_of_grid(frame: Frame, cells: Grid) -> Frame:
-    """The frame whose box is the grid. It is periodic only along axes that the grid spans."""
+    """Return the frame whose box is the grid. It wraps only along axes that the grid spans."""
     sides = np.subtract(cells.right, cells.left)
     wraps = np.isclose(sides, np.subtract(frame.right, frame.left), rtol=1e-9, atol=0)
     x, y, z = (wraps & frame.periodic).tolist()
@@ -67,9 +70,9 @@ def frame_of_grid(frame: Frame, cells: Grid) -> Frame:
 
 
 def _make_dataset(
-    frame: Frame, dims: tuple[int, int, int], values: Values, provenance: dict[str, Any]
+    frame: Frame, dims: tuple[int, int, int], values: Values, provenance: Provenance
 ) -> TessvelDataset:
-    """The dataset of values that fill the frame's box."""
+    """Return the dataset of values that fill the frame's box."""
     ds = TessvelDataset(frame, dims, provenance["source"].replace(".", "_"))
     ds.parameters[FIELD_TYPE] = provenance
     ds.index  # noqa: B018  (yt looks for its own fields now, and must get its own errors)
@@ -80,13 +83,13 @@ def _make_dataset(
     return ds
 
 
-def grid_of(source: Any) -> Any:
-    """The grid of a grid's dataset. Anything else is returned as it is."""
+def grid_of(source: YTContainer) -> YTContainer:
+    """Return the grid of a grid's dataset. Anything else is returned as it is."""
     return WholeGrid(source) if isinstance(source, TessvelDataset) else source
 
 
-def dataset_of(grid: Any) -> TessvelDataset:
-    """The dataset of a grid that we made, and an error for anything else."""
+def dataset_of(grid: object) -> TessvelDataset:
+    """Return the dataset of a grid that we made, and refuse anything else."""
     ds = getattr(grid, "ds", None)
     if not (isinstance(grid, YTCoveringGrid) and isinstance(ds, TessvelDataset)):
         raise TypeError(
@@ -95,21 +98,22 @@ def dataset_of(grid: Any) -> TessvelDataset:
     if cells_of(grid) != as_grid(ds.frame.left, ds.frame.right, ds.domain_dimensions):
         raise TypeError(
             "expected a grid from VelocityField.covering_grid or load, got another one on its "
-            "dataset; for a part of the box, give covering_grid left_edge= and right_edge="
+            f"dataset; for a part of the box, give covering_grid {option('left_edge')} and "
+            f"{option('right_edge')}"
         )
     return ds
 
 
-def cells_of(container: Any) -> Grid:
-    """The cells of a covering grid or a grid patch."""
+def cells_of(container: YTContainer) -> Grid:
+    """Return the cells of a covering grid or a grid patch."""
     left, right = (
         edge.to_value("code_length") for edge in (container.LeftEdge, container.RightEdge)
     )
     return as_grid(left, right, container.ActiveDimensions)
 
 
-def _look_up(field: Any, data: Any) -> Any:
-    """The function of every field: the measured values of a container's cells."""
+def _look_up(field: DerivedField, data: YTContainer) -> unyt_array:
+    """Return a field's values in a container's cells. yt calls this for each of our fields."""
     ds, name = data.ds, field.name[1]
     if isinstance(data, FieldDetector):
         found = np.ones(data.size if data.flat else data.shape)
@@ -122,7 +126,7 @@ def _look_up(field: Any, data: Any) -> Any:
 
 
 def _on_cells(ds: TessvelDataset, name: str, cells: Grid) -> np.ndarray:
-    """The values of the cells that hold these centres; NaN past an open edge."""
+    """Return the values of the cells that hold these centres, and NaN past an open edge."""
     frame, indices, outside = ds.frame, [], []
     for axis, count in enumerate(ds.values.shape):
         step = (cells.right[axis] - cells.left[axis]) / cells.dims[axis]
@@ -135,8 +139,8 @@ def _on_cells(ds: TessvelDataset, name: str, cells: Grid) -> np.ndarray:
     return found
 
 
-def _outer_index(x: np.ndarray, y: np.ndarray, z: np.ndarray) -> Callable[[slice], Any]:
-    """A function from some rows of `x` to the index of the cells in those rows."""
+def _outer_index(x: np.ndarray, y: np.ndarray, z: np.ndarray) -> Callable[[slice], Index]:
+    """Return a function from some rows of `x` to the index of the cells in those rows."""
     if all((np.diff(index) == 1).all() for index in (x, y, z)):  # slices copy nothing
         return lambda rows: tuple(slice(i[0], i[-1] + 1) for i in (x[rows], y, z))
     return lambda rows: np.ix_(x[rows], y, z)

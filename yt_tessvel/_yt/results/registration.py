@@ -1,30 +1,36 @@
-"""Registering our fields with yt, on a snapshot and on a grid's dataset alike."""
+"""Register our fields with yt, on a snapshot and on a grid's dataset alike."""
 
 from collections.abc import Callable, Iterable
-from functools import partial
+from functools import cache, partial, wraps
+from inspect import signature
 from typing import Any
 
+from unyt import unyt_array
+from yt.data_objects.static_output import Dataset
+from yt.fields.derived_field import DerivedField
+from yt.funcs import iter_fields
+from yt.visualization.profile_plotter import ProfilePlot
+
+from ..aliases import FieldKey, FieldName, YTContainer, YTDataset
 from ..compat import fields as yt_fields
-from ..compat.fields import Key
-from ..compat.profiles import follow_field_scales
 from ..units.frame import AXES
 from .fields import FIELD_TYPE, Field, why_missing
-from .values import MissingField
+from .values import MissingField, Provenance
 
 REDSHIFT_SPACE = " (redshift space)"  # the end of a label
 
 
 def add_field(
-    ds: Any,
-    key: Key,
+    ds: YTDataset,
+    key: FieldKey,
     field: Field,
     sampling: str,
-    function: Callable[..., Any],
-    provenance: dict[str, Any],
-    **more: Any,
+    function: Callable[..., unyt_array],
+    provenance: Provenance,
+    **more: object,
 ) -> None:
     """Register one field. Its label says if it is in redshift space, so every plot does."""
-    follow_field_scales()
+    _follow_field_scales()
     where = REDSHIFT_SPACE if provenance.get("redshift_space") is not None else ""
     ds.add_field(
         key,
@@ -38,12 +44,14 @@ def add_field(
     )
 
 
-def add_refusal(ds: Any, key: Key, sampling: str, reason: str) -> None:
+def add_refusal(ds: YTDataset, key: FieldKey, sampling: str, reason: str) -> None:
     """Make reading a field that is not there raise yt's error for that, with the reason."""
     yt_fields.add_refusal(ds, key, sampling, lambda: MissingField(reason))
 
 
-def add_plane_velocities(ds: Any, kind: str, names: Iterable[str], suffix: str = "") -> list[Key]:
+def add_plane_velocities(
+    ds: YTDataset, kind: str, names: Iterable[str], suffix: str = ""
+) -> list[FieldKey]:
     """Register the velocity along an oblique slice's axes, which `annotate_velocity` draws."""
     keys = [(kind, f"cutting_plane_velocity_{axis}{suffix}") for axis in "xy"]
     for key, axis in zip(keys, "xy", strict=True):
@@ -55,8 +63,8 @@ def add_plane_velocities(ds: Any, kind: str, names: Iterable[str], suffix: str =
     return keys
 
 
-def _along_plane(axis: str, suffix: str, field: Any, data: Any) -> Any:
-    """The velocity along the "x" or "y" axis of a cutting plane, less yt's bulk velocity."""
+def _along_plane(axis: str, suffix: str, field: DerivedField, data: YTContainer) -> unyt_array:
+    """Return the velocity along the "x" or "y" axis of a cutting plane, less yt's bulk velocity."""
     direction = data.get_field_parameter(f"cp_{axis}_vec")
     if direction is None:  # no cutting plane
         direction = [name == axis for name in AXES]
@@ -65,3 +73,36 @@ def _along_plane(axis: str, suffix: str, field: Any, data: Any) -> Any:
         (data[FIELD_TYPE, f"velocity_{name}{suffix}"] - bulk[k]) * float(direction[k])
         for k, name in enumerate(AXES)
     )
+
+
+@cache
+def _follow_field_scales() -> None:
+    """Make yt's ProfilePlot give our fields linear axes. Only the first call does anything.
+
+    ProfilePlot takes logarithms of both axes whatever a field's `take_log` says, and so silently
+    drops every negative θ or δ. It asks the dataset nothing, and nothing that it calls can tell
+    its default from the user's choice, so its constructor has to be wrapped. A call on a dataset
+    without our fields reaches yt exactly as it was made.
+    """
+    by_yt = ProfilePlot.__init__
+
+    @wraps(by_yt)
+    def initialise(plot: ProfilePlot, *arguments: Any, **options: Any) -> None:
+        source = arguments[0] if arguments else options.get("data_source")
+        ds = source if isinstance(source, Dataset) else getattr(source, "ds", None)
+        if FIELD_TYPE in getattr(ds, "fluid_types", ()):
+            given = signature(by_yt).bind(plot, *arguments, **options).arguments
+            if "x_log" not in given:
+                options["x_log"] = _takes_log(ds, given["x_field"])
+            if "y_log" not in given:
+                options["y_log"] = {y: _takes_log(ds, y) for y in iter_fields(given["y_fields"])}
+        by_yt(plot, *arguments, **options)
+
+    ProfilePlot.__init__ = initialise  # type: ignore[method-assign, assignment]
+
+
+def _takes_log(ds: YTDataset, field: FieldName) -> bool:
+    """Return the field's own choice of scale if it is one of ours, and otherwise yt's default."""
+    kind, name = key = yt_fields.resolve(ds, field)
+    is_ours = kind == FIELD_TYPE or name.startswith(f"{FIELD_TYPE}_")
+    return bool(ds.field_info[key].take_log) or not is_ours

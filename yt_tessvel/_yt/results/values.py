@@ -3,17 +3,23 @@
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 from unyt import unyt_array
 from yt.utilities.exceptions import YTFieldNotFound
 
-from ..._errors import closest
+from ..._errors import closest, option
+from ..aliases import FieldName
 from ..units.frame import Frame
 from .fields import FIELD_TYPE, TABLE, Field, chosen, why_missing
 
 _PIECE = 2**16  # centres at a time, which bounds the temporaries of a formula
+
+#: The record of how a result was made, which JSON can hold. docs/file-format.md lists its keys.
+Provenance: TypeAlias = dict[str, Any]
+#: Some of the centres, as an index of the arrays that are held.
+Index: TypeAlias = slice | tuple[slice, ...] | tuple[np.ndarray, ...]
 
 
 class MissingField(YTFieldNotFound, KeyError):
@@ -56,11 +62,11 @@ class Values:
             stored["velocity_divergence"] = arrays["divergence"]
         return cls(fields, stored, hubble)
 
-    def only(self, names: Any) -> "Values":
+    def only(self, names: object) -> "Values":
         """Return just the fields that ``only=`` names, each of them stored."""
-        names = chosen(self.fields, names)
-        stored = {n: self.stored[n] if n in self.stored else self.evaluate(n) for n in names}
-        return Values({name: self.fields[name] for name in names}, stored, self.hubble)
+        kept = chosen(self.fields, names)
+        stored = {n: self.stored[n] if n in self.stored else self.evaluate(n) for n in kept}
+        return Values({name: self.fields[name] for name in kept}, stored, self.hubble)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -70,20 +76,20 @@ class Values:
     def nbytes(self) -> int:
         return sum(array.nbytes for array in self.stored.values())
 
-    def missing(self, name: Any) -> MissingField:
+    def missing(self, name: str) -> MissingField:
         """Return the error for a field that is not there."""
         if name in TABLE:
             return MissingField(why_missing(name, self.hubble is not None))
         return MissingField(
             f"there is no field {name!r}; the closest are {closest(name, self.fields)}. A "
-            "particle field must be asked for with fields=[...]"
+            f"particle field must be asked for with {option('fields')}"
         )
 
     def evaluate(
         self,
         name: str,
         shape: tuple[int, ...] | None = None,
-        index_of: Callable[[slice], Any] = lambda rows: rows,
+        index_of: Callable[[slice], Index] = lambda rows: rows,
     ) -> np.ndarray:
         """Return a new array of a field: at every centre, or at the rows of `index_of(rows)`."""
         result = np.empty(self.shape if shape is None else shape)
@@ -93,7 +99,8 @@ class Values:
             result[rows] = self._piece(name, index_of(rows))
         return result
 
-    def _piece(self, name: str, index: Any) -> np.ndarray:
+    def _piece(self, name: str, index: Index) -> np.ndarray:
+        """Return a field at some centres, and work out each field that it needs only once."""
         known: dict[str, Any] = {"H": self.hubble}
 
         def read(key: str) -> np.ndarray:
@@ -108,7 +115,7 @@ class Values:
             known.clear()  # `read` refers to itself, so these would wait for the collector
 
 
-class PointValues(dict[str, Any]):
+class PointValues(dict[str, unyt_array]):
     """The fields at some points, by name, as `VelocityField.at` returns them.
 
     It is read-only, and each field is worked out when it is read. ``pandas.DataFrame``,
@@ -130,7 +137,7 @@ class PointValues(dict[str, Any]):
         frame: Frame,
         positions: np.ndarray,
         radius: float | np.ndarray,
-        provenance: dict[str, Any],
+        provenance: Provenance,
     ) -> None:
         # pandas takes columns from a dict alone. All reading goes through `__getitem__`.
         super().__init__(dict.fromkeys(values.fields))
@@ -139,7 +146,7 @@ class PointValues(dict[str, Any]):
         self.positions = frame.quantity(positions, "code_length")
         self.radius = frame.quantity(np.asarray(radius), "code_length")
 
-    def __getitem__(self, key: str | tuple[str, str]) -> unyt_array:
+    def __getitem__(self, key: FieldName) -> unyt_array:
         name = _name(key)
         if name not in self._values.fields:
             raise self._values.missing(name)
@@ -149,13 +156,13 @@ class PointValues(dict[str, Any]):
     keys, values, items = Mapping.keys, Mapping.values, Mapping.items  # type: ignore[assignment]
     get, __eq__, __ne__ = Mapping.get, Mapping.__eq__, object.__ne__  # type: ignore[assignment]
 
-    def _refuse_change(self, *arguments: Any, **options: Any) -> Any:
+    def _refuse_change(self, *arguments: object, **options: object) -> NoReturn:
         raise TypeError("the fields at points are read-only; dict(...) of them can be changed")
 
     __setitem__ = __delitem__ = __ior__ = _refuse_change
     clear = pop = popitem = setdefault = update = _refuse_change
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return type(self), (*parts_of(self), self.positions.d, self.radius.d, self.provenance)
 
     def __contains__(self, key: object) -> bool:
@@ -176,5 +183,6 @@ def parts_of(points: PointValues) -> tuple[Values, Frame]:
     return points._values, points._frame
 
 
-def _name(key: Any) -> Any:
+def _name(key: Any) -> str:
+    """Return the bare name of a field, which may be given as ("tessvel", name)."""
     return key[1] if isinstance(key, tuple) and len(key) == 2 and key[0] == FIELD_TYPE else key

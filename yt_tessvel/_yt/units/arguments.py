@@ -1,10 +1,9 @@
-"""The user's plain arguments, checked and put in code_length."""
+"""Check the numbers, lengths and points that users pass, and convert them to code_length."""
 
 import math
 import re
 from collections.abc import Iterable
 from numbers import Integral, Real
-from typing import Any
 
 import numpy as np
 
@@ -18,22 +17,22 @@ from .quantities import as_floats, as_quantity, first_quantity
 _SIZE = re.compile(r"\s*(\d+\.?\d*(?:e\d+)?|\.\d+)\s*(?:([kmgt])(i?)b?|b)?\s*", re.IGNORECASE)
 
 
-def whole(value: Any, name: str, least: int = 1) -> int:
-    """A whole number that is at least `least`."""
+def whole(value: object, name: str, least: int = 1) -> int:
+    """Return `value` as an int, and refuse anything but a whole number of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number, at least {least}; got {value!r}")
     return int(value)
 
 
-def choice(value: Any, name: str, choices: Iterable[str]) -> str:
-    """One of a few names."""
+def choice(value: object, name: str, choices: Iterable[str]) -> str:
+    """Return `value`, and refuse it unless it is one of the names in `choices`."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {listing(choices)}; got {value!r}")
     return value
 
 
-def byte_count(value: Any, name: str) -> int:
-    """A size such as "4GiB" or "4 GB", or a number of bytes."""
+def byte_count(value: object, name: str) -> int:
+    """Return the bytes in a size such as "4GiB" or "4 GB", or in a plain number."""
     size = math.nan
     if isinstance(value, str) and (match := _SIZE.fullmatch(value)):
         number, prefix, binary = match.groups()
@@ -49,13 +48,13 @@ def byte_count(value: Any, name: str) -> int:
     return int(size)
 
 
-def radius(frame: Frame, value: Any) -> float:
-    """One radius. Only 0 needs no unit."""
+def radius(frame: Frame, value: object) -> float:
+    """Return one radius in code_length. Only 0 needs no unit."""
     return 0.0 if isinstance(value, Real) and value == 0 else frame.radius(value)
 
 
-def radius_per_point(frame: Frame, value: Any, shape: tuple[int, ...]) -> float | np.ndarray:
-    """One radius for all points as a float, or one for each as an array of the points' `shape`."""
+def radius_per_point(frame: Frame, value: object, shape: tuple[int, ...]) -> float | np.ndarray:
+    """Return one radius for all points, or an array of the points' `shape` with one for each."""
     if isinstance(value, Real):
         return radius(frame, value)
     found = frame.radii(value)
@@ -67,8 +66,8 @@ def radius_per_point(frame: Frame, value: Any, shape: tuple[int, ...]) -> float 
     return found if found.ndim else float(found)
 
 
-def radii(frame: Frame, values: Any) -> tuple[float, ...]:
-    """A sequence of radii, which may share one unit."""
+def radii(frame: Frame, values: object) -> tuple[float, ...]:
+    """Return a sequence of radii, which may share one unit, in code_length."""
     if isinstance(values, str):
         values = spelling.lengths(values)
     if (shared := as_quantity(values, "radii")) is not None:
@@ -81,8 +80,8 @@ def radii(frame: Frame, values: Any) -> tuple[float, ...]:
     return found
 
 
-def coordinates(frame: Frame, value: Any, name: str) -> np.ndarray:
-    """Finite coordinates. As in yt, those without a unit are in code_length."""
+def coordinates(frame: Frame, value: object, name: str) -> np.ndarray:
+    """Return finite coordinates in code_length. As in yt, that is the unit of plain numbers."""
     first = first_quantity(value, name)
     found = as_floats(value, name) if first is None else frame.code_length(value, name)
     if first is not None and (doubt := frame.doubt_about(first)):
@@ -92,8 +91,8 @@ def coordinates(frame: Frame, value: Any, name: str) -> np.ndarray:
     return found
 
 
-def points(frame: Frame, value: Any) -> np.ndarray:
-    """Finite points of shape (..., 3)."""
+def points(frame: Frame, value: object) -> np.ndarray:
+    """Return finite points of shape (..., 3), in code_length."""
     found = coordinates(frame, value, "points")
     if found.shape == (0,):
         return found.reshape(0, 3)
@@ -102,8 +101,8 @@ def points(frame: Frame, value: Any) -> np.ndarray:
     return found
 
 
-def corners(frame: Frame, left_edge: Any, right_edge: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The corners of a part of the box, which are by default the box's own."""
+def corners(frame: Frame, left_edge: object, right_edge: object) -> tuple[np.ndarray, np.ndarray]:
+    """Return the corners of a part of the box, which are by default the box's own."""
     left = _corner(frame, left_edge, "left_edge", frame.left)
     right = _corner(frame, right_edge, "right_edge", frame.right)
     if (right <= left).any():
@@ -114,24 +113,26 @@ def corners(frame: Frame, left_edge: Any, right_edge: Any) -> tuple[np.ndarray, 
     return left, right
 
 
-def _corner(frame: Frame, value: Any, name: str, default: tuple[float, ...]) -> np.ndarray:
+def _corner(frame: Frame, value: object, name: str, default: tuple[float, ...]) -> np.ndarray:
     found = np.array(default) if value is None else coordinates(frame, value, name)
     if found.shape not in ((), (3,)):
         raise ValueError(f"{name} must be one coordinate or three, got shape {found.shape}")
     return np.broadcast_to(found, 3).astype(np.float64)
 
 
-def grid(frame: Frame, dims: Any, left_edge: Any, right_edge: Any) -> Grid:
-    """The cells that `dims` makes of a part of the box."""
-    counts = list(dims) if np.iterable(dims) and not isinstance(dims, str) else [dims] * 3
+def grid(frame: Frame, dims: object, left_edge: object, right_edge: object) -> Grid:
+    """Return the cells that `dims` makes of a part of the box."""
+    counts = [dims] * 3
+    if isinstance(dims, Iterable) and np.iterable(dims) and not isinstance(dims, str):
+        counts = list(dims)
     if len(counts) != 3:
         raise ValueError(f"dims must be one whole number or three, got {dims!r}")
     shape = [whole(count, "dims") for count in counts]
     return as_grid(*corners(frame, left_edge, right_edge), shape)
 
 
-def as_grid(left: Any, right: Any, dims: Any) -> Grid:
-    """A grid from any three sequences of three numbers."""
+def as_grid(left: Iterable[float], right: Iterable[float], dims: Iterable[int]) -> Grid:
+    """Return a grid from any three sequences of three numbers."""
     x0, y0, z0, x1, y1, z1 = map(float, (*left, *right))
     nx, ny, nz = map(int, dims)
     return Grid((x0, y0, z0), (x1, y1, z1), (nx, ny, nz))

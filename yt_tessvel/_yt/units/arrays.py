@@ -9,6 +9,7 @@ without end (unyt 3.2). These subclasses multiply the units and cancel nothing.
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from unyt import Unit, UnitRegistry, unyt_array, unyt_quantity
 
 _PRODUCTS = {np.multiply: 1, np.matmul: 1, np.true_divide: -1}  # the second operand's power
@@ -17,7 +18,7 @@ _PRODUCTS = {np.multiply: 1, np.matmul: 1, np.true_divide: -1}  # the second ope
 class ResultArray(unyt_array):
     """A unyt array whose products and quotients keep the units of their operands."""
 
-    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         if method == "__call__" and ufunc in _PRODUCTS and all(map(_is_ordinary, inputs)):
             return _product(ufunc, inputs, options)
         first, *others = map(_as_unyt, inputs)
@@ -37,26 +38,26 @@ class ResultQuantity(ResultArray, unyt_quantity):
     """One number of a `ResultArray`."""
 
 
-def with_unit(numbers: Any, unit: str | Unit, registry: UnitRegistry) -> unyt_array:
-    """The numbers, not copied, as a `ResultArray`, or a `ResultQuantity` if they are a scalar."""
+def with_unit(numbers: ArrayLike, unit: str | Unit, registry: UnitRegistry) -> unyt_array:
+    """Return the numbers, not copied, as a `ResultArray`, or one number as a `ResultQuantity`."""
     return _view(np.asarray(numbers), Unit(unit, registry=registry))
 
 
-def _view(numbers: np.ndarray, unit: Unit, *, ours: bool = True) -> Any:
+def _view(numbers: np.ndarray, unit: Unit, *, ours: bool = True) -> unyt_array:
     kinds = (ResultArray, ResultQuantity) if ours else (unyt_array, unyt_quantity)
-    viewed: Any = np.asarray(numbers).view(kinds[np.ndim(numbers) == 0])
+    viewed: unyt_array = np.asarray(numbers).view(kinds[np.ndim(numbers) == 0])
     viewed.units = unit
     return viewed
 
 
-def _is_ordinary(operand: Any) -> bool:
-    """Whether this is a number or an array, and not of a subclass with rules of its own."""
+def _is_ordinary(operand: object) -> bool:
+    """Return whether this is a number or an array, and not of a subclass with rules of its own."""
     plain = type(operand) in (np.ndarray, unyt_array, unyt_quantity)
     return plain or isinstance(operand, ResultArray | int | float | complex | np.generic)
 
 
-def _product(ufunc: Any, inputs: tuple[Any, ...], options: dict[str, Any]) -> Any:
-    """A product or quotient. Only a unit without any dimension is moved into the numbers."""
+def _product(ufunc: np.ufunc, inputs: tuple[Any, ...], options: dict[str, Any]) -> unyt_array:
+    """Return a product or quotient. Only a unit without any dimension is moved into the numbers."""
     target = options.get("out", (None,))[0]
     registry = next(x.units.registry for x in (*inputs, target) if isinstance(x, unyt_array))
     first, second = (getattr(x, "units", None) or Unit(registry=registry) for x in inputs)
@@ -75,18 +76,18 @@ def _product(ufunc: Any, inputs: tuple[Any, ...], options: dict[str, Any]) -> An
     return _view(numbers, unit)
 
 
-def _as_unyt(value: Any) -> Any:
-    """One of our arrays as a view of unyt's own class. Anything else is returned as it is."""
+def _as_unyt(value: object) -> object:
+    """Return one of our arrays as a view of unyt's own class, and anything else as it is."""
     return _view(value, value.units, ours=False) if isinstance(value, ResultArray) else value
 
 
 def _into_unyt(options: dict[str, Any]) -> dict[str, Any]:
-    """A ufunc's options, with its outputs as views of unyt's own class."""
+    """Return a ufunc's options, with its outputs as views of unyt's own class."""
     return {**options, "out": tuple(map(_as_unyt, options["out"]))} if "out" in options else options
 
 
-def _as_result(value: Any, options: dict[str, Any]) -> Any:
-    """What unyt returned, as one of our arrays: the output in `options`, if that names one."""
+def _as_result(value: Any, options: dict[str, Any]) -> object:
+    """Return unyt's result as one of our arrays, or the output that `options` names."""
     target = options.get("out", (None,))[0]
     if type(value) not in (unyt_array, unyt_quantity):
         return value

@@ -54,7 +54,7 @@ class Cosmology:
         return end / 2 * float(weights @ np.fromiter(steps, float))
 
     def _rate_at(self, a: float) -> float:
-        """H(a) in 1/s, for dark energy with w = w_0 + w_a (1 - a); NaN where H² <= 0."""
+        """Return H(a) in 1/s, or NaN where H² <= 0. Dark energy has w = w_0 + w_a (1 - a)."""
         curvature = 1 - self.omega_matter - self.omega_lambda - self.omega_radiation
         dark = a ** (-3 * (1 + self.w_0 + self.w_a)) * math.exp(-3 * self.w_a * (1 - a))
         squared = (

@@ -3,15 +3,14 @@
 import math
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from unyt import Unit, UnitRegistry, dimensions, unyt_array
-from yt.funcs import is_root
 from yt.units.unit_systems import create_code_unit_system
-from yt.utilities.logger import ytLogger
 
 from ..._estimators.box import Box
+from .. import log
 from .arrays import with_unit
 from .cosmology import Cosmology
 from .names import BOX_UNITS, DatasetLengths, hint_about_hours, in_cgs, is_comoving, registry_for
@@ -22,7 +21,7 @@ AXES = "xyz"
 
 @dataclass(frozen=True)
 class Frame:
-    """What turns a snapshot's plain arrays into physical quantities."""
+    """The box, units and cosmology that turn plain arrays into physical quantities."""
 
     left: tuple[float, float, float]  # the box, in code_length: the file's coordinates
     right: tuple[float, float, float]
@@ -48,11 +47,11 @@ class Frame:
         """yt's unit names, with this frame's code units, h and scale factor."""
         return _registry(self)
 
-    def quantity(self, numbers: Any, unit: str) -> unyt_array:
-        """The numbers, not copied, as a unyt array or quantity in this frame's registry."""
+    def quantity(self, numbers: ArrayLike, unit: str) -> unyt_array:
+        """Return the numbers, not copied, with a unit of this frame's registry."""
         return with_unit(numbers, unit, self.registry)
 
-    def code_length(self, value: Any, name: str) -> np.ndarray:
+    def code_length(self, value: object, name: str) -> np.ndarray:
         """Convert a length, or a nested sequence of lengths, to code_length.
 
         A unit is read by its name, with this frame's h and scale factor. The exception is the
@@ -74,41 +73,42 @@ class Frame:
             f'({number}, "{self.natural_unit()}"), or a quantity'
         )
 
-    def radius(self, value: Any, name: str = "radius") -> float:
-        """One finite length that is not negative, in code_length."""
+    def radius(self, value: object, name: str = "radius") -> float:
+        """Return one finite length that is not negative, in code_length."""
         length = self.radii(value, name)
         if length.ndim:
             raise ValueError(f"{name} must be one length, got {length.size} in a sequence")
         return float(length)
 
-    def radii(self, value: Any, name: str = "radius") -> np.ndarray:
-        """Finite lengths that are not negative, in code_length and in the shape that they have."""
+    def radii(self, value: object, name: str = "radius") -> np.ndarray:
+        """Return finite lengths that are not negative, in code_length and in their own shape."""
         lengths, first = self.code_length(value, name) + 0.0, first_quantity(value, name)
         if first is None or not lengths.size:
             return np.asarray(lengths)
         factor = self._factor(first, name)
 
-        def typed(length: Any) -> str:
+        def typed(length: float) -> str:
             return f"{length / factor:g} {first.text}"
 
         for bad, rule in ((~np.isfinite(lengths), "finite"), (lengths < 0, "at least 0")):
             if bad.any():
                 raise ValueError(f"{name} must be {rule}, got {typed(np.extract(bad, lengths)[0])}")
         largest, redshift = float(lengths.max()), self.cosmology.redshift if self.cosmology else 0
-        if abs(redshift) > 1e-6 and largest > 0 and self._is_proper(first, name) and is_root():
-            ytLogger.info(
+        if abs(redshift) > 1e-6 and largest > 0 and self._is_proper(first, name):
+            log.info(
                 f"The {name} {typed(largest)} is a proper length: at z = {redshift:.4g} it is "
-                f'{self.describe(largest)} comoving. Write "Mpccm/h" for a comoving one.'
+                f'{self.describe(largest)} comoving. Write "Mpccm/h" for a comoving one.',
+                stressed=True,
             )
         return np.asarray(lengths)
 
     def describe(self, code_length: float) -> str:
-        """A length as people would say it, such as "8 Mpccm/h" or "1.2 kpc"."""
+        """Return a length as people would say it, such as "8 Mpccm/h" or "1.2 kpc"."""
         unit = self.natural_unit(code_length)
         return f"{code_length / self._factor(Quantity(1, unit), 'length'):.4g} {unit}"
 
     def doubt_about(self, positions: Quantity) -> str | None:
-        """Why positions from a yt dataset may not mean what their unit says, if there is cause."""
+        """Return why positions from a yt dataset may not mean what their unit says, or None."""
         theirs = _dataset_lengths(positions)
         if theirs is None or not self.units_known:
             return None
@@ -139,7 +139,7 @@ class Frame:
         return self.unitary or max(hi - lo for lo, hi in zip(self.left, self.right, strict=True))
 
     def natural_unit(self, code_length: float | None = None) -> str:
-        """The unit in which people would give this length, by default a tenth of the box."""
+        """Return the usual unit for a length of this size, by default a tenth of the box."""
         if not self.units_known:
             return "code_length"
         size = abs(code_length or self._widest / 10)
@@ -151,7 +151,7 @@ class Frame:
         return not (_in_box_units(length) or is_comoving(length.unit(self.cosmology, name)))
 
     def _shares_code_length(self, theirs: DatasetLengths) -> bool:
-        """Whether the code_length of a dataset is this frame's, whatever size yt gives it."""
+        """Return whether a dataset's code_length is this frame's, whatever size yt gives it."""
         if self.yt_lengths is None and not self.units_known:
             return True  # plain arrays have no other unit to be in
         mine = DatasetLengths.of(self.registry)._replace(width=math.nan)
@@ -159,7 +159,7 @@ class Frame:
         return same_size or (self.yt_lengths is not None and self.yt_lengths.matches(theirs))
 
     def _factor(self, length: Quantity, name: str) -> float:
-        """code_length per unit of the quantity."""
+        """Return the factor that converts the numbers of a length to code_length."""
         unit, text = length.unit(self.cosmology, name), length.text
         if unit.dimensions != dimensions.length:
             raise ValueError(
@@ -188,7 +188,7 @@ class Frame:
 
 
 def _rounded(factor: float) -> float:
-    """Without its last bits, so that 100 Mpccm/h is exactly 100 in a file in Mpc/h."""
+    """Drop a factor's last bits, so that 100 Mpccm/h is exactly 100 in a file in Mpc/h."""
     return float(f"{factor:.14g}")
 
 
@@ -197,14 +197,14 @@ def _in_box_units(length: Quantity) -> bool:
 
 
 def _dataset_lengths(length: Quantity) -> DatasetLengths | None:
-    """What the dataset that a quantity came from takes code_length to be; None without one."""
+    """Return what a quantity's own dataset takes code_length to be, or None if it has none."""
     registry = length.registry
     return DatasetLengths.of(registry) if registry and "code_length" in registry.lut else None
 
 
 @lru_cache(maxsize=32)
 def _registry(frame: Frame) -> UnitRegistry:
-    """The registry that a yt dataset with this frame's units would have."""
+    """Return the registry that a yt dataset with this frame's units would have."""
     registry = registry_for(frame.cosmology)
     length, mass, speed = frame.length_cm / 100, frame.mass_g / 1000, frame.velocity_cm_s / 100
     for symbol, size, dimension in (
@@ -223,5 +223,5 @@ def _registry(frame: Frame) -> UnitRegistry:
     return registry
 
 
-def _is_number(value: Any) -> bool:
+def _is_number(value: object) -> bool:
     return isinstance(value, int | float | np.number)

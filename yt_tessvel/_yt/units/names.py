@@ -25,12 +25,13 @@ class DatasetLengths(NamedTuple):
 
     @classmethod
     def of(cls, registry: UnitRegistry) -> "DatasetLengths":
+        """Read the lengths from a dataset's registry."""
         length = registry["code_length"][0]
         width = registry["unitary"][0] / length if "unitary" in registry else math.nan
         return cls(100 * length, scale_factor_of(registry) or 1.0, width)
 
     def matches(self, other: "DatasetLengths") -> bool:
-        """Whether the two describe one simulation's box in one unit, at whatever times.
+        """Return whether the two describe one simulation's box in one unit, at whatever times.
 
         The widths need agree only roughly, since yt guesses some domains from the particles.
         """
@@ -40,7 +41,7 @@ class DatasetLengths(NamedTuple):
 
 
 def make_registry(scale_factor: float | None, h: float = 1.0) -> UnitRegistry:
-    """A new registry with yt's `h` and `a` and, given a scale factor, its comoving lengths."""
+    """Return a new registry with `h` and `a`, and comoving lengths if there is a scale factor."""
     registry = UnitRegistry(unit_system="cgs")
     registry.add("h", float(h), dimensions.dimensionless, "h")
     registry.add("a", float(scale_factor or 1), dimensions.dimensionless)
@@ -51,20 +52,20 @@ def make_registry(scale_factor: float | None, h: float = 1.0) -> UnitRegistry:
 
 
 def registry_for(cosmology: Cosmology | None) -> UnitRegistry:
-    """A new registry with the h and the scale factor of a cosmology."""
+    """Return a new registry with the h and the scale factor of a cosmology."""
     if cosmology is None:
         return make_registry(None)
     return make_registry(cosmology.scale_factor, cosmology.hubble_constant)
 
 
 def scale_factor_of(registry: UnitRegistry) -> float | None:
-    """The scale factor of a registry that has comoving lengths, else None."""
+    """Return the scale factor of a registry that has comoving lengths, else None."""
     return registry["mcm"][0] if "pccm" in registry.lut else None
 
 
 @lru_cache(maxsize=16)
 def _registry(cosmology: Cosmology | None) -> UnitRegistry:
-    """yt's unit names, with h and a from `cosmology` (1 without), and box units worth 1 m."""
+    """Return yt's unit names, with the cosmology's h and a (or 1), and box units worth 1 m."""
     registry = registry_for(cosmology) if cosmology else make_registry(1.0)
     for symbol in BOX_UNITS:
         registry.add(symbol, 1.0, dimensions.length)
@@ -74,7 +75,7 @@ def _registry(cosmology: Cosmology | None) -> UnitRegistry:
 def parse_unit(
     text: str, cosmology: Cosmology | None, name: str, source: UnitRegistry | None = None
 ) -> Unit:
-    """The unit of this name, with h and the scale factor taken from `cosmology`.
+    """Return the unit of this name, with h and the scale factor taken from `cosmology`.
 
     `source` is the registry of the snapshot that the numbers came from. It gives the size of the
     code units, and its h and scale factor serve for all but lengths in a cosmology. Those keep
@@ -110,32 +111,32 @@ def parse_unit(
 
 
 def hint_about_hours(text: str) -> str:
-    """A sentence for an error about a unit with hours in it, else nothing."""
+    """Return a sentence for an error about a unit with hours in it, else nothing."""
     hint = '. To astropy "h" is an hour: use its littleh, or give (values, "Mpccm/h") or the like'
     return hint if re.search(r"\bhr\b", text) else ""
 
 
 def symbols(unit: Unit) -> set[str]:
-    """The names that make up a unit."""
+    """Return the names that make up a unit."""
     return {str(symbol) for symbol in unit.expr.free_symbols}
 
 
 def has_code_units(unit: Unit) -> bool:
-    """Whether a unit has a part whose size only a dataset can give."""
+    """Return whether a unit has a part whose size only a dataset can give."""
     return any(symbol.startswith("code_") or symbol in BOX_UNITS for symbol in symbols(unit))
 
 
 def is_comoving(unit: Unit) -> bool:
-    """Whether a unit's size depends on the scale factor."""
+    """Return whether a unit's size depends on the scale factor."""
     endings = tuple(f"{base}cm" for base in _COMOVING_BASES)
     return any(symbol == "a" or symbol.endswith(endings) for symbol in symbols(unit))
 
 
 def needs_cosmology(unit: Unit) -> bool:
-    """Whether a unit's size depends on h or the scale factor."""
+    """Return whether a unit's size depends on h or the scale factor."""
     return is_comoving(unit) or "h" in symbols(unit)
 
 
 def in_cgs(unit: Unit) -> float:
-    """The size of a unit in cm, g and s."""
+    """Return the size of a unit in cm, g and s."""
     return float(unyt_array(1.0, unit).in_cgs().d)

@@ -17,9 +17,9 @@ _SPACE_BETWEEN_FACTORS = re.compile(r"(?<=[\w)])\s+(?=[\w(])")
 
 
 def unit_name(text: str) -> str:
-    """yt's name for a unit, such as "Mpccm/h" for "h^-1 cMpc". Unknown names are left alone.
+    """Return yt's name for a unit, such as "Mpccm/h" for "h^-1 cMpc".
 
-    Parsecs may be typed in any case, so "mpc" is a megaparsec.
+    Unknown names are left alone. Parsecs may be typed in any case, so "mpc" is a megaparsec.
     """
     bare, per_h, rest = re.sub(r"[\s()]", "", _H_INVERSE.sub("/h", text)).lower().partition("/h")
     if match := _PARSECS.fullmatch(bare + rest):
@@ -38,13 +38,13 @@ def _parsecs(match: re.Match[str]) -> str:
 
 
 def quantity(text: str) -> tuple[float, str] | None:
-    """The number and the unit ("" if it has none) of "70 km/s/Mpc"; None if it has no number."""
+    """Return the number and the unit (or "") of "70 km/s/Mpc", or None if it has no number."""
     match = re.fullmatch(rf"\s*({_NUMBER})\s*\*?(.*)", text, re.DOTALL)
     return (float(match[1]), unit_name(match[2])) if match else None
 
 
 def lengths(text: str) -> list[tuple[float, str]]:
-    """One length or several. Numbers without a unit take that of the next: "8, 12 Mpc/h"."""
+    """Return the lengths in a text such as "8, 12 Mpc/h". A bare number takes the next unit."""
     start, *parts = re.split(rf"(?:^|[\s,]+)({_NUMBER})", _H_INVERSE.sub(" /h ", text.strip()))
     if start or not parts:
         raise ValueError(f'expected a number and its unit, such as "8 Mpccm/h"; got "{text}"')
