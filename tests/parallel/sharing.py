@@ -14,7 +14,7 @@ from yt_tessvel._estimators.fft import rasterize
 from yt_tessvel._estimators.tessellation import blocks, ghost_lookup
 from yt_tessvel._runtime import resources
 from yt_tessvel._yt import reporter
-from yt_tessvel._yt.io import grids
+from yt_tessvel._yt.io import layout
 from yt_tessvel._yt.results import values
 from yt_tessvel._yt.snapshot import dataset
 
@@ -77,7 +77,7 @@ for owner, name in (
         flow = tv.VelocityField(ds)
         with pytest.raises(OSError, match="one rank is broken"):
             flow.covering_grid(R, 48, tolerance=0.03)
-for owner, name, rank in ((grids, "write_piece", 0), (values.Values, "only", 1)):
+for owner, name, rank in ((layout, "write_piece", 0), (values.Values, "only", 1)):
     with pytest.MonkeyPatch.context() as patch:
         if WORLD.rank == rank:
             patch.setattr(owner, name, broken)

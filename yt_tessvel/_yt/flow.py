@@ -45,11 +45,15 @@ from .results.values import PointValues, Values
 from .snapshot.arrays import from_arrays
 from .snapshot.dataset import open_snapshot
 from .snapshot.observed import ObservedSnapshot
+from .snapshot.registries import true_length
 from .units import arguments
+from .units.quantities import use_true_lengths
 
 if TYPE_CHECKING:
     from .._estimators.engine import Engine
     from .._estimators.tessellation_arrays import Tessellation
+
+use_true_lengths(true_length)
 
 
 class VelocityField:

@@ -2,22 +2,14 @@
 
 from contextlib import suppress
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import Any
 from weakref import WeakKeyDictionary
 
 from unyt import UnitRegistry
 
 from ..compat.reading import loaded_datasets
-from ..units.cosmology import Cosmology
+from ..units.quantities import TrueLength
 from .frontends import file_convention, frontend_of
-
-
-class TrueLength(NamedTuple):
-    """The proper size of a dataset's code_length, and the cosmology that its file states."""
-
-    length_cm: float
-    cosmology: Cosmology | None
-
 
 _known: WeakKeyDictionary[Any, TrueLength | None] = WeakKeyDictionary()
 
