@@ -6,8 +6,9 @@ from pathlib import Path
 from .._yt.flow import snapshot_of
 from .._yt.io.files import save
 from .._yt.units import arguments as checks
-from . import options, outputs
+from . import outputs
 from .catalogue import read_catalogue
+from .parser import OF_ESTIMATE, given
 from .session import choose_fields, open_flow, say
 
 
@@ -24,7 +25,7 @@ def run(arguments: Namespace) -> None:
     if arguments.radius:
         checks.radii(frame, arguments.radius)
     catalogue = read_catalogue(frame, arguments)
-    keywords = options.given(arguments, *options.OF_ESTIMATE)
+    keywords = given(arguments, *OF_ESTIMATE)
     for radius, path in zip(arguments.radius or [catalogue.radii], paths, strict=True):
         values = flow.at(catalogue.positions, radius, fields=choice.asked, **keywords)
         if path.suffix == ".csv":

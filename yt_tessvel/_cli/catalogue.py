@@ -2,11 +2,15 @@
 
 import re
 from argparse import Namespace
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
+from unyt import unyt_array
 
-from .._errors import closest, listing
+from .._errors import UnreadableFile, closest, listing
+from .._yt.aliases import Lengths, YTDataset
 from .._yt.log import info, warn
 from .._yt.units import arguments as checks
 from .._yt.units.frame import Frame
@@ -33,8 +37,8 @@ class Catalogue(NamedTuple):
     """Points in the snapshot's code_length, any radius of each, and the columns to pass on."""
 
     positions: np.ndarray
-    radii: Any
-    kept: dict[str, Any]
+    radii: Lengths | None
+    kept: Mapping[str, ArrayLike]
 
 
 def read_catalogue(frame: Frame, arguments: Namespace) -> Catalogue:
@@ -46,7 +50,7 @@ def read_catalogue(frame: Frame, arguments: Namespace) -> Catalogue:
         try:
             ds = open_file(path)
         except ValueError as not_a_dataset:
-            is_binary = re.search("is (a binary|an HDF5) file", str(not_a_table))
+            is_binary = isinstance(not_a_table, UnreadableFile)
             raise (not_a_dataset if is_binary or path.is_dir() else not_a_table) from None
         found = _from_dataset(ds, frame, arguments)
     else:
@@ -56,7 +60,7 @@ def read_catalogue(frame: Frame, arguments: Namespace) -> Catalogue:
 
 
 def _open_table(arguments: Namespace) -> tuple[Table, list[int]]:
-    """The table, and the places of its three coordinates."""
+    """Return the table, and the places of its three coordinates."""
     named = {Column.of(name).key for name in arguments.columns or () if not name.isdecimal()}
     patterns = (*_AXES, _ID, _OTHER)
     table = read_table(
@@ -84,6 +88,7 @@ def _matching(table: Table, names: re.Pattern[str]) -> list[int]:
 
 
 def _from_table(table: Table, places: list[int], frame: Frame, arguments: Namespace) -> Catalogue:
+    """Return the points of a table whose coordinates are in the columns at `places`."""
     if arguments.catalogue_type:
         raise ValueError(f"--catalogue-type is for a yt dataset, but {table.path} is a text table")
     stated = {match[1]: match[2] for match in map(_STATED.search, table.comments) if match}
@@ -108,7 +113,7 @@ def _from_table(table: Table, places: list[int], frame: Frame, arguments: Namesp
 
 
 def _unit(given: str | None, headed: str, frame: Frame, option: str) -> str:
-    """The unit of a column of lengths: that given with `option`, else the header's if it is clear.
+    """Return the unit of a column of lengths: that given with `option`, else the header's.
 
     A header's "Mpc/h" is proper to yt, but comoving to most who write it.
     """
@@ -138,7 +143,8 @@ def _unit(given: str | None, headed: str, frame: Frame, option: str) -> str:
     return unit
 
 
-def _from_dataset(ds: Any, frame: Frame, arguments: Namespace) -> Catalogue:
+def _from_dataset(ds: YTDataset, frame: Frame, arguments: Namespace) -> Catalogue:
+    """Return the haloes or particles of a yt dataset."""
     name, *words = arguments.radius_column or [None]
     if arguments.columns or arguments.unit or words:
         raise ValueError(
@@ -148,7 +154,7 @@ def _from_dataset(ds: Any, frame: Frame, arguments: Namespace) -> Catalogue:
     kind, data = _halo_type(ds, arguments.catalogue_type), ds.all_data()
     fields = [field for owner, field in ds.derived_field_list if owner == kind]
 
-    def read(field: str) -> Any:
+    def read(field: str) -> unyt_array:
         if field not in fields:
             raise ValueError(
                 f'"{kind}" in {arguments.catalogue} has no field "{field}"; the closest are '
@@ -163,8 +169,8 @@ def _from_dataset(ds: Any, frame: Frame, arguments: Namespace) -> Catalogue:
     return Catalogue(positions, None if name is None else read(name), kept)
 
 
-def _halo_type(ds: Any, given: str | None) -> str:
-    """The type of particle to take: the one given, else the haloes, else the only one there is."""
+def _halo_type(ds: YTDataset, given: str | None) -> str:
+    """Return the type of particle to take: the one given, else the haloes, else the only one."""
     types = sorted({kind for kind, name in ds.derived_field_list if name == "particle_position"})
     stored = [kind for kind in ds.particle_types_raw if kind in types]
     usual = [kind for kind in _HALO_TYPES if kind in stored] or stored * (len(stored) == 1)
@@ -175,8 +181,8 @@ def _halo_type(ds: Any, given: str | None) -> str:
     raise ValueError(f"choose the points in {ds} with --catalogue-type: one of {listing(types)}")
 
 
-def _as_column(values: Any, name: str) -> Any:
-    """A field as it is written: in a unit that needs no dataset, and as integers if it is IDs."""
+def _as_column(values: unyt_array, name: str) -> np.ndarray:
+    """Return a field in a unit that needs no dataset, or as integers if it holds IDs."""
     if values.ndim != 1:
         raise ValueError(f'"{name}" has {values.shape[1]} components; --keep takes one at a time')
     if values.units.is_dimensionless:

@@ -59,6 +59,6 @@ def run(arguments: Namespace) -> None:
 
 
 def _new_folder() -> Path:
-    """The first of tessvel_demo, tessvel_demo_2, ... that does not exist."""
+    """Return the first of tessvel_demo, tessvel_demo_2, ... that does not exist."""
     names = ("tessvel_demo" + (f"_{number}" if number > 1 else "") for number in count(1))
     return Path(next(name for name in names if not os.path.lexists(name)))

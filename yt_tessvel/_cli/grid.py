@@ -2,11 +2,11 @@
 
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from .._errors import closest
+from .._yt.aliases import YTContainer
 from .._yt.flow import save_grids
 from .._yt.io.files import load
 from .._yt.results.fields import FIELD_TYPE, TABLE
@@ -44,7 +44,7 @@ def run(arguments: Namespace) -> None:
             outputs.on_root(_draw, None, path, plots, overwrite)
 
 
-def _write_cells(grid: Any, names: list[str], path: Path, overwrite: bool) -> None:
+def _write_cells(grid: YTContainer, names: list[str], path: Path, overwrite: bool) -> None:
     """Write a grid as a table with a row for each cell. z varies fastest."""
     frame = grid.ds.frame
     axes = zip(frame.left, frame.right, grid.ActiveDimensions, strict=True)
@@ -56,7 +56,7 @@ def _write_cells(grid: Any, names: list[str], path: Path, overwrite: bool) -> No
     outputs.write_table(columns, path, overwrite)
 
 
-def _draw(grid: Any, path: Path, plots: list[str], overwrite: bool) -> None:
+def _draw(grid: YTContainer | None, path: Path, plots: list[str], overwrite: bool) -> None:
     """Write the central slices of a grid, or without one of the grid that is saved at `path`."""
     if not plots:
         return
@@ -73,7 +73,7 @@ def _picture(grid_path: Path, field: str) -> Path:
 
 
 def _plots(choice: FieldChoice, named: list[str] | None) -> list[str]:
-    """The fields to draw, and an error for one that the saved grid will not have."""
+    """Return the fields to draw, and refuse one that the saved grid will not have."""
     if named is None:
         return []
     for name in named:

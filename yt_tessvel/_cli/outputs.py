@@ -3,9 +3,11 @@
 from argparse import Namespace
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import ParamSpec
 
+import numpy as np
 import yt
+from numpy.typing import ArrayLike
 
 from .._yt import mpi
 from .._yt.io.output import check_output, replacing
@@ -16,17 +18,18 @@ from .tables.writing import write_csv
 PICTURES = (".png", ".pdf", ".svg")
 RESULTS = (".h5", ".csv")
 _INPUTS = ("snapshot", "catalogue", "initial", "spectrum")
+_P = ParamSpec("_P")
 
 
 def checked_name(path: Path, suffixes: Sequence[str]) -> Path:
-    """The path, if its ending is one of these."""
+    """Return the path, or refuse it unless it has one of these endings."""
     if path.suffix not in suffixes:
         raise ValueError(f'the name must end in {" or ".join(suffixes)}; got "{path}"')
     return path
 
 
 def one_per_radius(path: Path, radii: Sequence[tuple[float, str]] | None) -> list[Path]:
-    """The path itself, or with several radii one that has each in its name."""
+    """Return a path for each radius. With several radii, each is added to the name."""
     if radii is None or len(radii) == 1:
         return [path]
     tags = (
@@ -52,30 +55,33 @@ def check_outputs(paths: Iterable[Path], arguments: Namespace) -> None:
             check_output(path, arguments.overwrite)
 
 
-def write_picture(draw: Callable[[str], Any], path: Path, overwrite: bool) -> None:
+def write_picture(draw: Callable[[str], object], path: Path, overwrite: bool) -> None:
     """Let `draw` save a picture under a name that becomes `path`."""
     with replacing(path, overwrite) as scratch:
         draw(str(scratch))
     say(f"Wrote {path}")
 
 
-def write_table(columns: Mapping[str, Any], path: Path, overwrite: bool) -> None:
+def write_table(columns: Mapping[str, ArrayLike], path: Path, overwrite: bool) -> None:
     """Write columns as a CSV file."""
     write_csv(columns, path, overwrite)
     say(f"Wrote {path}")
 
 
-def on_root(work: Callable[..., None], *arguments: Any) -> None:
+def on_root(work: Callable[_P, None], *arguments: _P.args, **keywords: _P.kwargs) -> None:
     """Call `work` on the root rank, while the others wait and share any error."""
     with mpi.together():
         if yt.is_root():
-            work(*arguments)
+            work(*arguments, **keywords)
 
 
 def field_columns(
-    frame: Frame, positions: Any, radius: Any, fields: Mapping[str, Any]
-) -> dict[str, Any]:
-    """The columns of a table of fields at (..., 3) positions. Lengths come in code_length."""
+    frame: Frame,
+    positions: np.ndarray,
+    radius: np.ndarray | float | None,
+    fields: Mapping[str, ArrayLike],
+) -> dict[str, ArrayLike]:
+    """Return a table's columns for fields at (..., 3) positions. Lengths come in code_length."""
     unit = frame.natural_unit()
     lengths = {axis: positions[..., place] for place, axis in enumerate("xyz")}
     if radius is not None:

@@ -1,14 +1,25 @@
-"""The commands and their options."""
+"""The commands and their options.
+
+An option that is left out is None, so that the library's own default holds.
+"""
 
 import argparse
 import re
-from collections.abc import Sequence
-from typing import Any, NoReturn
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NoReturn, TypeAlias
 
+from .._errors import option
+from .._estimators.methods import METHODS
 from .._estimators.windows import WINDOWS
 from .._version import __version__
 from .._yt.units.spelling import unit_name
-from . import options, typed
+from . import typed
+
+#: The options that are keywords of `VelocityField`, of all its measurements, and of its grids.
+OF_PARTICLES = ("particle_type", "hubble", "periodic", "thin", "redshift_space", "velocity_errors")
+OF_FLOW = (*OF_PARTICLES, "initial", "workers", "memory_limit")
+OF_ESTIMATE = ("method", "tolerance", "mesh")
+OF_GRID = ("window", "left_edge", "right_edge")
 
 _KEYWORDS = re.compile(
     r"\b(particle_type|hubble|periodic|thin|workers|memory_limit|method|tolerance|window|mesh"
@@ -16,12 +27,14 @@ _KEYWORDS = re.compile(
     r"=(\[.*?\]|\(.*?\)|\"[\w-]*\"|\w*)"
 )
 #: The options that take several words, which are read together.
-_PHRASES: dict[str, Any] = {
+_PHRASES: dict[str, Callable[[str], object]] = {
     "radius": typed.radii,
     "left_edge": typed.corner,
     "right_edge": typed.corner,
     "redshift_space": typed.line_of_sight,
 }
+#: A parser, or a group of its options.
+_Group: TypeAlias = argparse._ActionsContainer
 
 
 class UsageError(Exception):
@@ -29,36 +42,38 @@ class UsageError(Exception):
 
 
 class _Parser(argparse.ArgumentParser):
+    """A parser that raises its errors, so that only one MPI rank prints them."""
+
     def error(self, message: str) -> NoReturn:
-        hint = " (name it before the options)" if re.search("SNAPSHOT|CATALOGUE", message) else ""
-        raise UsageError(f"{message}{hint}; see {self.prog} --help")
-
-
-def flag(name: str) -> str:
-    """The option for a keyword, such as "--left-edge" for "left_edge"."""
-    return f"--{name.replace('_', '-')}"
+        raise UsageError(f"{message}; see {self.prog} --help")
 
 
 def in_options(message: str) -> str:
     """A message of the library, with its keywords spelt as options."""
 
-    def option(match: re.Match[str]) -> str:
+    def spelt(match: re.Match[str]) -> str:
         value = re.sub(r"[][()\",]", "", match[2])
         value = f'"{value}"' if match[2].startswith("(") else value
-        return f"{flag(match[1])} {value}".strip()
+        return f"{option(match[1])} {value}".strip()
 
-    return _KEYWORDS.sub(option, message.replace("overwrite=True", "--overwrite"))
+    return _KEYWORDS.sub(spelt, message.replace("overwrite=True", "--overwrite"))
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
-    """The arguments of a command. An option that was not given is None, if it has a value."""
+    """Return the arguments of a command, with lengths and the like converted from their text."""
     arguments = _make_parser().parse_args(argv)
+    for name in ("snapshot", "snapshots", "catalogue"):
+        if getattr(arguments, name, "") is None:  # an option of several words may have taken it
+            raise UsageError(
+                f"the {name.removesuffix('s').upper()} is missing (name it before the options); "
+                f"see yt-tessvel {arguments.command} --help"
+            )
     for name, convert in _PHRASES.items():
         if (words := getattr(arguments, name, None)) is not None:
             try:
                 setattr(arguments, name, convert(" ".join(words)))
             except ValueError as error:
-                raise UsageError(f"argument {flag(name)}: {error}") from None
+                raise UsageError(f"argument {option(name)}: {error}") from None
     if arguments.command == "grid":
         check_radius(arguments)
     return arguments
@@ -74,73 +89,185 @@ def check_radius(arguments: argparse.Namespace) -> None:
         raise UsageError(f"--window {arguments.window} takes its size from --dims; drop --radius")
 
 
+def given(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
+    """Return those of these options that the user gave, as keywords."""
+    values = {name: getattr(arguments, name, None) for name in names}
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def _add_file(parser: _Group, name: str, text: str, nargs: str | None = None) -> None:
+    """Add an input file. `parse` reports a missing one, with a better message than argparse's."""
+    metavar = name.removesuffix("s").upper()
+    how: dict[str, Any] = {"type": typed.path, "nargs": nargs, "metavar": metavar, "help": text}
+    parser.add_argument(name, **how).required = False
+
+
+def _add_snapshot(parser: _Group) -> None:
+    _add_file(parser, "snapshot", "any file that tv.load_snapshot or yt.load opens")
+
+
+def _add_radius(parser: _Group) -> None:
+    text = 'one or several, such as "8 Mpccm/h" or 8 12 cMpc/h; as in yt, plain Mpc is proper'
+    parser.add_argument("-r", "--radius", nargs="+", action="extend", metavar="R", help=text)
+
+
+def _add_grid(parser: _Group) -> None:
+    """Add the options for the radius and the cells."""
+    _add_radius(parser)
+    add = parser.add_argument
+    text = "cells along each side: one number or three (default: 64)"
+    add("--dims", nargs="+", type=int, metavar="N", help=text)
+    text = "the lower corner of a part of the box: one length or three, such as 0 0 20 cMpc/h"
+    add("--left-edge", nargs="+", metavar="X", help=text)
+    add("--right-edge", nargs="+", metavar="X", help="its upper corner (default: the box's own)")
+
+
+def _add_fields(parser: _Group) -> None:
+    """Add the options that choose the fields to compute and to write."""
+    add = parser.add_argument
+    text = "also compute these: delta, density, velocity, ..., or any scalar particle field"
+    add("--fields", nargs="+", action="extend", default=[], metavar="NAME", help=text)
+    text = "write only these, such as theta"
+    add("--only", nargs="+", action="extend", metavar="NAME", help=text)
+
+
+def _add_estimate(parser: _Group, *, on_grid: bool) -> None:
+    """Add the options for how the fields are defined and averaged. Only a grid has windows."""
+    group = parser.add_argument_group("the estimate")
+    _add_choice(group, "--method", {name: row.summary for name, row in METHODS.items()})
+    if on_grid:
+        _add_choice(group, "--window", {name: row.summary for name, row in WINDOWS.items()})
+    text = "allow this relative rms error of theta, such as 0.01, for speed (default: exact)"
+    group.add_argument("--tolerance", type=float, metavar="ERROR", help=text)
+    group.add_argument("--mesh", type=int, metavar="N", help="cells along the two-step mesh")
+
+
+def _add_particles(parser: _Group) -> None:
+    """Add the options for reading the snapshot, and for the threads and memory to use."""
+    add = parser.add_argument_group("the particles").add_argument
+    text = "default: the dark matter if it is marked, else all particles"
+    add("--particle-type", "--type", metavar="TYPE", help=text)
+    text = "thin the particles to a few in each cell of this size"
+    add("--thin", type=_reading(typed.length), metavar="LENGTH", help=text)
+    text = "yes, no, or the axes that wrap, such as xy (default: what the file says)"
+    add("--periodic", type=_reading(typed.periodic), metavar="AXES", help=text)
+    text = 'H(z), such as "70 km/s/Mpc" (default: from the cosmology)'
+    add("--hubble", type=_reading(typed.hubble), metavar="RATE", help=text)
+    text = "the line of sight: x, y or z, or for open data the observer's place, as 0 0 0 Mpc"
+    add("--redshift-space", nargs="+", metavar="AXIS", help=text)
+    text = "the particle field of the velocities' standard errors, or one for each component"
+    add("--velocity-errors", nargs="+", metavar="FIELD", help=text)
+    text = "the initial conditions, for a method that needs them where the IDs give no lattice"
+    add("--initial", type=typed.path, metavar="FILE", help=text)
+    keyword: dict[str, Any] = {"action": "append", "metavar": "NAME=VALUE"}
+    text = "an argument of yt.load, such as parameter_file=run.param; may be repeated"
+    add("--load", type=_reading(typed.keyword), help=text, **keyword)
+    add("--load-initial", type=_reading(typed.keyword), help="the same for --initial", **keyword)
+
+    add = parser.add_argument_group("resources").add_argument
+    add("--workers", type=int, metavar="N", help="threads (default: the cores available)")
+    add("--memory-limit", metavar="SIZE", help="such as 4GiB (default: what is available)")
+
+
+def _add_output(parser: _Group, name: str, text: str) -> _Group:
+    """Add the options for where to write and what to show, and return their group."""
+    group = parser.add_argument_group("output")
+    add = group.add_argument
+    add("-o", "--output", type=typed.path, metavar=name, help=text)
+    add("--overwrite", action="store_true", help="replace existing files")
+    add("-q", "--quiet", action="store_true", help="show only results, warnings and errors")
+    add("--debug", action="store_true", help="show the traceback of an error")
+    return group
+
+
+def _reading(convert: Callable[[str], object]) -> Callable[[str], object]:
+    """Return a type for argparse that shows the message of a ValueError, and not its own."""
+
+    def read(text: str) -> object:
+        try:
+            return convert(text)
+        except ValueError as error:
+            raise argparse.ArgumentTypeError(str(error)) from None
+
+    return read
+
+
+def _add_choice(parser: _Group, flag: str, summaries: Mapping[str, str]) -> None:
+    """Add an option that names a method or a window. The first is the default."""
+    text = " ".join(f"{name}: {summary.replace('%', '%%')}" for name, summary in summaries.items())
+    text += f" (default: {next(iter(summaries))})"
+    parser.add_argument(flag, type=str.lower, choices=list(summaries), help=text)
+
+
 def _demo(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--particles", type=int, default=64, metavar="N", help="along each side (default: 64)")
     text = "cells across a map (default: 400)"
     add("--resolution", type=int, default=400, metavar="N", help=text)
-    options.add_output(parser, "FOLDER", "the folder to write in (default: a new tessvel_demo)")
+    _add_output(parser, "FOLDER", "the folder to write in (default: a new tessvel_demo)")
 
 
 def _grid(parser: argparse.ArgumentParser) -> None:
-    options.add_snapshot(parser)
-    options.add_grid(parser)
-    options.add_fields(parser)
+    _add_snapshot(parser)
+    _add_grid(parser)
+    _add_fields(parser)
     text = "write a slice of each field beside the grid (default: theta, sigma and omega)"
     parser.add_argument("--plots", "--plot", nargs="*", metavar="NAME", help=text)
-    options.add_estimate(parser, on_grid=True)
-    options.add_particles(parser)
-    options.add_output(parser, "FILE", "ends in .h5 or .csv; each of several radii is added to it")
+    _add_estimate(parser, on_grid=True)
+    _add_particles(parser)
+    _add_output(parser, "FILE", "ends in .h5 or .csv; each of several radii is added to it")
 
 
 def _at(parser: argparse.ArgumentParser) -> None:
-    options.add_snapshot(parser)
-    text = "the points: a text table, or any file that yt opens"
-    parser.add_argument("catalogue", type=typed.path, metavar="CATALOGUE", help=text)
+    """Add the options of ``yt-tessvel at``."""
+    _add_snapshot(parser)
+    _add_file(parser, "catalogue", "the points: a text table, or any file that yt opens")
     radius = parser.add_mutually_exclusive_group(required=True)
-    options.add_radius(radius)
+    _add_radius(radius)
     text = "a radius for each point: its column or field, then the unit unless the file gives it"
     radius.add_argument("--radius-column", nargs="+", metavar=("NAME", "UNIT"), help=text)
-    options.add_fields(parser)
+    _add_fields(parser)
 
     add = parser.add_argument_group("the catalogue").add_argument
     text = "the names of a table's coordinates, or their numbers from 1 (default: x, y and z)"
     add("--columns", nargs=3, metavar=("X", "Y", "Z"), help=text)
     text = "of a table's coordinates, such as cMpc/h (default: the one in its header)"
-    add("--unit", type=options.reading(unit_name), help=text)
+    add("--unit", type=_reading(unit_name), help=text)
     text = "which of a yt dataset's types (default: the haloes)"
     add("--catalogue-type", metavar="TYPE", help=text)
     text = "columns or fields to copy to a CSV file (default: the IDs)"
     add("--keep", nargs="+", action="extend", metavar="NAME", help=text)
-    options.add_estimate(parser, on_grid=False)
-    options.add_particles(parser)
-    options.add_output(parser, "FILE", "ends in .csv or .h5; each of several radii is added to it")
+    _add_estimate(parser, on_grid=False)
+    _add_particles(parser)
+    _add_output(parser, "FILE", "ends in .csv or .h5; each of several radii is added to it")
 
 
 def _spectra(parser: argparse.ArgumentParser) -> None:
-    options.add_snapshot(parser)
+    _add_snapshot(parser)
     add = parser.add_argument
     text = "the shells end at the Nyquist wave number of so many cells a side (default: 128)"
     add("--dims", type=int, metavar="N", help=text)
-    options.add_method(parser, lambda method: method.can_sample)
+    methods = {name: row.summary for name, row in METHODS.items() if row.can_sample}
+    _add_choice(parser, "--method", methods)
     text = "also draw the spectra, in a PNG, PDF or SVG file (default: beside the output)"
     add("--plot", "--plots", nargs="?", const=True, type=typed.path, metavar="FILE", help=text)
     text = "a table of the linear k (h/Mpc) and P(k) at the snapshot's redshift, for the plot"
     add("--spectrum", type=typed.path, metavar="FILE", help=text)
-    options.add_particles(parser)
-    options.add_output(parser, "FILE", "ends in .csv or .h5")
+    _add_particles(parser)
+    _add_output(parser, "FILE", "ends in .csv or .h5")
 
 
 def _stats(parser: argparse.ArgumentParser) -> None:
+    """Add the options of ``yt-tessvel stats``."""
     add = parser.add_argument
     text = "a snapshot; or grids that were saved, which take no options of how to compute them"
-    add("snapshots", nargs="+", type=typed.path, metavar="SNAPSHOT", help=text)
-    options.add_grid(parser)
+    _add_file(parser, "snapshots", text, nargs="+")
+    _add_grid(parser)
     add("--field", metavar="NAME", help="default: theta")
     text = "also estimate the sampling errors, from subsamples of the particles"
     add("--convergence", action="store_true", default=None, help=text)
-    options.add_estimate(parser, on_grid=True)
-    options.add_particles(parser)
+    _add_estimate(parser, on_grid=True)
+    _add_particles(parser)
 
     theory = parser.add_argument_group("the theory")
     add = theory.add_mutually_exclusive_group().add_argument
@@ -150,7 +277,7 @@ def _stats(parser: argparse.ArgumentParser) -> None:
     text = "f (default: Omega_m(z)^0.55)"
     theory.add_argument("--growth-rate", type=float, metavar="F", help=text)
 
-    add = options.add_output(parser, "FILE.png", "the plot, as PNG, PDF or SVG").add_argument
+    add = _add_output(parser, "FILE.png", "the plot, as PNG, PDF or SVG").add_argument
     text = "also write the moments and the theory, with a row for each radius"
     add("--table", type=typed.path, metavar="FILE.csv", help=text)
     text = "also write the PDF, with a row for each bin"
@@ -184,6 +311,7 @@ COMMANDS = {
 
 
 def _make_parser() -> argparse.ArgumentParser:
+    """Return the parser of all the commands."""
     parser = _Parser(
         prog="yt-tessvel",
         description="Volume-weighted velocity divergence, shear and vorticity from particles.",

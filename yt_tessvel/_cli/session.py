@@ -3,7 +3,7 @@
 import logging
 import sys
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,20 +11,23 @@ from typing import Any, NamedTuple
 import yt
 from yt.config import ytcfg
 
+from .._errors import UnreadableFile
 from .._yt import mpi
+from .._yt.aliases import YTDataset
 from .._yt.flow import VelocityField, snapshot_of
 from .._yt.request import fields_of, make_request
 from .._yt.results.fields import TABLE
 from .._yt.snapshot.loading import load_snapshot
-from . import options
-from .parser import in_options
+from .parser import OF_ESTIMATE, OF_FLOW, OF_GRID, given, in_options
 
 _PACKAGE = str(Path(__file__).parents[1])
-_ABOUT_A_PROPER_RADIUS = "is a proper length"  # which is seldom what was meant
 
 
 class _Console(logging.Handler):
-    """Warnings go to stderr and our own notes to stdout, each once. yt's notes are left out."""
+    """Prints warnings to stderr and our own notes to stdout, each once, and drops yt's notes.
+
+    A note that is marked `stressed` counts as a warning.
+    """
 
     def __init__(self, quiet: bool) -> None:
         super().__init__()
@@ -36,14 +39,14 @@ class _Console(logging.Handler):
         if text in self._said:
             return
         self._said.add(text)
-        if record.levelno >= logging.WARNING or _ABOUT_A_PROPER_RADIUS in text:
+        if record.levelno >= logging.WARNING or getattr(record, "stressed", False):
             print(f"warning: {text}", file=sys.stderr, flush=True)
         elif record.pathname.startswith(_PACKAGE) and not self._quiet:
             print(text, flush=True)
 
 
 @contextmanager
-def session(world: Any, quiet: bool) -> Iterator[None]:
+def session(*, is_parallel: bool, quiet: bool) -> Iterator[None]:
     """Set yt up for a command, and put its logging back afterwards."""
     logger = yt.mylog
     before = logger.handlers, logger.level, ytcfg["yt", "suppress_stream_logging"]
@@ -51,7 +54,7 @@ def session(world: Any, quiet: bool) -> Iterator[None]:
     logger.setLevel(logging.INFO)
     ytcfg["yt", "suppress_stream_logging"] = quiet  # which hides the progress bars
     try:
-        if world is not None:
+        if is_parallel:
             yt.enable_parallelism(suppress_logging=True)
         yield
     finally:
@@ -65,8 +68,8 @@ def say(text: object = "") -> None:
         print(text, flush=True)
 
 
-def open_file(path: Path, load_arguments: Any = None) -> Any:
-    """The yt dataset of a snapshot or a catalogue. Collective under MPI."""
+def open_file(path: Path, load_arguments: Iterable[tuple[str, object]] | None = None) -> YTDataset:
+    """Return the yt dataset of a snapshot or a catalogue. Collective under MPI."""
     with mpi.together():
         if not path.exists():
             raise FileNotFoundError(f"there is no file {path}")
@@ -75,12 +78,14 @@ def open_file(path: Path, load_arguments: Any = None) -> Any:
     except ValueError as error:
         if "arguments" not in str(error):
             raise
-        raise ValueError(f"{error}. Arguments for yt.load go in --load") from error
+        raise UnreadableFile(
+            f"{error}. Arguments for yt.load go in --load", path=str(path)
+        ) from error
 
 
 def open_flow(path: Path, arguments: Namespace) -> VelocityField:
-    """The velocity field of a snapshot, with the options for its particles."""
-    keywords, ds = options.given(arguments, *options.OF_FLOW), open_file(path, arguments.load)
+    """Return the velocity field of a snapshot, with the options for its particles."""
+    keywords, ds = given(arguments, *OF_FLOW), open_file(path, arguments.load)
     if arguments.initial is not None:
         keywords["initial"] = open_file(arguments.initial, arguments.load_initial)
     if len(arguments.velocity_errors or ()) == 1:
@@ -89,23 +94,23 @@ def open_flow(path: Path, arguments: Namespace) -> VelocityField:
 
 
 def grid_keywords(arguments: Namespace) -> dict[str, Any]:
-    """The keywords for a flow's grids that the options give, but for the radius and the fields."""
+    """Return the options as keywords of `covering_grid`, apart from the radius and the fields."""
     dims = arguments.dims or [64]
-    keywords = options.given(arguments, *options.OF_ESTIMATE, *options.OF_GRID)
+    keywords = given(arguments, *OF_ESTIMATE, *OF_GRID)
     return {"dims": dims[0] if len(dims) == 1 else dims, **keywords}
 
 
 class FieldChoice(NamedTuple):
-    """What to give as ``fields=``, the fields that come of it, and those of them to write."""
+    """The names of the fields that a command works with."""
 
-    asked: list[str]
-    computed: list[str]
-    written: list[str]
+    asked: list[str]  # what to pass as ``fields=``
+    computed: list[str]  # what the result will then hold
+    written: list[str]  # the part of that to write
 
 
 def choose_fields(flow: VelocityField, arguments: Namespace, fields: list[str]) -> FieldChoice:
     """Check `fields` and ``--only`` against the other options, before any work."""
-    keywords = options.given(arguments, *options.OF_ESTIMATE, "window", "only")
+    keywords = given(arguments, *OF_ESTIMATE, "window", "only")
     request = make_request(snapshot_of(flow), (1.0,), fields=fields, **keywords)
     keywords.pop("only", None)
     whole = make_request(snapshot_of(flow), (1.0,), fields=fields, **keywords)

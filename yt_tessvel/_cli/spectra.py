@@ -2,11 +2,14 @@
 
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
+
+import numpy as np
 
 from .._yt.flow import snapshot_of
 from .._yt.io.files import save
-from . import options, outputs
+from .._yt.results.spectra import PowerSpectra
+from . import outputs
+from .parser import given
 from .session import open_flow, say
 from .tables.linear_spectrum import read_spectrum
 
@@ -27,7 +30,7 @@ def run(arguments: Namespace) -> None:
         if (model := snapshot_of(flow).frame.cosmology) is None:
             raise ValueError("--spectrum is in Mpc/h, so it needs a snapshot with a cosmology")
         linear = read_spectrum(arguments.spectrum, model.hubble_constant)
-    spectra = flow.power_spectra(**options.given(arguments, "dims", "method"))
+    spectra = flow.power_spectra(**given(arguments, "dims", "method"))
     if path.suffix == ".csv":
         columns = {name: getattr(spectra, name) for name in _COLUMNS}
         columns["trusted"] = spectra.trusted.astype(int)
@@ -39,9 +42,14 @@ def run(arguments: Namespace) -> None:
         outputs.on_root(_draw, spectra, linear, picture, arguments.overwrite)
 
 
-def _draw(spectra: Any, linear: Any, path: Path, overwrite: bool) -> None:
+def _draw(
+    spectra: PowerSpectra, linear: tuple[np.ndarray, np.ndarray] | None, path: Path, overwrite: bool
+) -> None:
     """Write a picture of the spectra, against the linear (k, power) if that is given."""
-    from .._plots.spectra import plot_spectra  # only here: matplotlib is slow to load
+    from matplotlib.figure import Figure  # only here: matplotlib is slow to load
 
-    figure: Any = plot_spectra(spectra, linear).figure
+    from .._plots.spectra import plot_spectra
+
+    figure = plot_spectra(spectra, linear).figure
+    assert isinstance(figure, Figure)
     outputs.write_picture(figure.savefig, path, overwrite)

@@ -2,35 +2,67 @@
 
 import math
 from argparse import Namespace
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
+from .. import theory
+from .._errors import option
+from .._estimators.windows import WINDOWS
 from .._plots.statistics import plot_pdf
+from .._simulation import linear_spectrum
+from .._stats.convergence import Convergence
 from .._stats.moments import moments_table
+from .._stats.tables import table
+from .._yt.aliases import YTContainer
 from .._yt.analysis.statistics import moments, pdf
 from .._yt.flow import snapshot_of
 from .._yt.io.files import load
-from .._yt.log import warn
+from .._yt.log import info, warn
 from .._yt.results.fields import FIELD_TYPE
 from .._yt.results.grid import dataset_of
 from .._yt.units import arguments as checks
+from .._yt.units.cosmology import Cosmology
 from .._yt.units.frame import Frame
-from . import options, outputs
-from .parser import UsageError, check_radius, flag
-from .prediction import Prediction, predict
+from . import outputs
+from .parser import OF_ESTIMATE, OF_GRID, OF_PARTICLES, UsageError, check_radius, given
 from .session import choose_fields, grid_keywords, open_flow, say
+from .tables.linear_spectrum import read_spectrum
 
 _PANELS_IN_A_ROW = 3
 _SAMPLING_ERRORS = ("theta_error", "omega_error", "theta_rms_error", "t3_error", "t4_error")
 _FOR_A_SNAPSHOT = (
     *("radius", "dims", "convergence", "load", "load_initial", "initial"),
-    *(*options.OF_PARTICLES, *options.OF_ESTIMATE, *options.OF_GRID),
+    *(*OF_PARTICLES, *OF_ESTIMATE, *OF_GRID),
 )
+
+
+class _Prediction(NamedTuple):
+    """What perturbation theory expects: f, and the slopes and moments at each radius."""
+
+    f: float
+    n: list[float]
+    gamma2: list[float]
+    t3: list[float]
+    t4: list[float]
+
+    def columns(self) -> dict[str, ArrayLike]:
+        """Return the values as columns, with a row for each radius."""
+        values = self._asdict() | {"f": [self.f] * len(self.n)}
+        return {f"theory_{name}": column for name, column in values.items()}
+
+    def __str__(self) -> str:
+        rows = {"n": self.n, "gamma2": self.gamma2, "T3": self.t3, "T4": self.t4}
+        return table(
+            f"Perturbation theory at the same radii, for f = {self.f:.3f}",
+            [[name, *(f"{value:.2f}" for value in values)] for name, values in rows.items()],
+        )
 
 
 def run(arguments: Namespace) -> None:
@@ -47,7 +79,7 @@ def run(arguments: Namespace) -> None:
 
 
 def _is_saved(path: Path) -> bool:
-    """Whether this is a file that `save` wrote, or one by its name that is damaged."""
+    """Return whether this is a file that `save` wrote, or one by its name that is damaged."""
     if not path.exists():
         raise FileNotFoundError(f"there is no file {path}")
     try:
@@ -58,6 +90,7 @@ def _is_saved(path: Path) -> bool:
 
 
 def _of_snapshot(picture: Path, arguments: Namespace) -> None:
+    """Compute a snapshot's grids and report on them."""
     check_radius(arguments)
     flow = open_flow(arguments.snapshots[0], arguments)
     frame = snapshot_of(flow).frame
@@ -65,8 +98,8 @@ def _of_snapshot(picture: Path, arguments: Namespace) -> None:
     arguments.only = [field]
     asked = choose_fields(flow, arguments, []).asked
     radii = checks.radii(frame, arguments.radius) if arguments.radius else [None]
-    made = options.given(arguments, "window", "redshift_space")
-    predicted = predict(frame, field, [{"radius": radius, **made} for radius in radii], arguments)
+    made = given(arguments, "window", "redshift_space")
+    predicted = _predict(frame, field, [{"radius": radius, **made} for radius in radii], arguments)
 
     keywords, sampling = grid_keywords(arguments), []
     if arguments.convergence:  # first, since it refuses more than a grid does
@@ -77,9 +110,10 @@ def _of_snapshot(picture: Path, arguments: Namespace) -> None:
 
 
 def _of_saved_grids(picture: Path, arguments: Namespace) -> None:
-    if unused := options.given(arguments, *_FOR_A_SNAPSHOT):
+    """Load saved grids and report on them."""
+    if unused := given(arguments, *_FOR_A_SNAPSHOT):
         raise UsageError(
-            f"{flag(next(iter(unused)))} is for a snapshot, which is named alone; the values of "
+            f"{option(next(iter(unused)))} is for a snapshot, which is named alone; the values of "
             "saved grids are fixed"
         )
     grids = [load(path) for path in arguments.snapshots]
@@ -90,7 +124,7 @@ def _of_saved_grids(picture: Path, arguments: Namespace) -> None:
     field, predicted = _field(frames[0], arguments), None
     if len({(frame.cosmology, frame.length_cm) for frame in frames}) == 1:
         made = [grid.ds.parameters[FIELD_TYPE] for grid in grids]
-        predicted = predict(frames[0], field, made, arguments)
+        predicted = _predict(frames[0], field, made, arguments)
     else:
         warn("No theory is shown: the grids differ in their redshift, cosmology or units.")
     _report(grids, field, predicted, [], picture, arguments)
@@ -100,11 +134,60 @@ def _field(frame: Frame, arguments: Namespace) -> str:
     return arguments.field or ("theta" if frame.hubble else "velocity_divergence")
 
 
+def _predict(
+    frame: Frame, field: str, made: Sequence[Mapping[str, Any]], arguments: Namespace
+) -> _Prediction | None:
+    """Return the theory for grids with this provenance, or say why not and return None."""
+    model, f = frame.cosmology, arguments.growth_rate
+    if (need := _unmet_need(frame, field, made, arguments)) is not None:
+        info(f"No theory is shown: {need}.")
+        return None
+    if f is None and model is not None:
+        f = model.growth_rate
+    if model is None or arguments.index is not None:
+        n, gamma2 = [arguments.index] * len(made), [0.0] * len(made)
+    else:
+        radii = np.array([one["radius"] for one in made]) / frame.code_length((1, "Mpccm/h"), "R")
+        slopes = theory.spectral_slopes(radii, *_spectrum(model, arguments.spectrum))
+        n, gamma2 = (np.ravel(values).tolist() for values in slopes)
+    t3 = [float(theory.t3(index, f)) for index in n]
+    t4 = [float(theory.t4(*pair, f)) for pair in zip(n, gamma2, strict=True)]
+    return _Prediction(f, n, gamma2, t3, t4)
+
+
+def _unmet_need(
+    frame: Frame, field: str, made: Sequence[Mapping[str, Any]], arguments: Namespace
+) -> str | None:
+    """Return why the theory does not apply, or None if it does."""
+    for one in made:
+        if not one["radius"] or ("window" in one and not WINDOWS[one["window"]].is_ball):
+            return "it needs a top-hat window with a radius above 0"
+        if one.get("redshift_space") is not None:
+            return "it holds only in real space"
+    if frame.cosmology is None and None in (frame.hubble, arguments.growth_rate, arguments.index):
+        return "with no cosmology, it needs --hubble, --index and --growth-rate"
+    return None if field == "theta" else "it is that of theta"
+
+
+def _spectrum(model: Cosmology, path: Path | None) -> tuple[np.ndarray, np.ndarray]:
+    """Return the linear k and P(k): the user's table, else a fit for this cosmology."""
+    if path is not None:
+        return read_spectrum(path, model.hubble_constant)
+    info(
+        "The theory's n is from a fit for cold dark matter with no baryons; for the "
+        "simulation's own, give --spectrum."
+    )
+    k = np.geomspace(1e-5, 1e5, 1000)
+    return k, linear_spectrum(
+        k, omega_matter=min(model.omega_matter, 1), hubble_constant=model.hubble_constant
+    )
+
+
 def _report(
-    grids: list[Any],
+    grids: list[YTContainer],
     field: str,
-    predicted: Prediction | None,
-    sampling: list[Any],
+    predicted: _Prediction | None,
+    sampling: list[Convergence],
     picture: Path,
     arguments: Namespace,
 ) -> None:
@@ -126,8 +209,8 @@ def _report(
     outputs.write_picture(_figure(grids, field, predicted).savefig, picture, arguments.overwrite)
 
 
-def _labels(grids: list[Any], rows: Any) -> dict[str, Any]:
-    """The columns that tell the grids apart, with so many rows for each."""
+def _labels(grids: list[YTContainer], rows: int | list[int]) -> dict[str, ArrayLike]:
+    """Return the columns that tell the grids apart, with so many rows for each."""
     frames = [dataset_of(grid).frame for grid in grids]
     made, unit = [grid.ds.parameters[FIELD_TYPE] for grid in grids], frames[0].natural_unit()
     radii = [
@@ -139,11 +222,11 @@ def _labels(grids: list[Any], rows: Any) -> dict[str, Any]:
     return {name: np.repeat(values, rows) for name, values in columns.items()}
 
 
-def _pdf_columns(grids: list[Any], field: str) -> dict[str, Any]:
-    """The PDFs of all the grids, one after another."""
+def _pdf_columns(grids: list[YTContainer], field: str) -> dict[str, ArrayLike]:
+    """Return the PDFs of all the grids as columns, one grid after another."""
     found = [pdf(grid, field) for grid in grids]
     unit = f" [{found[0].units}]" if found[0].units else ""
-    parts: dict[str, list[Any]] = {
+    parts: dict[str, list[np.ndarray]] = {
         f"{field}_from{unit}": [one.edges[:-1] for one in found],
         f"{field}_to{unit}": [one.edges[1:] for one in found],
         "probability_density": [one.density for one in found],
@@ -154,8 +237,8 @@ def _pdf_columns(grids: list[Any], field: str) -> dict[str, Any]:
     return labels | {name: np.concatenate(arrays) for name, arrays in parts.items()}
 
 
-def _figure(grids: list[Any], field: str, predicted: Prediction | None) -> Figure:
-    """A panel for each grid."""
+def _figure(grids: list[YTContainer], field: str, predicted: _Prediction | None) -> Figure:
+    """Return a figure with the PDF of each grid in a panel of its own."""
     columns, rows = min(len(grids), _PANELS_IN_A_ROW), math.ceil(len(grids) / _PANELS_IN_A_ROW)
     figure = Figure(figsize=(5 * columns, 4 * rows), dpi=130, layout="constrained")
     for place, grid in enumerate(grids):

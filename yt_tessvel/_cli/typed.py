@@ -2,7 +2,6 @@
 
 import ast
 from pathlib import Path
-from typing import Any
 
 from .._yt.units.spelling import lengths, quantity
 
@@ -10,28 +9,28 @@ Quantity = tuple[float, str]
 
 
 def length(text: str) -> Quantity:
-    """One length with its unit."""
+    """Return one length with its unit."""
     if len(found := lengths(text)) != 1:
         raise ValueError(f'expected one length, got {len(found)} in "{text}"')
     return found[0]
 
 
 def radii(text: str) -> list[Quantity]:
-    """Different lengths, each with its unit."""
+    """Return one or more different lengths, each with its unit."""
     if len(set(found := lengths(text))) < len(found):
         raise ValueError("a radius is given twice")
     return found
 
 
 def corner(text: str) -> list[Quantity]:
-    """Three coordinates, or one that stands for all three."""
+    """Return three coordinates. One length stands for all three."""
     if len(found := lengths(text.strip("[]()"))) not in (1, 3):
         raise ValueError(f'expected one length or three, got {len(found)} in "{text}"')
     return found * (3 // len(found))
 
 
 def line_of_sight(text: str) -> str | list[Quantity]:
-    """An axis, or the observer's position."""
+    """Return an axis, or the observer's position."""
     if text.lower() in ("x", "y", "z"):
         return text.lower()
     if quantity(text) is None or len(found := lengths(text)) != 3:
@@ -40,19 +39,19 @@ def line_of_sight(text: str) -> str | list[Quantity]:
 
 
 def path(text: str) -> Path:
-    """A file's name, in which ~ is the home folder."""
+    """Return a file's name, in which ~ is the home folder."""
     return Path(text).expanduser()
 
 
 def hubble(text: str) -> Quantity:
-    """H(z), in km/s/Mpc unless it has a unit."""
+    """Return H(z), which is in km/s/Mpc unless it has a unit."""
     if (found := quantity(text)) is None:
         raise ValueError(f'expected a rate such as "70 km/s/Mpc", got "{text}"')
     return found[0], found[1] or "km/s/Mpc"
 
 
 def periodic(text: str) -> tuple[bool, ...]:
-    """Yes, no, or the axes that wrap."""
+    """Return whether each axis wraps, from "yes", "no" or the names of the axes."""
     axes = text.lower()
     axes = "xyz" if axes in ("yes", "true") else "" if axes in ("no", "false") else axes
     if not text or set(axes) - set("xyz,"):
@@ -60,8 +59,8 @@ def periodic(text: str) -> tuple[bool, ...]:
     return tuple(axis in axes for axis in "xyz")
 
 
-def keyword(text: str) -> tuple[str, Any]:
-    """NAME=VALUE, whose value is a Python literal or else plain text."""
+def keyword(text: str) -> tuple[str, object]:
+    """Return the two parts of NAME=VALUE. The value is a Python literal or else plain text."""
     name, equals, value = (part.strip() for part in text.partition("="))
     if not (equals and name.isidentifier()):
         raise ValueError(f'expected NAME=VALUE, such as parameter_file=run.param; got "{text}"')

@@ -8,6 +8,8 @@ import unicodedata
 from pathlib import Path
 from typing import NamedTuple
 
+from ..._errors import UnreadableFile
+
 #: How cells may be separated, in the order of preference where several readings are equally good.
 #: "\t+" is for tabs that align the columns, and " " for any white space.
 SEPARATORS = (";", "\t", "\t+", "|", " ", ",")
@@ -108,4 +110,5 @@ def _encoding(start: bytes, path: Path) -> str:
             is_mostly_ascii = encoding == "utf-8" or len(re.findall("[ -~]", text)) > len(text) / 2
             if controls <= len(text) / 20 and is_mostly_ascii:
                 return encoding
-    raise ValueError(f"{path} is {kind or 'a binary file'}, not a text table; save it as CSV")
+    error = UnreadableFile if kind is None or start.startswith(b"\x89HDF") else ValueError
+    raise error(f"{path} is {kind or 'a binary file'}, not a text table; save it as CSV")
