@@ -33,12 +33,12 @@ except FileExistsError:
 ONE_RANK_FAILS = """
 import sys
 from mpi4py import MPI
-from yt_tessvel._cli import grid, main, ranks
+from yt_tessvel._cli import grid, main
 def run(arguments):
     if MPI.COMM_WORLD.rank == 1:
         raise OSError("the disk of rank 1 is gone")
     MPI.COMM_WORLD.Barrier()
-grid.run, ranks._GRACE = run, 0.1
+grid.run, main._GRACE = run, 0.1
 sys.exit(main.main(["grid", "box", "-r", "8kpc"]))
 """
 
