@@ -17,14 +17,14 @@ Numbers give floats and arrays give arrays.
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from scipy.interpolate import CubicSpline
+from scipy.special import spherical_jn
 
 from ._runtime.plain_numbers import plain_numbers
-from ._theory import laplace
-from ._theory.variance import variance_slopes
 
 __all__ = [
     "spectral_slopes",
@@ -35,15 +35,34 @@ __all__ = [
     "theta_pdf_closed_form",
 ]
 
+_Array = NDArray[np.float64]
+#: A float where the argument was a number, and else an array.
+_Numbers = float | _Array
+
+_HIGHEST_EXPONENT = 21 / 13 * 0.9
+"""The largest b that we invert: n = −0.3 at ν = 21/13.
+
+For b > 1 the generating function has complex branch points, so its transform oscillates about
+zero far out in the tail. Here the dip has grown to nearly 1e-6 of the peak at s = 1.
+"""
+
+_STEP = 0.03
+_NODES = np.arange(0, 13, _STEP)
+_CHUNK = 128
+
+_LN_K_STEP = 1e-3
+_MOST_OUTSIDE = 0.01
+"""The share of the variance that may come from continuing the table's ends as power laws."""
+
 
 class SpectralSlopes(NamedTuple):
     """The arguments of `t4`, at one radius or at each of several."""
 
-    n: Any
-    gamma2: Any
+    n: _Numbers
+    gamma2: _Numbers
 
 
-def t3(n: ArrayLike, growth_rate: float = 1) -> Any:
+def t3(n: ArrayLike, growth_rate: float = 1) -> _Numbers:
     """Return the skewness T3 = ⟨θ³⟩/⟨θ²⟩² = −(26/7 + γ1)/f.
 
     Parameters
@@ -66,7 +85,7 @@ def t3(n: ArrayLike, growth_rate: float = 1) -> Any:
     return _plain(-(26 / 7 + gamma1) / _positive("growth_rate", growth_rate))
 
 
-def t4(n: ArrayLike, gamma2: ArrayLike = 0, growth_rate: float = 1) -> Any:
+def t4(n: ArrayLike, gamma2: ArrayLike = 0, growth_rate: float = 1) -> _Numbers:
     """Return the kurtosis T4 = (⟨θ⁴⟩ − 3⟨θ²⟩²)/⟨θ²⟩³.
 
     It is (12088/441 + 338/21 γ1 + 7/3 γ1² + 2/3 γ2)/f².
@@ -94,7 +113,7 @@ def t4(n: ArrayLike, gamma2: ArrayLike = 0, growth_rate: float = 1) -> Any:
 
 def theta_pdf(
     theta: ArrayLike, rms: float, n: float = -1, growth_rate: float = 1, nu: float = 21 / 13
-) -> Any:
+) -> _Numbers:
     """Return the probability density of θ, by an inverse Laplace transform. It is 0 for θ ≥ νf.
 
     Parameters
@@ -124,7 +143,7 @@ def theta_pdf(
     """
     rms, f, nu = _positive("rms", rms), _positive("growth_rate", growth_rate), _positive("nu", nu)
     n = _number("n", n)
-    highest = 3 * laplace.HIGHEST_EXPONENT / nu - 3
+    highest = 3 * _HIGHEST_EXPONENT / nu - 3
     if not -3 <= n <= highest + 1e-12:
         raise ValueError(
             f"n must be from -3 to {highest:.3g} (with nu = {nu:.4g}), got {n:g}: outside that "
@@ -133,11 +152,11 @@ def theta_pdf(
     x = -plain_numbers("theta", theta) / f
     result = np.where(np.isnan(x), np.nan, 0.0)
     inside = (x / nu > -1) & (x < 1e30)
-    result[inside] = laplace.density(x[inside], rms / f, nu * (n + 3) / 3, nu) / f
+    result[inside] = _inverse_laplace(x[inside], rms / f, nu * (n + 3) / 3, nu) / f
     return _plain(result)
 
 
-def theta_pdf_closed_form(theta: ArrayLike, rms: float, growth_rate: float = 1) -> Any:
+def theta_pdf_closed_form(theta: ArrayLike, rms: float, growth_rate: float = 1) -> _Numbers:
     """Return the probability density of θ for n = −1 and ν = 3/2. It is 0 for θ ≥ 3f/2.
 
     With λ = 1 − 2θ/(3f), the published expression reduces to the inverse Gaussian
@@ -167,7 +186,7 @@ def theta_pdf_closed_form(theta: ArrayLike, rms: float, growth_rate: float = 1) 
     return _plain(result)
 
 
-def theta_from_delta(delta: ArrayLike, growth_rate: float = 1) -> Any:
+def theta_from_delta(delta: ArrayLike, growth_rate: float = 1) -> _Numbers:
     """Return the mean θ at a density contrast: −(3/2) f ((1 + δ)^(2/3) − 1) (Bernardeau 1992).
 
     Parameters
@@ -225,30 +244,150 @@ def spectral_slopes(radius: ArrayLike, k: ArrayLike, power: ArrayLike) -> Spectr
         )
     if k[0] <= 0 or np.any(np.diff(k) <= 0) or np.any(power <= 0):
         raise ValueError("k and power must be positive, not logarithms, and k must ascend")
-    slopes = np.reshape([variance_slopes(r, k, power) for r in radii.flat], (*radii.shape, 2))
+    slopes = np.reshape([_variance_slopes(r, k, power) for r in radii.flat], (*radii.shape, 2))
     return SpectralSlopes(_plain(-slopes[..., 0] - 3), _plain(slopes[..., 1]))
 
 
-def _finite(name: str, value: Any) -> NDArray[np.float64]:
+def _finite(name: str, value: ArrayLike) -> _Array:
     values = plain_numbers(name, value)
     if not np.all(np.isfinite(values)):
         raise ValueError(f"{name} must be finite, got {value!r}")
     return values
 
 
-def _number(name: str, value: Any) -> float:
+def _number(name: str, value: ArrayLike) -> float:
     values = _finite(name, value)
     if values.ndim:
         raise ValueError(f"{name} must be one number, got an array of shape {values.shape}")
     return float(values)
 
 
-def _positive(name: str, value: Any) -> float:
+def _positive(name: str, value: ArrayLike) -> float:
     number = _number(name, value)
     if number <= 0:
         raise ValueError(f"{name} must be positive, got {number:g}")
     return number
 
 
-def _plain(values: Any) -> Any:
+def _plain(values: _Numbers) -> _Numbers:
     return values if np.ndim(values) else float(values)
+
+
+def _inverse_laplace(x: _Array, rms: float, exponent: float, nu: float) -> _Array:
+    """Return the PDF at a 1-D array of finite x > −ν (Bernardeau 1994). `exponent` is b below.
+
+    Write x = −θ/f, s for its rms, u = 1 + x/ν and b = ν (n + 3) / 3. The rate function is
+    ψ / s², with
+
+        ψ(x) = ν² (u − 1)² u^(b − 2) / 2,
+
+    and the cumulant generating function is its Legendre transform, a function of y = ψ′. The PDF is
+
+        p(x) = ∫ exp(((z − x) ψ′(z) − ψ(z)) / s²) dy / (2πi s²),    where y = ψ′(z),
+
+    up the imaginary y axis. With w = ln(1 + z/ν) as the variable there is no equation to solve
+    and no branch to follow, for the integrand is entire in w. So each x gets its own path, which
+    crosses the real axis at a saddle point and bends to where the integrand dies fast. The
+    trapezoidal rule then converges geometrically, and little cancels even far out in the tails.
+    """
+    survey = nu * np.expm1(np.linspace(-1, 1, 129) * min(20 * rms / nu, 8))
+    values, errors = _integrate(np.concatenate([survey, x]), rms, exponent, nu)
+    peak = values.max()
+    if not np.all(errors <= 1e-8 * peak):
+        raise ValueError(
+            f"the PDF's integral does not converge at rms / growth_rate = {rms:g} and nu = {nu:g}; "
+            "perturbation theory needs an rms below about 1, so use a larger radius"
+        )
+    if values.min() < -1e-6 * peak:
+        raise ValueError(
+            f"at rms / growth_rate = {rms:g} the theory gives no PDF for this n: its tail is "
+            f"negative, by {-values.min() / peak:.0e} of the peak; use a smaller rms or a lower n"
+        )
+    return np.maximum(values[len(survey) :], 0)
+
+
+def _turning_point(b: float) -> float:
+    """Return the u past which the saddle at z = x no longer rules the integral.
+
+    For b < 1 it is where ψ″ = 0, which is a saddle for every x. For b > 1 the roots of ψ″ are
+    complex, and the path must start outside them to pass near them.
+    """
+    if b < 1:
+        product = (1 - b) * (2 - b)
+        return (2 - b) * (3 - b) / (product + math.sqrt(2 * product))
+    return 1.5 * math.sqrt((2 - b) * (3 - b) / (b * (b - 1))) if b > 1 else math.inf
+
+
+def _integrate(x: _Array, rms: float, b: float, nu: float) -> tuple[_Array, _Array]:
+    """Return the inverse transform, and its error from doubling the step and from the last term.
+
+    The path is a hyperbola in v, which is u^(b − 3) over its value at the start. Far out,
+    −y is proportional to v. The two halves of the path are complex conjugates.
+    """
+    # The asymptotes' slope: enough to clear the complex saddles of b > 1, and well short of 1,
+    # where the path would no longer descend from a Gaussian's saddle.
+    bend = 0.4 + 0.8 * max(b - 1, 0)
+    hyperbola = 1j * np.sinh(_NODES) + bend * (np.cosh(_NODES) - 1)
+    tangent = 1j * np.cosh(_NODES) + bend * np.sinh(_NODES)
+    tangent[0] /= 2  # the trapezoidal rule's end weight
+    values, errors = np.empty_like(x), np.empty_like(x)
+    for first in range(0, len(x), _CHUNK):
+        run = slice(first, first + _CHUNK)
+        here = x[run, None]
+        start = np.minimum(np.log1p(here / nu), math.log(_turning_point(b)))
+        width = np.minimum((3 - b) * rms / nu * np.exp(np.minimum(start, 0) * (1 - b / 2)), 1)
+        v = 1 - width * hyperbola
+        w = start - np.log(v) / (3 - b)
+        dw = width * tangent / ((3 - b) * v)
+
+        excess = np.expm1(w)
+        u = np.exp(w)
+        power = np.exp((b - 3) * w)
+        psi = nu**2 / 2 * excess**2 * power * u
+        y = nu / 2 * excess * power * (b * excess + 2)
+        dy = nu / 2 * power * (b * (b - 1) * excess**2 + 4 * (b - 1) * excess + 2) * dw
+        with np.errstate(over="ignore", invalid="ignore", under="ignore"):
+            terms = np.exp(((nu * excess - here) * y - psi) / rms**2) * dy
+            terms *= _STEP / (np.pi * rms**2)
+            values[run] = terms.imag.sum(axis=1)
+            coarse = 2 * terms.imag[:, ::2].sum(axis=1)
+            errors[run] = np.abs(values[run] - coarse) + np.abs(terms[:, -1])
+    return values, errors
+
+
+def _window_squared(x: _Array) -> _Array:
+    """Return the square of the top hat's transform W(x), or its mean where it oscillates fast."""
+    return np.where(x < 200, (3 * spherical_jn(1, x) / x) ** 2, 4.5 / x**4)
+
+
+def _variance_slopes(radius: float, k: _Array, power: _Array) -> tuple[float, float]:
+    """Return γ1 and γ2, the first two derivatives of ln σ² by ln R.
+
+    σ² is proportional to ∫ k³ P(k) W²(kR) d ln k. At fixed kR the derivatives fall on P and
+    not on the oscillating W. So with t = d ln(k³ P)/d ln k, and averages weighted by that
+    integrand, γ1 = −⟨t⟩ and γ2 = ⟨dt/d ln k⟩ + ⟨t²⟩ − ⟨t⟩².
+    """
+    log_k = np.log(k)
+    spline = CubicSpline(log_k, 3 * log_k + np.log(power))
+    count = int((log_k[-1] - log_k[0]) / _LN_K_STEP) + 2
+    edges, step = np.linspace(log_k[0], log_k[-1], count, retstep=True)
+    nodes = edges[:-1] + step / 2
+    inside = step * np.exp(spline(nodes)) * _window_squared(np.exp(nodes) * radius)
+
+    low, high = spline(log_k[[0, -1]], 1)
+    below = k[0] ** 3 * power[0] / low if low > 0 else np.inf
+    above = 4.5 * power[-1] / (k[-1] * radius**4 * (4 - high)) if high < 4 else np.inf
+    for outside, cure in ((below, "lower"), (above, "higher")):
+        if not outside <= _MOST_OUTSIDE * inside.sum():
+            raise ValueError(
+                f"the table, from k = {k[0]:.3g} to {k[-1]:.3g}, does not cover radius {radius:g}: "
+                f"over {_MOST_OUTSIDE:.0%} of the variance lies at {cure} k. Extend it, and check "
+                "that the radius is in the unit of 1/k"
+            )
+
+    weights = np.r_[below, inside, above]
+    tilt = np.r_[low, spline(nodes, 1), high]
+    curvature = np.r_[0, spline(nodes, 2), 0]
+    mean_tilt = np.average(tilt, weights=weights)
+    gamma2 = np.average(curvature + (tilt - mean_tilt) ** 2, weights=weights)
+    return -float(mean_tilt), float(gamma2)

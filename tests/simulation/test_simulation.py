@@ -7,8 +7,7 @@ from scipy.special import hyp2f1
 
 from yt_tessvel._simulation import linear_spectrum, make_snapshot
 from yt_tessvel._simulation.cosmology import growth
-from yt_tessvel._simulation.gravity import Mesh, evolve
-from yt_tessvel._simulation.initial import displacements, gaussian_modes
+from yt_tessvel._simulation.particle_mesh import Mesh, displacements, evolve, gaussian_modes
 from yt_tessvel._simulation.snapshot import lattice
 
 

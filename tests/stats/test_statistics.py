@@ -10,8 +10,7 @@ from scipy import special, stats
 from yt_tessvel import VelocityField, theory
 from yt_tessvel._plots.statistics import plot_comparison, plot_conditional, plot_pdf
 from yt_tessvel._stats.moments import measure_moments, measure_slopes, moments_table
-from yt_tessvel._stats.sample_variance import Blocks
-from yt_tessvel._stats.subvolumes import split
+from yt_tessvel._stats.sample_variance import Blocks, split
 from yt_tessvel._stats.tables import with_error
 from yt_tessvel._yt.analysis.statistics import conditional, growth_rate, moments, pdf, slopes
 

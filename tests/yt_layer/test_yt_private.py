@@ -14,11 +14,12 @@ from yt.utilities.object_registries import data_object_registry, output_type_reg
 
 import yt_tessvel
 from yt_tessvel._yt.compat import fields, plots
+from yt_tessvel._yt.on_demand.painter import Painter
 
 PACKAGE = Path(yt_tessvel.__file__).parent
-PRIVATE = PACKAGE / "_yt" / "yt_private"
-#: Subclasses of yt's frontends, which the tests of reading pin.
-FRONTENDS = PACKAGE / "_yt" / "reading" / "mended"
+PRIVATE = PACKAGE / "_yt" / "compat"
+#: It holds subclasses of yt's frontends, which the tests of reading pin.
+FRONTENDS = PACKAGE / "_yt" / "snapshot"
 NAMED_TUPLES = {"_replace", "_asdict", "_make", "_fields"}
 
 
@@ -83,7 +84,7 @@ def test_the_methods_that_we_wrap_keep_their_arguments(owner, name, first):
 
 
 def test_our_classes_stay_out_of_yts_registries(box_grid):
-    plots.painter_of(fake_particle_ds())
+    Painter(fake_particle_ds())
     enrolled = [*data_object_registry.values(), *output_type_registry.values()]
     grids = [kind for kind in enrolled if kind in type(box_grid.ds).__mro__[:2]]
     assert not grids and all(

@@ -11,14 +11,14 @@ Provenance = Mapping[str, Any]
 
 
 def method_label(made: Provenance) -> str:
-    """The method, such as "Delaunay (thinned)"."""
+    """Return the method, such as "Delaunay (thinned)"."""
     method = METHODS[made["method"]]
     label = method.label[0].upper() + method.label[1:]
     return label + (" (thinned)" if made.get("thin") and method.is_thinned else "")
 
 
 def window_label(made: Provenance) -> str:
-    """The smoothing, such as "$R$ = 8 cMpc/h (Gaussian)"."""
+    """Return the smoothing, such as "$R$ = 8 cMpc/h (Gaussian)"."""
     window = WINDOWS[made["window"]]
     if not window.has_radius:
         return f"{window.label} averages"
@@ -27,7 +27,7 @@ def window_label(made: Provenance) -> str:
 
 
 def space_labels(made: Provenance) -> list[str]:
-    """Nothing in real space, and otherwise a note such as "redshift space along $z$"."""
+    """Return a note such as "redshift space along $z$", or none in real space."""
     seen = made.get("redshift_space")
     if seen is None:
         return []
@@ -35,5 +35,5 @@ def space_labels(made: Provenance) -> list[str]:
 
 
 def length_label(text: str) -> str:
-    """A length with yt's comoving units spelt as in papers: "cMpc" for "Mpccm"."""
+    """Return a length with yt's comoving units spelt as in papers: "cMpc" for "Mpccm"."""
     return re.sub(r"(\w?pc)cm", r"c\1", text)

@@ -6,15 +6,34 @@ from typing import Any
 import numpy as np
 from yt.visualization.plot_window import ProjectionPlot, PWViewerMPL, SlicePlot
 
+from .._errors import option
+from .._estimators.windows import WINDOWS
 from .._stats.web import WEB_CLASSES, WEB_THRESHOLD
-from .._yt.analysis.statistics import Field
+from .._yt.aliases import (
+    FieldKey,
+    FieldName,
+    FieldNames,
+    Length,
+    Lengths,
+    Positions,
+    YTContainer,
+    YTDataset,
+)
+from .._yt.analysis.statistics import field_key, read
 from .._yt.analysis.web import checked_threshold, classify_web, web_field
-from .._yt.compat.fields import Key
+from .._yt.compat.plots import YTPlot
+from .._yt.flow import VelocityField, sampler_of, snapshot_of
+from .._yt.log import info
+from .._yt.on_demand import derived
+from .._yt.on_demand.painter import find_extremum
+from .._yt.request import field_list
+from .._yt.results.fields import FIELD_TYPE, TABLE
+from .._yt.results.grid import dataset_of, grid_of
+from .._yt.units import arguments
 from .._yt.units.frame import AXES
 from . import style
 from .labels import length_label
-from .sources import GridSource, make_source
-from .window import ObliqueWindow, Window, make_window
+from .window import Axis, ObliqueWindow, Window, make_window
 
 _SLICE_CELLS, _PROJECTION_CELLS = 512, 64
 _LEAST_PIXELS = 800
@@ -22,17 +41,19 @@ _BY_VOLUME = ("index", "ones")
 #: The options that go to yt's plot.
 _LOOKS = ("axes_unit", "aspect", "buff_size", "fontsize", "north_vector", "origin", "window_size")
 
+_SEARCH_RADIUS = 1 / 32  # of the box, for the centre of a map whose window has no radius
+
 
 def plot_slice(
-    source: Any,
-    field: Field | Sequence[Field] = "theta",
+    source: VelocityField | YTContainer,
+    field: FieldName | Sequence[FieldName] = "theta",
     *,
-    axis: Any = "z",
-    center: Any = None,
-    width: Any = None,
-    radius: Any = None,
+    axis: Axis = "z",
+    center: Positions | None = None,
+    width: Lengths | None = None,
+    radius: Length | None = None,
     resolution: int | None = None,
-    **options: Any,
+    **options: object,
 ) -> PWViewerMPL:
     """Return a yt slice with comoving axes and, for a signed field, colours centred on 0.
 
@@ -71,7 +92,7 @@ def plot_slice(
     ['omega.png']
     """
     looks = _take_looks(options)
-    data, keys = make_source(source, field, options | {"radius": radius, "resolution": resolution})
+    data, keys = _source(source, field, options | {"radius": radius, "resolution": resolution})
     window = make_window(data.frame, data.locate, axis, center, width)
     if isinstance(window, ObliqueWindow):
         ds, more = data.oblique()
@@ -83,16 +104,16 @@ def plot_slice(
 
 
 def plot_projection(
-    source: Any,
-    field: Field | Sequence[Field] = "theta",
+    source: VelocityField | YTContainer,
+    field: FieldName | Sequence[FieldName] = "theta",
     *,
-    axis: Any = "z",
-    center: Any = None,
-    width: Any = None,
-    depth: Any = None,
-    radius: Any = None,
+    axis: Axis = "z",
+    center: Positions | None = None,
+    width: Lengths | None = None,
+    depth: Length | None = None,
+    radius: Length | None = None,
     resolution: int | None = None,
-    **options: Any,
+    **options: object,
 ) -> PWViewerMPL:
     """Return a yt projection of the mean along the line of sight, leaving out what is NaN.
 
@@ -117,19 +138,19 @@ def plot_projection(
     ['sigma.png']
     """
     looks = _take_looks(options) | {"weight_field": _BY_VOLUME}
-    data, keys = make_source(source, field, options | {"radius": radius, "resolution": resolution})
+    data, keys = _source(source, field, options | {"radius": radius, "resolution": resolution})
     window = make_window(data.frame, data.locate, axis, center, width, depth)
-    normal: Any
+    normal: int | np.ndarray
     if isinstance(window, ObliqueWindow):
         ds, more = data.oblique()
         normal, along, deep = window.normal, "", window.depth
         layout = _oblique_layout(ds, window) | more | {"depth": deep}
-        if isinstance(data, GridSource):
+        if isinstance(data, _GridSource):
             layout["data_source"] = _defined_cells(ds, ds.all_data(), keys)
     else:
         ds = data.grid(window, _PROJECTION_CELLS, flat=False).ds
         normal, along = window.axis, f" along ${AXES[window.axis]}$"
-        cells, deep = _slab(ds, window if isinstance(data, GridSource) else None, window.axis)
+        cells, deep = _slab(ds, window if isinstance(data, _GridSource) else None, window.axis)
         layout = _layout(ds, window) | {"data_source": _defined_cells(ds, cells, keys)}
     plot = ProjectionPlot(ds, normal, keys, **layout | looks)
     over = "the box" if deep is None else length_label(ds.frame.describe(deep))
@@ -137,15 +158,15 @@ def plot_projection(
 
 
 def plot_web(
-    source: Any,
+    source: VelocityField | YTContainer,
     *,
     threshold: float = WEB_THRESHOLD,
-    axis: Any = "z",
-    center: Any = None,
-    width: Any = None,
-    radius: Any = None,
+    axis: Axis = "z",
+    center: Positions | None = None,
+    width: Lengths | None = None,
+    radius: Length | None = None,
     resolution: int | None = None,
-    **options: Any,
+    **options: object,
 ) -> PWViewerMPL:
     """Return a yt slice of voids, sheets, filaments and knots, with a legend.
 
@@ -168,7 +189,7 @@ def plot_web(
     """
     threshold, looks = checked_threshold(threshold), _take_looks(options)
     options |= {"radius": radius, "resolution": resolution}
-    data, _ = make_source(source, "web_class", options)
+    data, _ = _source(source, "web_class", options)
     window = make_window(data.frame, data.locate, axis, center, width)
     if isinstance(window, ObliqueWindow):
         ds, more = data.oblique()
@@ -179,7 +200,7 @@ def plot_web(
         key = web_field(ds, threshold)
         plot = _slice(ds, [key], window, looks)
     labels = [name.capitalize() for name in WEB_CLASSES]
-    if isinstance(data, GridSource):
+    if isinstance(data, _GridSource):
         shares = classify_web(ds, threshold=threshold).fractions.values()
         labels = [f"{label} {share:.1%}" for label, share in zip(labels, shares, strict=True)]
     style.describe(plot, ds, rf"$\lambda_{{\rm th}}$ = {threshold:g}")
@@ -192,7 +213,7 @@ def _take_looks(options: dict[str, Any]) -> dict[str, Any]:
     return {name: options.pop(name) for name in _LOOKS if name in options}
 
 
-def _finish(plot: Any, ds: Any, keys: list[Key], *notes: str) -> Any:
+def _finish(plot: YTPlot, ds: YTDataset, keys: list[FieldKey], *notes: str) -> YTPlot:
     """Give a plot its caption and colours, and return it."""
     style.describe(plot, ds, *notes)
     for key in keys:
@@ -200,21 +221,21 @@ def _finish(plot: Any, ds: Any, keys: list[Key], *notes: str) -> Any:
     return plot
 
 
-def _cell(ds: Any) -> np.ndarray:
-    """The sides of a grid's cells in code_length."""
+def _cell(ds: YTDataset) -> np.ndarray:
+    """Return the sides of a grid's cells in code_length."""
     return np.subtract(ds.frame.right, ds.frame.left) / ds.domain_dimensions
 
 
-def _slice(ds: Any, keys: list[Key], window: Window, looks: dict[str, Any]) -> Any:
-    """The slice through the centres of the cells that hold the window's plane."""
+def _slice(ds: YTDataset, keys: list[FieldKey], window: Window, looks: dict[str, Any]) -> YTPlot:
+    """Return the slice through the centres of the cells that hold the window's plane."""
     axis, first, cell = window.axis, ds.frame.left[window.axis], _cell(ds)[window.axis]
     layer = min(int((window.plane - first) / cell + 1e-9), ds.domain_dimensions[axis] - 1)
     window = window._replace(plane=first + (layer + 0.5) * cell)
     return SlicePlot(ds, axis, keys, **_layout(ds, window) | looks)
 
 
-def _slab(ds: Any, window: Window | None, axis: int) -> tuple[Any, float]:
-    """The cells whose centres lie within the window's depth, or all cells, and their depth."""
+def _slab(ds: YTDataset, window: Window | None, axis: int) -> tuple[YTContainer, float]:
+    """Return the cells centred within the window's depth, or all cells, and their depth."""
     left, right, cell = np.array(ds.frame.left), np.array(ds.frame.right), _cell(ds)[axis]
     if window is None:
         return ds.box(left, right), right[axis] - left[axis]
@@ -228,16 +249,16 @@ def _slab(ds: Any, window: Window | None, axis: int) -> tuple[Any, float]:
     return ds.box(left, right), np.ptp(ends) * cell
 
 
-def _defined_cells(ds: Any, cells: Any, keys: list[Key]) -> Any:
-    """The cells in which none of the fields is NaN."""
+def _defined_cells(ds: YTDataset, cells: YTContainer, keys: list[FieldKey]) -> YTContainer:
+    """Return the cells in which none of the fields is NaN."""
     for key in keys:
         if np.isnan(ds.all_data()[key]).any():
             cells = cells.exclude_nan(key)
     return cells
 
 
-def _layout(ds: Any, window: Window) -> dict[str, Any]:
-    """yt's options for a window along an axis, with a whole number of pixels in each cell."""
+def _layout(ds: YTDataset, window: Window) -> dict[str, Any]:
+    """Return yt's options for a window along an axis, with whole pixels in each cell."""
     sides = window.sides[window.across]
     cells = np.maximum(np.rint(sides / _cell(ds)[window.across]), 1).astype(int)
     center = (window.left + window.right) / 2
@@ -246,14 +267,122 @@ def _layout(ds: Any, window: Window) -> dict[str, Any]:
     return _place(ds, center, sides) | {"origin": "native", "buff_size": pixels}
 
 
-def _oblique_layout(ds: Any, window: ObliqueWindow) -> dict[str, Any]:
+def _oblique_layout(ds: YTDataset, window: ObliqueWindow) -> dict[str, Any]:
     return _place(ds, window.center, window.widths)
 
 
-def _place(ds: Any, center: np.ndarray, sides: np.ndarray) -> dict[str, Any]:
-    """yt's options for the middle and the sides of a map."""
+def _place(ds: YTDataset, center: np.ndarray, sides: np.ndarray) -> dict[str, Any]:
+    """Return yt's options for the middle and the sides of a map."""
     return {
         "center": ds.arr(center, "code_length"),
         "width": tuple((side, "code_length") for side in sides.tolist()),
         "axes_unit": style.length_unit(ds.frame, sides.max()),
     }
+
+
+class _GridSource:
+    """A grid as the source of a map, which shows its cells as they are."""
+
+    def __init__(self, source: object, keys: list[FieldKey], options: dict[str, Any]) -> None:
+        self._grid, self._keys = grid_of(source), keys
+        if not hasattr(self._grid, "ds"):
+            raise TypeError(
+                "a map needs a VelocityField or a grid from its covering_grid, got "
+                f"{type(source).__name__}; after add_fields, give a snapshot to yt.SlicePlot"
+            )
+        self.frame = dataset_of(self._grid).frame
+        if options:
+            raise TypeError(
+                f"{', '.join(options)}: a grid's values are fixed, so it takes no such option; to "
+                "compute new ones, pass the VelocityField"
+            )
+
+    def locate(self, kind: str, field: FieldName | None) -> np.ndarray:
+        """Return the centre of the cell with the "min" or "max" of a field (the density)."""
+        if field is None:
+            densities = [
+                name for name in ("density", "delta") if name in self._grid.ds.values.fields
+            ]
+            field = densities[0] if densities else self._keys[0]
+            info(f"Centring the map on the {kind} of {field}.")
+        values = read(self._grid, field)[0]
+        if np.isnan(values).all():
+            raise ValueError(f"{field!r} is NaN in every cell, so it has no {kind}")
+        cell = np.unravel_index(getattr(np, f"nanarg{kind}")(values), values.shape)
+        sides = np.subtract(self.frame.right, self.frame.left)
+        return self.frame.left + (np.array(cell) + 0.5) * sides / values.shape
+
+    def grid(self, window: Window, resolution: int, *, flat: bool) -> YTContainer:
+        """Return the grid itself."""
+        return self._grid
+
+    def oblique(self) -> tuple[YTDataset, dict[str, Any]]:
+        """Return the dataset for an oblique plot, and further options for that plot."""
+        return self._grid.ds, {}
+
+
+class _FlowSource:
+    """A `VelocityField` as the source of a map, which evaluates it only where the map lies."""
+
+    def __init__(self, flow: VelocityField, keys: list[FieldKey], options: dict[str, Any]) -> None:
+        self._flow, self.frame, self._options = flow, snapshot_of(flow).frame, dict(options)
+        window = WINDOWS.get(options.get("window", ""))
+        self._has_radius = window is None or window.has_radius
+        if self._has_radius and "radius" not in options:
+            example = option("radius", (8, "Mpccm/h"))
+            raise TypeError(f"a map of a VelocityField needs a radius, such as {example}")
+        given = self._options.pop("resolution", None)
+        self._resolution = None if given is None else arguments.whole(given, "resolution")
+        self._asked = field_list(snapshot_of(flow), options.get("fields"))
+        self._options["fields"] = self._fields([name for _, name in keys])
+
+    def locate(self, kind: str, field: FieldName | None) -> np.ndarray:
+        """Return where a field, by default δ, has its "min" or "max" under a top hat."""
+        name = "delta" if field is None else field_key(field)[1]
+        radius = arguments.radius(self.frame, self._options.get("radius", 0))
+        if radius == 0:
+            radius = _SEARCH_RADIUS * np.subtract(self.frame.right, self.frame.left).max()
+        options = {key: v for key, v in self._options.items() if key in ("method", "mesh")}
+        options["fields"] = self._fields([name])
+        sampler = sampler_of(self._flow, (radius, "code_length"), **options)
+        if name not in sampler.fields:
+            raise sampler(np.empty((0, 3))).missing(name)
+        return find_extremum(lambda x: sampler(x).evaluate(name), self.frame, radius, kind)[1]
+
+    def grid(self, window: Window, resolution: int, *, flat: bool) -> YTContainer:
+        """Measure a grid over the window: `resolution` cells wide, and one deep if `flat`."""
+        cell = window.sides[window.across].max() / (self._resolution or resolution)
+        left, right = window.left.copy(), window.right.copy()
+        if flat:
+            left[window.axis], right[window.axis] = window.plane - cell / 2, window.plane + cell / 2
+        dims = np.maximum(np.rint((right - left) / cell), 1).astype(int).tolist()
+        return self._flow.covering_grid(
+            dims=dims, left_edge=left, right_edge=right, **self._options
+        )
+
+    def oblique(self) -> tuple[YTDataset, dict[str, Any]]:
+        """Return a dataset that evaluates the flow at a plot's pixels, and options for the plot."""
+        if not self._has_radius:
+            raise ValueError("cells lie along the axes; for an oblique map of them, plot a grid")
+        ds = derived.dataset_without_cells(sampler_of(self._flow, **self._options))
+        return ds, {"buff_size": (self._resolution,) * 2} if self._resolution else {}
+
+    def _fields(self, names: list[str]) -> list[FieldName]:
+        """Return the user's ``fields=``, and what these fields need."""
+        # Once a particle field was asked for, another name may be that of its gradient.
+        return self._asked + [name for name in names if name in TABLE or not self._asked]
+
+
+def _source(
+    source: object, field: FieldNames, options: dict[str, Any]
+) -> tuple[_GridSource | _FlowSource, list[FieldKey]]:
+    """Return the source of a map, and the keys of its one field or several."""
+    is_pair = isinstance(field, tuple) and len(field) == 2 and isinstance(field[0], str)
+    is_one = not isinstance(field, list | tuple) or (is_pair and field[0] not in TABLE)
+    keys = [field_key(each) for each in ([field] if is_one else field)]
+    if not keys:
+        raise ValueError(f'field is empty; give a name such as "theta", or ("{FIELD_TYPE}", name)')
+    given = {name: value for name, value in options.items() if value is not None}
+    if isinstance(source, VelocityField):
+        return _FlowSource(source, keys, given), keys
+    return _GridSource(source, keys, given), keys

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib import colormaps
@@ -10,9 +10,9 @@ from matplotlib.colors import ListedColormap, LogNorm
 from numpy.typing import ArrayLike
 
 from .. import theory
-from .._stats.subvolumes import Array, checked
+from .._stats.sample_variance import Array, checked
+from .._yt.aliases import FieldName, YTContainer
 from .._yt.analysis.statistics import (
-    Field,
     conditional,
     field_key,
     moments,
@@ -36,8 +36,8 @@ _THETA = ("tessvel", "theta")
 
 
 def plot_pdf(
-    grid: Any,
-    field: Field = "theta",
+    grid: YTContainer,
+    field: FieldName = "theta",
     *,
     n: float | None = None,
     growth_rate: GrowthRate = "cosmology",
@@ -111,7 +111,7 @@ def plot_pdf(
 
 
 def plot_comparison(
-    grid_x: Any, grid_y: Any, field: Field = "theta", *, ax: Axes | None = None
+    grid_x: YTContainer, grid_y: YTContainer, field: FieldName = "theta", *, ax: Axes | None = None
 ) -> Axes:
     """Plot a field of one grid against the same field of another, cell by cell.
 
@@ -171,8 +171,8 @@ def plot_comparison(
 
 
 def plot_conditional(
-    grid: Any,
-    field: Field = "theta",
+    grid: YTContainer,
+    field: FieldName = "theta",
     *,
     growth_rate: GrowthRate | None = "cosmology",
     bins: int | ArrayLike = 30,
@@ -232,8 +232,8 @@ def plot_conditional(
     return ax
 
 
-def _conditional_theory(grid: Any, growth_rate: GrowthRate) -> float | None:
-    """The f of the curve of θ against δ, or None if the theory does not hold for this grid."""
+def _conditional_theory(grid: YTContainer, growth_rate: GrowthRate) -> float | None:
+    """Return the f of the curve of θ against δ, or None if the theory does not hold here."""
     f = growth_rate_of(getattr(grid.ds, "frame", None), growth_rate)
     if space_labels(settings(grid)) and growth_rate != "cosmology":
         require_top_hat(grid)
@@ -243,7 +243,7 @@ def _conditional_theory(grid: Any, growth_rate: GrowthRate) -> float | None:
 
 
 def _both_defined(x: Array, y: Array) -> tuple[Array, Array]:
-    """The values of the cells in which neither field is NaN."""
+    """Return the values of the cells in which neither field is NaN."""
     keep = ~np.isnan(checked(x + y))
     return x[keep], y[keep]
 
@@ -268,8 +268,8 @@ def _shade(ax: Axes, x: Array, y: Array, x_ends: Array, y_ends: Array) -> None:
     )
 
 
-def _label(grid: Any, field: Field) -> str:
-    """The field's display name, with the unit in which `read` returns it."""
+def _label(grid: YTContainer, field: FieldName) -> str:
+    """Return the field's display name, with the unit in which `read` returns it."""
     key = field_key(field)
     name = grid.ds.field_info[key].get_latex_display_name()
     name = name.replace(REDSHIFT_SPACE.replace(" ", r"\ "), "")  # the legend says it
@@ -277,11 +277,11 @@ def _label(grid: Any, field: Field) -> str:
     return name if units.is_dimensionless else f"{name} (${units.latex_repr}$)"
 
 
-def _smoothing(grid: Any) -> str:
-    """The window and, if it is not real space, the space."""
+def _smoothing(grid: YTContainer) -> str:
+    """Return the window and, if it is not real space, the space."""
     made = settings(grid)
     return ", ".join([window_label(made), *space_labels(made)])
 
 
-def _recipe(grid: Any) -> str:
+def _recipe(grid: YTContainer) -> str:
     return f"{method_label(settings(grid))}, {_smoothing(grid)}"

@@ -2,15 +2,16 @@
 
 import re
 from functools import partial
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, TwoSlopeNorm
+from matplotlib.font_manager import FontProperties
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from .._yt.compat.annotations import annotate, rewrite_unit_labels
-from .._yt.compat.fields import Key
+from .._yt.aliases import FieldKey, YTDataset
+from .._yt.compat.plots import YTPlot, annotate, rewrite_unit_labels
 from .._yt.results.fields import FIELD_TYPE, TABLE
 from .._yt.units.frame import Frame
 from .labels import space_labels, window_label
@@ -23,11 +24,11 @@ _RISE_IN_CLUSTERS = ("delta", "web_eigenvalue_1", "web_eigenvalue_2", "web_eigen
 
 
 def length_unit(frame: Frame, size: float) -> str:
-    """The unit for the axes of a map that is so wide in code_length."""
+    """Return the unit for the axes of a map that is so wide in code_length."""
     return frame.describe(size / 10).split()[-1]
 
 
-def describe(plot: Any, ds: Any, *notes: str) -> None:
+def describe(plot: YTPlot, ds: YTDataset, *notes: str) -> None:
     """Say on the plot how the field was smoothed, and which lengths are comoving."""
     plot.tessvel_dataset = ds  # yt holds it only weakly
     comoving = partial(re.sub, r"(\\rm\{\w+\}.*)\\,\(1\+z\)\^\{-1\}", r"comoving\\ \1")
@@ -49,7 +50,7 @@ def describe(plot: Any, ds: Any, *notes: str) -> None:
     )
 
 
-def colour(plot: Any, key: Key) -> None:
+def colour(plot: YTPlot, key: FieldKey) -> None:
     """Choose a field's unit, its colours and their range."""
     ds, name = plot.ds, key[1] if key[0] == FIELD_TYPE else None
     _choose_unit(plot, key)
@@ -71,7 +72,7 @@ def colour(plot: Any, key: Key) -> None:
         plot.set_zlim(key, ds.quan(shown.min(), image.units), ds.quan(top, image.units))
 
 
-def colour_web(plot: Any, key: Key, labels: list[str]) -> None:
+def colour_web(plot: YTPlot, key: FieldKey, labels: list[str]) -> None:
     """Give each class of the web its own colour, and a legend in place of the colour bar."""
     plot.set_antialias(False)  # the mean of a void and a filament is not a sheet
     plot.set_cmap(key, ListedColormap(_WEB_COLOURS))
@@ -81,7 +82,7 @@ def colour_web(plot: Any, key: Key, labels: list[str]) -> None:
     annotate(plot, partial(_draw_legend, labels))
 
 
-def _choose_unit(plot: Any, key: Key) -> None:
+def _choose_unit(plot: YTPlot, key: FieldKey) -> None:
     """Show our velocities in km/s, and their gradients in km/s per Mpc or kpc."""
     ds, unit = plot.ds, str(plot.frb[key].units)
     length = "Mpc" if ds.frame.cosmology else length_unit(ds.frame, ds.domain_width.d.max())
@@ -89,18 +90,18 @@ def _choose_unit(plot: Any, key: Key) -> None:
         plot.set_unit(key, "km/s" if unit == "cm/s" else f"km/s/{length}")
 
 
-def _tick_both_slopes(axes: Any, font: Any) -> None:
+def _tick_both_slopes(axes: Axes, font: FontProperties) -> None:
     """Give the half of δ's colour bar that runs from −1 to 0 ticks of its own."""
     image = axes.images[0]
-    if isinstance(image.norm, TwoSlopeNorm):
+    if isinstance(image.norm, TwoSlopeNorm) and image.colorbar is not None:
         top = image.get_clim()[1]
         above = MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(0, top)
         image.colorbar.set_ticks([-1, -0.5, *(tick for tick in above if tick <= top)])
 
 
-def _draw_legend(labels: list[str], axes: Any, font: Any) -> None:
+def _draw_legend(labels: list[str], axes: Axes, font: FontProperties) -> None:
     """Draw the legend of the web's classes along the bottom of a map."""
-    font.set_size(0.8 * font.get_size())
+    font.set_size(0.8 * font.get_size_in_points())
     axes.legend(
         [Patch(facecolor=colour, edgecolor="0.3") for colour in _WEB_COLOURS],
         labels,

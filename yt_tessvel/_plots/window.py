@@ -1,18 +1,21 @@
 """What a map shows: the part of space, from arguments in any of the forms that yt takes."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from .._yt.aliases import FieldName, Length, Lengths, Positions
 from .._yt.units import arguments
 from .._yt.units.frame import AXES, Frame
 from .._yt.units.quantities import has_unit
 
 #: Gives the position of the "min" or "max" of a field, or with None of the density.
-Locate = Callable[[str, Any], np.ndarray]
+Locate = Callable[[str, FieldName | None], np.ndarray]
+#: A line of sight: "x", "y" or "z", the number of an axis, or a vector.
+Axis = str | int | Sequence[float] | np.ndarray
 
 _SHORT_NAMES = {"c": "center", "l": "left", "r": "right", "m": "max"}
 
@@ -46,9 +49,14 @@ class ObliqueWindow(NamedTuple):
 
 
 def make_window(
-    frame: Frame, locate: Locate, axis: Any, center: Any, width: Any, depth: Any = None
+    frame: Frame,
+    locate: Locate,
+    axis: Axis,
+    center: Positions | None,
+    width: Lengths | None,
+    depth: Length | None = None,
 ) -> Window | ObliqueWindow:
-    """The window that these arguments describe. By default it is all of the frame's box."""
+    """Return the window that these arguments describe. By default it is all of the frame's box."""
     first, last = np.array(frame.left), np.array(frame.right)
     along, sides = _line_of_sight(axis), last - first
     widths = None if width is None else _widths(frame, width)
@@ -69,8 +77,8 @@ def make_window(
     return Window(along, left, right, float(middle[along]))
 
 
-def _line_of_sight(axis: Any) -> int | np.ndarray:
-    """The number of an axis, or a vector that lies along none."""
+def _line_of_sight(axis: object) -> int | np.ndarray:
+    """Return the number of an axis, or a vector that lies along none."""
     if isinstance(axis, str) and axis.lower() in tuple(AXES):
         return AXES.index(axis.lower())
     if isinstance(axis, Integral) and not isinstance(axis, bool) and 0 <= int(axis) < 3:
@@ -82,8 +90,8 @@ def _line_of_sight(axis: Any) -> int | np.ndarray:
     raise ValueError(f'axis must be "x", "y", "z", 0, 1, 2 or a vector of three; got {axis!r}')
 
 
-def _center(frame: Frame, locate: Locate, along: int | np.ndarray, value: Any) -> np.ndarray:
-    """The middle of a map, inside the box."""
+def _center(frame: Frame, locate: Locate, along: int | np.ndarray, value: object) -> np.ndarray:
+    """Return the middle of a map, inside the box."""
     first, last = np.array(frame.left), np.array(frame.right)
     if value is None or isinstance(value, str):
         return _named_center(frame, locate, along, "center" if value is None else value)
@@ -102,7 +110,7 @@ def _center(frame: Frame, locate: Locate, along: int | np.ndarray, value: Any) -
 
 
 def _named_center(frame: Frame, locate: Locate, along: int | np.ndarray, name: str) -> np.ndarray:
-    """The place that yt means by a name such as "c", "left", "max" or "min_theta"."""
+    """Return the place that yt means by a name such as "c", "left", "max" or "min_theta"."""
     full = _SHORT_NAMES.get(name.lower(), name.lower())
     if match := re.fullmatch(r"(min|max)(?:_(\w+))?", full):
         return locate(match[1], match[2] and name[4:])
@@ -117,8 +125,8 @@ def _named_center(frame: Frame, locate: Locate, along: int | np.ndarray, name: s
     return center
 
 
-def _widths(frame: Frame, value: Any) -> np.ndarray:
-    """The width and height, from one length or two."""
+def _widths(frame: Frame, value: object) -> np.ndarray:
+    """Return the width and height, from one length or two."""
     sizes = arguments.coordinates(frame, value, "width")
     if sizes.shape == ():
         return np.full(2, _extent(frame, value, "width"))
@@ -127,7 +135,7 @@ def _widths(frame: Frame, value: Any) -> np.ndarray:
     return sizes
 
 
-def _extent(frame: Frame, value: Any, name: str) -> float:
+def _extent(frame: Frame, value: object, name: str) -> float:
     """One length above 0. Without a unit it is in code_length."""
     size = frame.radius(value if has_unit(value) else (value, "code_length"), name)
     if size == 0:

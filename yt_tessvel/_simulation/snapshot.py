@@ -13,8 +13,7 @@ import numpy as np
 
 from .._runtime.plain_numbers import plain_numbers
 from .cosmology import check_cosmology, expansion_rate, growth, linear_spectrum
-from .gravity import Mesh, evolve
-from .initial import Array, displacements, gaussian_modes
+from .particle_mesh import Array, Mesh, displacements, evolve, gaussian_modes
 
 _START = 0.1
 """The scale factor of the initial conditions, as a fraction of the final one."""

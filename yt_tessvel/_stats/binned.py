@@ -8,7 +8,7 @@ from numbers import Integral
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .subvolumes import Array, checked, defined, split, standard_error
+from .sample_variance import Array, checked, defined, split, standard_error
 
 
 @dataclass(frozen=True, eq=False)

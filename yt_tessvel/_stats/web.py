@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .subvolumes import checked, defined
+from .sample_variance import checked, defined
 from .tables import table
 
 WEB_THRESHOLD = 0.44
@@ -30,7 +30,9 @@ class Web:
 
 
 def eigenvalues(tensor: np.ndarray) -> np.ndarray:
-    """The eigenvalues (3, ...) of symmetric matrices (xx, yy, zz, xy, xz, yz), largest first.
+    """Return the eigenvalues of symmetric matrices, largest first, along the first axis.
+
+    That axis of `tensor` holds xx, yy, zz, xy, xz and yz.
 
     The trigonometric solution of the cubic is many times faster than LAPACK, but loses half
     its digits near a double root, so LAPACK takes those few.
@@ -51,12 +53,12 @@ def eigenvalues(tensor: np.ndarray) -> np.ndarray:
 
 
 def count_above(roots: np.ndarray, threshold: float) -> np.ndarray:
-    """How many of the eigenvalues exceed the threshold, or NaN where they are undefined."""
+    """Return how many of the eigenvalues exceed the threshold, or NaN where they are undefined."""
     return np.where(np.isnan(roots[0]), np.nan, (roots > threshold).sum(axis=0))
 
 
 def measure_web(classes: np.ndarray, threshold: float, field: tuple[str, str]) -> Web:
-    """The volume fractions of a grid of classes."""
+    """Return the volume fractions of a grid of classes."""
     known = defined(checked(classes)).astype(np.intp)
     fractions = np.bincount(known, minlength=len(WEB_CLASSES)) / known.size
     return Web(

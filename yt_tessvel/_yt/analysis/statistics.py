@@ -4,27 +4,37 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Any
+from types import EllipsisType
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ..._errors import option
 from ..._estimators.windows import WINDOWS
 from ..._stats.binned import Conditional, Pdf, measure_conditional, measure_pdf
-from ..._stats.growth import GrowthRate, growth_from_skewness
-from ..._stats.moments import Moments, Slopes, measure_moments, measure_slopes
-from ..._stats.sample_variance import Blocks
-from ..._stats.subvolumes import checked, compact_order
+from ..._stats.moments import (
+    GrowthRate,
+    Moments,
+    Slopes,
+    growth_from_skewness,
+    measure_moments,
+    measure_slopes,
+)
+from ..._stats.sample_variance import Blocks, checked, compact_order
+from ..aliases import FieldKey, FieldName, YTContainer
 from ..results.fields import FIELD_TYPE, TABLE
 from ..results.values import PointValues, parts_of
 from ..units.cosmology import HUBBLE_100
 from ..units.quantities import in_unit
 
-Field = str | tuple[str, str]
+#: The result of `VelocityField.at`, or a grid from `VelocityField.covering_grid`.
+Result: TypeAlias = PointValues | YTContainer
+
 _DIVERGENCES = ("theta", "velocity_divergence")
 
 
-def field_key(field: Field) -> tuple[str, str]:
+def field_key(field: object) -> FieldKey:
     """Return the yt key of a field. A bare name is one of ours."""
     if isinstance(field, str):
         return (FIELD_TYPE, field)
@@ -33,7 +43,7 @@ def field_key(field: Field) -> tuple[str, str]:
     raise TypeError(f"field must be a name such as 'theta' or a (type, name) pair, got {field!r}")
 
 
-def settings(grid: Any) -> Mapping[str, Any]:
+def settings(grid: Result) -> Mapping[str, Any]:
     """Return the provenance of a grid, or of the values at points."""
     if isinstance(grid, PointValues):
         return grid.provenance
@@ -46,7 +56,7 @@ def settings(grid: Any) -> Mapping[str, Any]:
     return parameters[FIELD_TYPE]
 
 
-def read(grid: Any, field: Field) -> tuple[NDArray[np.float64], str]:
+def read(grid: Result, field: FieldName) -> tuple[NDArray[np.float64], str]:
     """Return a field as a plain array, and its unit, which is empty if it has none.
 
     A grid gives three dimensions, and points give one.
@@ -63,13 +73,13 @@ def read(grid: Any, field: Field) -> tuple[NDArray[np.float64], str]:
     return values.to_value(values.units if units else "dimensionless"), units
 
 
-def why_no_theory(grid: Any) -> str | None:
+def why_no_theory(grid: Result) -> str | None:
     """Return why our perturbation theory does not describe a result, or None if it does."""
     made = settings(grid)
     if made.get("redshift_space") is not None:
         return (
             "the theory holds only in real space, but these particles were moved to redshift "
-            "space; leave out redshift_space="
+            f"space; leave out {option('redshift_space')}"
         )
     if not (WINDOWS[made["window"]].is_ball and made["radius"]):
         radius = f" and radius {made['radius_label']}" if made.get("radius_label") else ""
@@ -80,13 +90,13 @@ def why_no_theory(grid: Any) -> str | None:
     return None
 
 
-def require_top_hat(grid: Any) -> None:
+def require_top_hat(grid: Result) -> None:
     """Refuse a result that our perturbation theory does not describe."""
     if reason := why_no_theory(grid):
         raise ValueError(reason)
 
 
-def _holds(grid: Any, name: str) -> bool:
+def _holds(grid: Result, name: str) -> bool:
     """Return whether a result has one of our fields."""
     if isinstance(grid, PointValues):
         return name in grid
@@ -97,12 +107,12 @@ def _positions(points: PointValues) -> NDArray[np.float64]:
     return points.positions.to_value("code_length").reshape(-1, 3)
 
 
-def _order(grid: Any) -> Any:
+def _order(grid: Result) -> NDArray[np.intp] | EllipsisType:
     """Return an index that arranges what `read` gives for cutting into subvolumes."""
     return compact_order(_positions(grid)) if isinstance(grid, PointValues) else ...
 
 
-def _blocks(grid: Any, shape: tuple[int, ...]) -> Blocks:
+def _blocks(grid: Result, shape: tuple[int, ...]) -> Blocks:
     """Return the small blocks from which the sample variance is estimated."""
     if isinstance(grid, PointValues):
         return Blocks.of_points(
@@ -111,8 +121,11 @@ def _blocks(grid: Any, shape: tuple[int, ...]) -> Blocks:
     return Blocks.of_grid(shape, np.ptp(region(grid), axis=0), settings(grid)["radius"] or 0.0)
 
 
-def _with_zero_mean(grid: Any, field: Field) -> list[NDArray[np.float64]]:
-    """Return those of θ and a field that average to 0 because a grid fills a periodic box."""
+def _with_zero_mean(grid: Result, field: FieldName) -> list[NDArray[np.float64]]:
+    """Return the fields whose mean is 0 in every realisation, which lowers the sample variance.
+
+    On a grid that fills a periodic box those are θ, and `field` if it is δ or a part of G.
+    """
     if isinstance(grid, PointValues) or not all(grid.ds.periodicity):
         return []
     if not np.allclose(np.ptp(region(grid), axis=0) / grid.ds.domain_width.d, 1):
@@ -125,7 +138,7 @@ def _with_zero_mean(grid: Any, field: Field) -> list[NDArray[np.float64]]:
     return [read(grid, each)[0] for each in names]
 
 
-def _noise(grid: Any, field: Field) -> NDArray[np.float64] | None:
+def _noise(grid: Result, field: FieldName) -> NDArray[np.float64] | None:
     """Return the standard deviation that the velocities' errors give a field, if that is known."""
     kind, name = field_key(field)
     if kind != FIELD_TYPE or name not in _DIVERGENCES or not _holds(grid, "theta_noise"):
@@ -134,12 +147,12 @@ def _noise(grid: Any, field: Field) -> NDArray[np.float64] | None:
     return read(grid, "theta_noise")[0] * hubble
 
 
-def _plain_bins(bins: Any, units: str) -> Any:
+def _plain_bins(bins: int | ArrayLike, units: str) -> int | ArrayLike:
     """Return bin edges that carry a unit as numbers in the unit of the field."""
     return in_unit(bins, units or "dimensionless", "bins")
 
 
-def moments(grid: Any, field: Field = "theta", *, subvolumes: int | None = None) -> Moments:
+def moments(grid: Result, field: FieldName = "theta", *, subvolumes: int | None = None) -> Moments:
     """Return the mean, rms, skewness T3 and kurtosis T4 of a field, with errors.
 
     If the result has the field ``theta_noise``, that noise is taken out of the moments of θ.
@@ -178,8 +191,8 @@ def moments(grid: Any, field: Field = "theta", *, subvolumes: int | None = None)
 
 
 def pdf(
-    grid: Any,
-    field: Field = "theta",
+    grid: Result,
+    field: FieldName = "theta",
     *,
     bins: int | ArrayLike = 40,
     log: bool = False,
@@ -215,10 +228,10 @@ def pdf(
 
 
 def conditional(
-    grid: Any,
-    field: Field = "theta",
+    grid: Result,
+    field: FieldName = "theta",
     *,
-    given: Field = "delta",
+    given: FieldName = "delta",
     bins: int | ArrayLike = 30,
     subvolumes: int = 4,
 ) -> Conditional:
@@ -252,7 +265,7 @@ def conditional(
     return replace(result, field=field_key(field)[1], units=units)
 
 
-def slopes(grids: Iterable[Any], field: Field = "theta", *, subvolumes: int = 4) -> Slopes:
+def slopes(grids: Iterable[Result], field: FieldName = "theta", *, subvolumes: int = 4) -> Slopes:
     """Return the slopes γ1 = d ln σ²/d ln R and γ2 = d² ln σ²/d(ln R)² of a field's variance.
 
     Each comes from the parabola through a radius and its two neighbours. They describe the
@@ -300,7 +313,7 @@ def slopes(grids: Iterable[Any], field: Field = "theta", *, subvolumes: int = 4)
     )
 
 
-def growth_rate(grid: Any, n: float, *, subvolumes: int | None = None) -> GrowthRate:
+def growth_rate(grid: Result, n: float, *, subvolumes: int | None = None) -> GrowthRate:
     """Return the growth rate f, and Ω_m, from the skewness of θ: T3 = −(26/7 + γ1)/f.
 
     This is leading-order perturbation theory. The errors cover the sample variance of T3, but not
@@ -331,21 +344,21 @@ def growth_rate(grid: Any, n: float, *, subvolumes: int | None = None) -> Growth
     return growth_from_skewness(moments(grid, subvolumes=subvolumes), n, _redshift(grid))
 
 
-def _redshift(grid: Any) -> float:
+def _redshift(grid: Result) -> float:
     if isinstance(grid, PointValues):
         cosmology = parts_of(grid)[1].cosmology
         return 1 / cosmology.scale_factor - 1 if cosmology else 0.0
     return float(getattr(grid.ds, "current_redshift", None) or 0)
 
 
-def region(grid: Any) -> list[list[float]]:
+def region(grid: Result) -> list[list[float]]:
     """Return the two corners of a grid, or of the box around points, in ``code_length``."""
     if isinstance(grid, PointValues):
         return [_positions(grid).min(axis=0).tolist(), _positions(grid).max(axis=0).tolist()]
     return [edge.to_value("code_length").tolist() for edge in (grid.left_edge, grid.right_edge)]
 
 
-def _recipe(grid: Any) -> dict[str, Any]:
+def _recipe(grid: Result) -> dict[str, object]:
     """Return what must match for grids to be compared across radii."""
     made = settings(grid)
     shared = {name: made.get(name) for name in ("method", "window", "thin", "redshift_space")}

@@ -3,19 +3,18 @@
 import math
 from functools import partial
 from numbers import Real
-from typing import Any
 
 import numpy as np
 
 from ..._stats.web import WEB_THRESHOLD, Web, count_above, measure_web
-from ..compat.fields import Key
+from ..aliases import FieldKey, YTContainer, YTDataset
 from ..results.fields import FIELD_TYPE, Reader, web_class
 from ..results.grid import TessvelDataset, dataset_of, grid_of
 
 _EIGENVALUES = [f"web_eigenvalue_{rank}" for rank in (1, 2, 3)]
 
 
-def classify_web(grid: Any, *, threshold: float = WEB_THRESHOLD) -> Web:
+def classify_web(grid: YTContainer, *, threshold: float = WEB_THRESHOLD) -> Web:
     """Class each cell as void, sheet, filament or knot, and give their volume fractions.
 
     The class, 0 to 3, is the number of eigenvalues of −(G + Gᵀ)/2H above the threshold
@@ -44,7 +43,7 @@ def classify_web(grid: Any, *, threshold: float = WEB_THRESHOLD) -> Web:
     return measure_web(ds.values.evaluate(key[1]), threshold, key)
 
 
-def web_field(ds: Any, threshold: float) -> Key:
+def web_field(ds: YTDataset, threshold: float) -> FieldKey:
     """Return the key of a dataset's field of classes for a threshold, which is added if need be."""
     field = web_class(threshold)._replace(formula=partial(_count_above, threshold))
     key = FIELD_TYPE, field.name
@@ -57,14 +56,14 @@ def web_field(ds: Any, threshold: float) -> Key:
         ds.register(field)
     else:
 
-        def classes(field: Any, data: Any) -> Any:
+        def classes(field: object, data: YTContainer) -> np.ndarray:
             return ds.arr(_count_above(threshold, lambda name: data[FIELD_TYPE, name].d), "")
 
         ds.add_field(key, function=classes, sampling_type="cell", units="", take_log=False)
     return key
 
 
-def checked_threshold(threshold: Any) -> float:
+def checked_threshold(threshold: object) -> float:
     """Return a threshold as a float, and refuse one that is not a finite number."""
     if not (isinstance(threshold, Real) and math.isfinite(threshold)):
         raise ValueError(f"threshold must be a finite number, in units of H(z); got {threshold!r}")
@@ -72,5 +71,5 @@ def checked_threshold(threshold: Any) -> float:
 
 
 def _count_above(threshold: float, read: Reader) -> np.ndarray:
-    """The classes from the fields of the eigenvalues, which a grid may hold without G."""
+    """Return the classes from the eigenvalues' fields, which a grid may hold without G."""
     return count_above(np.array([read(name) for name in _EIGENVALUES]), threshold)

@@ -2,22 +2,25 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
+from unyt import unyt_array
+from yt.fields.derived_field import DerivedField
 from yt.fields.field_detector import FieldDetector
 
-Key = tuple[str, str]
+from ..aliases import FieldKey, FieldName, YTContainer, YTDataset
+
+Key = FieldKey
 
 _POSITIONS = (("index", "x"), ("index", "y"), ("index", "z"))
 
 
-def resolve(ds: Any, field: Any) -> Key:
-    """The full key of a field that is named in any of yt's ways."""
+def resolve(ds: YTDataset, field: FieldName) -> FieldKey:
+    """Return the full key of a field that is named in any of yt's ways."""
     return ds._get_field_info(field).name
 
 
-def remove(ds: Any, keys: list[Key]) -> None:
+def remove(ds: YTDataset, keys: list[FieldKey]) -> None:
     """Remove derived fields, and the values of them that data containers still hold."""
     for key in keys:
         ds.field_info.pop(key, None)
@@ -30,7 +33,9 @@ def remove(ds: Any, keys: list[Key]) -> None:
                 container.field_data.pop(key, None)
 
 
-def add_refusal(ds: Any, key: Key, sampling: str, error: Callable[[], Exception]) -> None:
+def add_refusal(
+    ds: YTDataset, key: FieldKey, sampling: str, error: Callable[[], Exception]
+) -> None:
     """Make every way of reading a field raise an error. The field stays out of yt's lists."""
     ds.field_dependencies[key] = refuse = _Refusal(error)  # covering grids run no validators
     ds.field_info.add_field(
@@ -48,7 +53,7 @@ class _Refusal:
     def __init__(self, error: Callable[[], Exception]) -> None:
         self._error = error
 
-    def __call__(self, data: Any) -> None:
+    def __call__(self, data: YTContainer) -> None:
         raise self._error()
 
     @property
@@ -56,8 +61,8 @@ class _Refusal:
         return self(None)
 
 
-def inputs(ds: Any, key: Key) -> list[Key]:
-    """The derived fields from which a cell field is made; none if it reads stored data too."""
+def inputs(ds: YTDataset, key: FieldKey) -> list[FieldKey]:
+    """Return the derived fields that a cell field reads, or none if it reads stored data too."""
     about = ds.field_info[key]
     if about.sampling_type == "particle" or about.is_sph_field or key[0] in ("index", "deposit"):
         return []
@@ -65,15 +70,15 @@ def inputs(ds: Any, key: Key) -> list[Key]:
     return [] if detector.requested else list(detector)
 
 
-def has_own_positions(container: Any) -> bool:
-    """Whether a container makes its own cells, as covering grids do even among particles."""
+def has_own_positions(container: YTContainer) -> bool:
+    """Return whether a container makes its own cells, as covering grids do even among particles."""
     return isinstance(container, FieldDetector) or _POSITIONS[0] in container._container_fields
 
 
-def at_particles(evaluate: Callable[[np.ndarray], np.ndarray]) -> Callable[..., Any]:
-    """The function of a particle field whose values are a function of (n, 3) positions."""
+def at_particles(evaluate: Callable[[np.ndarray], np.ndarray]) -> Callable[..., unyt_array]:
+    """Return the function of a particle field whose values are a function of (n, 3) positions."""
 
-    def function(field: Any, data: Any) -> Any:
+    def function(field: DerivedField, data: YTContainer) -> unyt_array:
         positions = data[field.name[0], "particle_position"]
         if isinstance(data, FieldDetector):
             return data.ds.arr(np.ones(len(positions)), field.units)
@@ -88,14 +93,14 @@ class Points(dict):
 
     _container_fields = _POSITIONS
 
-    def __init__(self, ds: Any, points: np.ndarray, container: Any = None) -> None:
+    def __init__(self, ds: YTDataset, points: np.ndarray, container: YTContainer = None) -> None:
         super().__init__(zip(_POSITIONS, ds.arr(points.T, "code_length"), strict=True))
         self["index", "ones"] = ds.arr(np.ones(len(points)), "")
         self.ds, self._container = ds, container or ds.all_data()
         self.get_field_parameter = self._container.get_field_parameter
         self.has_field_parameter = self._container.has_field_parameter
 
-    def __missing__(self, field: Any) -> Any:
+    def __missing__(self, field: FieldName) -> unyt_array:
         key = resolve(self.ds, field)
         if key not in self:
             about = self.ds.field_info[key]

@@ -1,4 +1,4 @@
-"""The hooks by which yt's slices and projections of one particle dataset show our fields.
+"""Our hooks into yt's plots, by which a particle dataset shows our fields.
 
 Nothing here changes a class of yt. One dataset gets:
 
@@ -7,21 +7,29 @@ Nothing here changes a class of yt. One dataset gets:
 - its own list of image buffers, since oblique projections do not go through `pixelize`.
 """
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from functools import cache, partial
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
+from unyt import unyt_array
 from yt.data_objects.construction_data_containers import YTProj
 from yt.data_objects.image_array import ImageArray
 from yt.utilities.orientation import Orientation
 from yt.visualization.fixed_resolution import OffAxisProjectionFixedResolutionBuffer
 
-from ..on_demand.painter import Painter
-from ..on_demand.view import Projection, Selection, View
-from ..results.fields import FIELD_TYPE
-from .fields import Key, resolve
+from ..aliases import FieldKey, FieldName, FieldNames, YTContainer, YTDataset
+from .fields import resolve
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.font_manager import FontProperties
+
+#: One of yt's slice or projection plots, whose attributes yt adds while it runs.
+YTPlot: TypeAlias = Any
+#: Gives one number, or one flag, for each of (n, 3) points in code_length.
+PointFunction = Callable[[np.ndarray], np.ndarray]
 
 _KEPT_IMAGES = 12  # for each slice or projection
 _CELLS = 200  # along a side, at most, for contours and oblique arrows
@@ -30,36 +38,105 @@ _GEOMETRY = {"px", "py", "pz", "pdx", "pdy", "pdz"} | {
 }
 
 
-def painter_of(ds: Any) -> Painter:
-    """The dataset's painter. The first call sets the hooks."""
-    if "_tessvel_painter" not in vars(ds):
-        ds._tessvel_painter = painter = Painter(ds)
-        handler = ds.coordinates
-        handler.pixelize = partial(_pixelize, handler.pixelize)
-        handler.pixelize_line = partial(_pixelize_line, painter, handler.pixelize_line)
-        ds._find_extremum = partial(_find_extremum, painter, ds._find_extremum)
-        ds.plots = _Buffers(ds.plots)
-        for name in ("slice", "cutting", "proj"):
-            if isinstance(maker := getattr(ds, name), partial):
-                setattr(ds, name, partial(_with_cells(maker.func), **maker.keywords))
-                getattr(ds, name).__doc__ = maker.__doc__
-    return ds._tessvel_painter
+class View(NamedTuple):
+    """A rectangle of pixels in a plane. Lengths are in code_length."""
+
+    origin: np.ndarray
+    #: Unit vectors, as rows: to the right, upwards, and along the line of sight.
+    axes: np.ndarray
+    #: The left, right, bottom and top edges, measured from `origin`.
+    bounds: tuple[float, float, float, float]
+    #: The numbers of columns and of rows.
+    size: tuple[int, int]
+    #: The axis of the box that is the line of sight, or None in an oblique view.
+    axis: int | None
+
+    @property
+    def pixel(self) -> np.ndarray:
+        """The width and height of a pixel."""
+        return np.subtract(self.bounds[1::2], self.bounds[::2]) / self.size
+
+    def offsets(self, columns: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Return the (n, 2) coordinates of pixels in the plane. They may lie past the edges."""
+        return self.bounds[::2] + (np.stack([columns, rows], -1) + 0.5) * self.pixel
+
+    def points(self, columns: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Return the (n, 3) positions of pixels' centres."""
+        return self.origin + self.offsets(columns, rows) @ self.axes[:2]
+
+
+class Selection(NamedTuple):
+    """A part of space: a box around it, and a test for points unless it fills that box."""
+
+    left: np.ndarray
+    right: np.ndarray
+    contains: PointFunction | None
+
+
+class Projection(NamedTuple):
+    """The options of one of yt's projections."""
+
+    #: "integrate", "min" or "max".
+    method: str
+    #: The field that weights a mean, or None for an integral.
+    weight: FieldKey | None
+    #: 1 for the mean, or 2 for the standard deviation.
+    moment: int
+    #: The length of the rays, which are centred on the view's plane.
+    depth: float
+
+
+class Painter(Protocol):
+    """What the hooks need from the layer above. `on_demand.painter` documents each method."""
+
+    ds: YTDataset
+    field_type: str
+
+    def sampler_of(self, key: FieldKey) -> object: ...
+    def can_evaluate(self, key: FieldKey) -> bool: ...
+    def function(self, key: FieldKey) -> PointFunction: ...
+    def extremum(self, key: FieldKey, kind: str) -> tuple[unyt_array, unyt_array]: ...
+    def on_gas(
+        self, key: FieldKey, gas: str, container: YTContainer
+    ) -> AbstractContextManager[FieldKey]: ...
+    def image(
+        self,
+        key: FieldKey,
+        container: YTContainer,
+        view: View,
+        selection: Selection | None,
+        projection: Projection | None,
+    ) -> unyt_array: ...
+
+
+def set_hooks(painter: Painter) -> None:
+    """Make the plots of a painter's dataset take the pixels of our fields from that painter."""
+    ds = painter.ds
+    ds.tessvel_painter, handler = painter, ds.coordinates
+    handler.pixelize = partial(_pixelize, handler.pixelize)
+    handler.pixelize_line = partial(_pixelize_line, painter, handler.pixelize_line)
+    ds._find_extremum = partial(_find_extremum, painter, ds._find_extremum)
+    ds.plots = _Buffers(ds.plots)
+    for name in ("slice", "cutting", "proj"):
+        if isinstance(maker := getattr(ds, name), partial):
+            setattr(ds, name, partial(_with_cells(maker.func), **maker.keywords))
+            getattr(ds, name).__doc__ = maker.__doc__
 
 
 def _pixelize(
     by_yt: Callable[..., Any],
-    dimension: Any,
-    data_source: Any,
-    field: Any,
-    bounds: Any,
-    size: Any,
-    *more: Any,
+    dimension: int | None,
+    data_source: YTContainer,
+    field: FieldName,
+    bounds: Sequence[float],
+    size: Sequence[int],
+    *more: object,
     return_mask: bool = False,
-    **options: Any,
-) -> Any:
-    """The pixels of a slice, or of a projection along an axis, indexed by row and column."""
-    painter, key = painter_of(data_source.ds), resolve(data_source.ds, field)
-    units = vars(data_source).setdefault("_projected_units", {})  # where buffers look them up
+    **options: object,
+) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
+    """Return the pixels of a slice, or of a projection along an axis, indexed by row and column."""
+    painter, key = data_source.ds.tessvel_painter, resolve(data_source.ds, field)
+    units = data_source.__dict__.setdefault("_projected_units", {})  # where buffers look them up
     with _for_gas(painter, data_source, key) as stand_in:
         if stand_in is not None or painter.sampler_of(key) is None:
             arguments = dimension, data_source, stand_in or field, bounds, size, *more
@@ -73,15 +150,20 @@ def _pixelize(
     if return_mask:  # only buffers ask for one, and they hold the map itself
         data_source._shown = view
     if ("gas", "velocity_x") not in data_source.ds.derived_field_list:
-        data_source._current_fluid_type = FIELD_TYPE  # whose velocity annotate_velocity draws
+        data_source._current_fluid_type = painter.field_type  # for annotate_velocity
     pixels = image.d.T.copy()
     return (pixels, np.isfinite(pixels)) if return_mask else pixels
 
 
 def _pixelize_line(
-    painter: Painter, by_yt: Callable[..., Any], field: Any, start: Any, end: Any, npoints: int
-) -> Any:
-    """The distances and values along the line of a LinePlot."""
+    painter: Painter,
+    by_yt: Callable[..., Any],
+    field: FieldName,
+    start: unyt_array,
+    end: unyt_array,
+    npoints: int,
+) -> tuple[unyt_array, unyt_array]:
+    """Return the distances and values along the line of a LinePlot."""
     ds, key = painter.ds, resolve(painter.ds, field)
     if painter.sampler_of(key) is None:
         return by_yt(field, start, end, npoints)
@@ -93,12 +175,12 @@ def _pixelize_line(
 def _find_extremum(
     painter: Painter,
     by_yt: Callable[..., Any],
-    field: Any,
+    field: FieldName,
     ext: str,
-    source: Any = None,
-    **more: Any,
-) -> Any:
-    """What `ds.find_min` and `ds.find_max` return, and so ``center=("min", field)``."""
+    source: YTContainer = None,
+    **more: object,
+) -> tuple[unyt_array, unyt_array]:
+    """Find an extremum for `ds.find_min`, `ds.find_max` and a plot's ``center=("min", field)``."""
     key = resolve(painter.ds, field)
     if source is not None or painter.sampler_of(key) is None:
         return by_yt(field, ext, source=source, **more)
@@ -106,9 +188,9 @@ def _find_extremum(
 
 
 class _Buffers(list):
-    """`ds.plots`, to which each new image buffer adds itself."""
+    """The list `ds.plots`, to which yt adds each new image buffer, so that we can adapt it."""
 
-    def append(self, buffer: Any) -> None:
+    def append(self, buffer: object) -> None:
         if buffer.__class__ is OffAxisProjectionFixedResolutionBuffer:
             buffer.__class__ = _ObliqueBuffer
         super().append(buffer)
@@ -117,11 +199,11 @@ class _Buffers(list):
 class _ObliqueBuffer(OffAxisProjectionFixedResolutionBuffer):
     """The buffer of an oblique projection, which yt can fill only with gas."""
 
-    def _generate_image_and_mask(self, item: Any) -> None:
-        painter, key, source = painter_of(self.ds), resolve(self.ds, item), self.data_source
+    def _generate_image_and_mask(self: YTContainer, item: FieldKey) -> None:
+        painter, key, source = self.ds.tessvel_painter, resolve(self.ds, item), self.data_source
         with _for_gas(painter, source, key) as stand_in:
             if stand_in is not None or painter.sampler_of(key) is None:
-                drawn: Any = stand_in or item
+                drawn = stand_in or item
                 super()._generate_image_and_mask(drawn)
                 self.data[item] = self.data.pop(drawn)
                 self.mask[item] = self.mask.pop(drawn)
@@ -134,10 +216,11 @@ class _ObliqueBuffer(OffAxisProjectionFixedResolutionBuffer):
 
 
 @contextmanager
-def _for_gas(painter: Painter, source: Any, key: Key) -> Iterator[Key | None]:
+def _for_gas(painter: Painter, source: YTContainer, key: FieldKey) -> Iterator[FieldKey | None]:
     """Let yt project gas with one of our fields, by taking ours at the gas particles.
 
-    This gives the field for yt to project, or None unless exactly one of field and weight is gas.
+    If just one of the field and the weight is gas, this yields the field that yt is to project.
+    Otherwise it yields None.
     """
     weight, about = getattr(source, "weight_field", None), painter.ds.field_info
     if weight is None or about[key].is_sph_field == about[weight].is_sph_field:
@@ -156,29 +239,29 @@ def _for_gas(painter: Painter, source: Any, key: Key) -> Iterator[Key | None]:
             source.weight_field = weight
 
 
-def _image(painter: Painter, source: Any, key: Key, view: View) -> Any:
-    """The image of a slice or projection, indexed by column and row. The latest few are kept."""
-    kept = vars(source).setdefault("_images", {})
+def _image(painter: Painter, source: YTContainer, key: FieldKey, view: View) -> unyt_array:
+    """Return the image of a slice or projection, indexed by column and row. A few are cached."""
+    kept = source.__dict__.setdefault("_images", {})
     name = key, painter.sampler_of(key), view.bounds, view.size
     if name not in kept:
         if hasattr(source, "dd"):
-            depth = _plain(source.depth)
+            depth = _code_length(source.depth)
             options = _projection(source, source.method == "sum", depth)
-            kept[name] = painter.project(key, source.dd, view, _selection(source.dd), options)
+            kept[name] = painter.image(key, source.dd, view, _selection(source.dd), options)
         elif isinstance(source, YTProj):
             options = _projection(source, source._sum_only, np.inf)
-            kept[name] = painter.project(key, source, view, _selection(source.data_source), options)
+            kept[name] = painter.image(key, source, view, _selection(source.data_source), options)
         else:
             selection = _selection(source._data_source, always_test=True)
-            kept[name] = painter.slice(key, source, view, selection)
+            kept[name] = painter.image(key, source, view, selection, None)
     kept[name] = kept.pop(name)
     if len(kept) > _KEPT_IMAGES:
         del kept[next(iter(kept))]
     return kept[name]
 
 
-def _projection(source: Any, is_sum: bool, depth: float) -> Projection:
-    """The options of one of yt's projections."""
+def _projection(source: YTContainer, is_sum: bool, depth: float) -> Projection:
+    """Return the options of one of yt's projections."""
     if is_sum or source.method not in ("integrate", "min", "max"):
         raise ValueError(
             'a projection of a tessvel field on particles takes the method "integrate", "min" or '
@@ -187,13 +270,13 @@ def _projection(source: Any, is_sum: bool, depth: float) -> Projection:
     return Projection(source.method, source.weight_field, source.moment, depth)
 
 
-def _view(source: Any, bounds: Any, size: Any) -> View:
+def _view(source: YTContainer, bounds: Sequence[float], size: Sequence[int]) -> View:
     """Where the pixels of a slice or projection lie."""
-    left, right, bottom, top = map(_plain, bounds[:4])
+    left, right, bottom, top = map(_code_length, bounds[:4])
     if source.axis is not None:
         handler, axis = source.ds.coordinates, source.axis
         axes = np.eye(3)[[handler.x_axis[axis], handler.y_axis[axis], axis]]
-        origin = axes[2] * _plain(getattr(source, "coord", 0))
+        origin = axes[2] * _code_length(getattr(source, "coord", 0))
     else:
         origin, axes = source.center.to_value("code_length"), source.orienter.unit_vectors.d
         if hasattr(source, "dd") and source.north_vector is None:
@@ -203,12 +286,12 @@ def _view(source: Any, bounds: Any, size: Any) -> View:
     return View(origin, axes, (left, right, bottom, top), (int(size[0]), int(size[1])), source.axis)
 
 
-def _plain(length: Any) -> float:
-    return float(length.to_value("code_length") if hasattr(length, "units") else length)
+def _code_length(length: float | unyt_array) -> float:
+    return float(length.to_value("code_length") if isinstance(length, unyt_array) else length)
 
 
-def _selection(container: Any, *, always_test: bool = False) -> Selection | None:
-    """The part of space that a `data_source` selects, or None for all of it."""
+def _selection(container: YTContainer, *, always_test: bool = False) -> Selection | None:
+    """Return the part of space that a `data_source` selects, or None for all of it."""
     if container is None:
         return None
     _require_shape(container)
@@ -227,7 +310,7 @@ def _selection(container: Any, *, always_test: bool = False) -> Selection | None
     return Selection(left, right, None if is_box and not always_test else contains)
 
 
-def _require_shape(container: Any) -> None:
+def _require_shape(container: YTContainer) -> None:
     """Refuse a data source that picks particles by their fields, or is made from one."""
     if container._type_name == "cut_region":
         raise ValueError(
@@ -251,20 +334,20 @@ class _Cells:
     _shown: View | None = None
     _follows_geometry = False
 
-    def get_data(self: Any, fields: Any = None) -> None:
+    def get_data(self: YTContainer, fields: FieldNames | None = None) -> None:
         """Read the fields that are not ours. Those wait until it is known where they are needed."""
         if fields is not None and not self._is_reading_chunks():
-            painter = painter_of(self.ds)
+            painter = self.ds.tessvel_painter
             fields = [f for f in self._determine_fields(fields) if painter.sampler_of(f) is None]
         super().get_data(fields)  # type: ignore[misc]
 
-    def to_frb(self: Any, *arguments: Any, **options: Any) -> Any:
-        """A buffer, made on a copy if a plot of this container must keep its own cells."""
+    def to_frb(self: YTContainer, *arguments: object, **options: object) -> object:
+        """Return an image buffer. A container that is already plotted keeps its own cells."""
         twin = self if self._shown is None else object.__new__(type(self))
-        vars(twin).update(vars(self))
+        twin.__dict__.update(vars(self))
         return super(_Cells, twin).to_frb(*arguments, **options)  # type: ignore[misc]
 
-    def __getitem__(self: Any, field: Any) -> Any:
+    def __getitem__(self: YTContainer, field: FieldName) -> unyt_array:
         if self._is_reading_chunks():
             return super().__getitem__(field)  # type: ignore[misc]
         key = self._determine_fields([field])[0]
@@ -272,17 +355,17 @@ class _Cells:
         if key in _GEOMETRY:
             return self._geometry(key)
         if key in self.ds.field_info and (
-            painter_of(self.ds).sampler_of(key)
+            self.ds.tessvel_painter.sampler_of(key)
             or (follows and self._shown and self.ds.field_info[key].is_sph_field)
         ):
             return self._values(key)
         return super().__getitem__(field)  # type: ignore[misc]
 
-    def _is_reading_chunks(self: Any) -> bool:
+    def _is_reading_chunks(self: YTContainer) -> bool:
         return self._locked or getattr(self._current_chunk, "chunk_type", "all") != "all"
 
-    def _cells(self: Any) -> tuple[View, np.ndarray, np.ndarray]:
-        """The view, and the columns and rows of those of its pixels that serve as cells."""
+    def _cells(self: YTContainer) -> tuple[View, np.ndarray, np.ndarray]:
+        """Return the view, and the columns and rows of those of its pixels that serve as cells."""
         view, ds = self._shown, self.ds
         if view is None:
             if self.axis is None:
@@ -295,20 +378,21 @@ class _Cells:
         columns, rows = np.meshgrid(*lines, indexing="ij")
         return view, columns.ravel(), rows.ravel()
 
-    def _geometry(self: Any, key: Any) -> Any:
-        """A coordinate or half-width of the cells."""
+    def _geometry(self: YTContainer, key: FieldName) -> unyt_array:
+        """Return a coordinate or half-width of the cells."""
         view, columns, rows = self._cells()
         sides = view.pixel * view.size / np.minimum(view.size, _CELLS)
         if view.axis is None:  # yt takes the cells for boxes along the axes, and needs no gaps
             sides[:] = 1.25 * np.hypot(*sides)
-        known: dict[Any, Any] = dict(zip(("px", "py"), view.offsets(columns, rows).T, strict=True))
+        x, y = view.offsets(columns, rows).T
+        known: dict[FieldName, float | np.ndarray] = {"px": x, "py": y}
         known |= {("index", "xyz"[k]): x for k, x in enumerate(view.points(columns, rows).T)}
         known |= {"pdx": sides[0] / 2, "pdy": sides[1] / 2, "pdz": sides.max() / 2}
         known |= {"pz": 0 if view.axis is None else view.origin.sum(), ("index", "dx"): sides[0]}
         return self.ds.arr(np.full(len(rows), known[key], float), "code_length")
 
-    def _values(self: Any, key: Key) -> Any:
-        """A field on the cells."""
+    def _values(self: YTContainer, key: FieldKey) -> unyt_array:
+        """Return a field on the cells."""
         view, columns, rows = self._cells()
         pixels = self.ds.coordinates.pixelize(self.axis, self, key, view.bounds, view.size)
         unit = self._projected_units.get(key, self.ds.field_info[key].output_units)
@@ -317,5 +401,28 @@ class _Cells:
 
 @cache
 def _with_cells(container: type) -> type:
-    """One of yt's kinds of slice or projection, with `_Cells` mixed in."""
+    """Return one of yt's kinds of slice or projection, with `_Cells` mixed in."""
     return type(container.__name__, (_Cells, container), {"__doc__": container.__doc__})
+
+
+def annotate(plot: YTPlot, draw: Callable[["Axes", "FontProperties"], None]) -> None:
+    """Call `draw(axes, font)` on each of a plot's panels whenever it is drawn."""
+    plot._callbacks.append(_Annotation(draw))
+
+
+def rewrite_unit_labels(plot: YTPlot, rewrite: Callable[[str], str]) -> None:
+    """Pass the LaTeX for the unit of each axis through a function."""
+    by_yt = plot._get_axes_unit_labels
+    plot._get_axes_unit_labels = lambda *units: [rewrite(label) for label in by_yt(*units)]
+
+
+class _Annotation:
+    """A function that draws on a panel, in the form that yt expects of an annotation."""
+
+    _type_name = "tessvel"
+
+    def __init__(self, draw: Callable[["Axes", "FontProperties"], None]) -> None:
+        self._draw = draw
+
+    def __call__(self, panel: Any) -> None:
+        self._draw(panel._axes, panel.font_properties.copy())

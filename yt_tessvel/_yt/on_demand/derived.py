@@ -2,17 +2,17 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from unyt import unyt_array
 from yt.data_objects.construction_data_containers import YTCoveringGrid
+from yt.fields.derived_field import DerivedField
 from yt.fields.field_detector import FieldDetector
 from yt.geometry.particle_geometry_handler import ParticleIndex
 
+from ..aliases import FieldKey, YTContainer, YTDataset
 from ..compat import fields as yt_fields
-from ..compat.fields import Key
-from ..compat.plots import painter_of
 from ..compat.uniform_grid import UniformDataset
 from ..log import info
 from ..results.fields import FIELD_TYPE, TABLE, why_missing
@@ -20,34 +20,37 @@ from ..results.grid import cells_of
 from ..results.registration import add_field, add_plane_velocities, add_refusal
 from ..units.arrays import with_unit
 from ..units.frame import AXES
+from .painter import Painter
 from .sampler import Sampler
 
-_registered: WeakKeyDictionary[Any, dict[str, list[Key]]] = WeakKeyDictionary()
+_registered: WeakKeyDictionary[YTDataset, dict[str, list[FieldKey]]] = WeakKeyDictionary()
 
 
-def register(ds: Any, particle_type: str, sampler: Sampler, suffix: str) -> None:
+def register(ds: YTDataset, particle_type: str, sampler: Sampler, suffix: str) -> None:
     """Register cell and particle fields, in place of any earlier ones with this suffix."""
     keys = _registered.setdefault(ds, {}).setdefault(suffix, [])
-    painter = painter_of(ds) if isinstance(ds.index, ParticleIndex) else None
+    holds_particles = isinstance(ds.index, ParticleIndex)  # the index also makes yt's own fields
     if keys:
         info(f"Replacing the tessvel fields with suffix={suffix!r}; another would keep both.")
         yt_fields.remove(ds, keys)
     keys[:] = _add_fields(ds, particle_type, sampler, suffix)
-    if painter is not None:
-        painter.use(sampler, suffix)
+    if holds_particles:
+        (vars(ds).get("tessvel_painter") or Painter(ds)).use(sampler, suffix)
 
 
 def dataset_without_cells(sampler: Sampler) -> UniformDataset:
-    """A dataset of the sampler's box, whose plots evaluate its fields at their own pixels."""
+    """Return a dataset of the sampler's box, whose plots evaluate its fields at their pixels."""
     ds = UniformDataset(sampler.frame, (1, 1, 1), sampler.provenance["source"].replace(".", "_"))
     ds.parameters[FIELD_TYPE] = sampler.provenance
     ds.index  # noqa: B018  (which makes yt's own fields)
     _add_fields(ds, None, sampler, "")
-    painter_of(ds).use(sampler, "")
+    Painter(ds).use(sampler, "")
     return ds
 
 
-def _add_fields(ds: Any, particle_type: str | None, sampler: Sampler, suffix: str) -> list[Key]:
+def _add_fields(
+    ds: YTDataset, particle_type: str | None, sampler: Sampler, suffix: str
+) -> list[FieldKey]:
     """Add the sampler's fields, and a refusal for each other one of ours. Return their keys."""
     if FIELD_TYPE not in ds.fluid_types:
         ds.fluid_types += (FIELD_TYPE,)
@@ -73,8 +76,11 @@ def _add_fields(ds: Any, particle_type: str | None, sampler: Sampler, suffix: st
     return keys
 
 
-def _has_cells(data: Any) -> bool:
-    """A validator, since an error in a field's function leaves its container locked."""
+def _has_cells(data: YTContainer) -> bool:
+    """Refuse a container of particles, which has no cells to evaluate a cell field at.
+
+    This is a validator, because an error in a field's function leaves its container locked.
+    """
     if yt_fields.has_own_positions(data) or not isinstance(data.ds.index, ParticleIndex):
         return True
     raise ValueError(
@@ -88,10 +94,10 @@ def _evaluate(name: str, sampler: Sampler, points: np.ndarray) -> np.ndarray:
     return sampler(points).evaluate(name)
 
 
-def _on_cells(name: str, sampler: Sampler) -> Callable[..., Any]:
-    """The function of a cell field, which measures at the cells' centres."""
+def _on_cells(name: str, sampler: Sampler) -> Callable[..., unyt_array]:
+    """Return the function of a cell field, which measures at the cells' centres."""
 
-    def function(field: Any, data: Any) -> Any:
+    def function(field: DerivedField, data: YTContainer) -> unyt_array:
         if isinstance(data, FieldDetector):
             found = np.ones(data.size if data.flat else data.shape)
         elif isinstance(data, YTCoveringGrid):

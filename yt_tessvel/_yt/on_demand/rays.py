@@ -5,19 +5,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..compat.plots import PointFunction, Projection, Selection, View
 from ..log import info
 from ..units.frame import Frame
 from .refinement import refined_image, scale_of
-from .view import PointFunction, Projection, Selection, View
 
 _BATCH = 2**20  # points in one measurement
-_FEW = 2**16  # points that are measured exactly without further thought
+_FEW = 2**16  # points, up to which no approximation is tried
 _LONG = 2**22  # points that are worth a word of warning
-_HOPELESS = 2**26
+_HOPELESS = 2**26  # points, above which an unsmoothed projection is refused
 _FEWEST_STEPS = 8
 _SCAN, _HALVINGS = 64, 8  # tests along a ray, and bisections for each of its ends
 _PROBES = 64  # rays on which the step is chosen
-_ERROR = 0.005  # of a step or an approximation, over the image's scale
+_ERROR = 0.005  # the rms error allowed to a step or an approximation, over the image's scale
 #: An image's scale is at least this share of what a constant field of the same rms would give.
 _FAINTEST = 0.03
 
@@ -69,7 +69,7 @@ class Projector:
         self._left, self._right = _box(frame, view, selection)
 
     def image(self) -> np.ndarray:
-        """The image, indexed by column and row. An integral is over code_length."""
+        """Return the image, indexed by column and row. An integral is over code_length."""
         view, sides = self._view, self._right - self._left
         if (sides <= 0).any():
             return np.full(view.size, np.nan)
@@ -85,7 +85,7 @@ class Projector:
         length = needed * np.nansum(rays.end - rays.start) / len(seeded)
         field, step, noise = self._choose_field(probes, length)
         return refined_image(
-            lambda columns, rows: self._gather(field, self._rays(columns, rows), step)[0],
+            lambda columns, rows: self._integrate(field, self._rays(columns, rows), step)[0],
             view.size,
             smooth_over,
             noise=noise,
@@ -93,7 +93,7 @@ class Projector:
         )
 
     def _rays(self, columns: np.ndarray, rows: np.ndarray) -> _Rays:
-        """The rays through some pixels, cut to where the field is selected and defined."""
+        """Return the rays through some pixels, cut to where the field is selected and defined."""
         view, frame, half = self._view, self._frame, self._options.depth / 2
         origins, direction = view.points(columns, rows), view.axes[2]
         if view.axis is not None:
@@ -112,20 +112,21 @@ class Projector:
         return rays
 
     def _choose_field(self, probes: _Rays, length: float) -> tuple[PointFunction, float, float]:
-        """The first approximation that exact probes confirm, or the field; its step; its noise.
+        """Choose the cheapest approximation that agrees with exact values on a few test rays.
 
-        `length` is about that of all the rays which the image will need.
+        Returns it (or else the exact field), the step along a ray, and the error below which no
+        pixel is refined. `length` is roughly the total length of the rays that the image needs.
         """
         exact, radius = self._integrand.field, self._integrand.radius
         count = 3 * length / radius if radius else 0
-        left, right = self._seen()
+        left, right = self._bounding_box()
         is_quick = self._integrand.is_exact and count <= _FEW
         for field in () if is_quick else self._integrand.approximations(left, right, count):
             step, noise = self._choose_step(field, probes)
             if not self._integrand.is_exact:
                 return field, step, noise
-            wanted = self._gather(exact, probes, step)
-            excess = _rms(self._gather(field, probes, step)[0] - wanted[0]) / _allowed(*wanted)
+            wanted = self._integrate(exact, probes, step)
+            excess = _rms(self._integrate(field, probes, step)[0] - wanted[0]) / _allowed(*wanted)
             if excess <= 1:
                 return field, step, noise
             if excess > 5:  # more than the next attempt gains
@@ -134,8 +135,8 @@ class Projector:
         _check_cost(length / step, radius)
         return exact, step, noise
 
-    def _seen(self) -> np.ndarray:
-        """The corners of a box that holds every ray, or a periodic image of it."""
+    def _bounding_box(self) -> np.ndarray:
+        """Return the corners of a box that holds every ray, or a periodic image of it."""
         view, margin = self._view, 2 * self._integrand.radius  # for rays past the image's edges
         middle = view.points(*(np.array(view.size)[:, None] - 1) / 2)[0]
         halves = [*(view.pixel * view.size / 2 + margin), min(self._options.depth / 2, 1e100)]
@@ -144,35 +145,42 @@ class Projector:
         return np.where(is_smaller, [middle - reach, middle + reach], [self._left, self._right])
 
     def _choose_step(self, field: PointFunction, probes: _Rays) -> tuple[float, float]:
-        """The longest step that a shorter one confirms, and the miss that is not worth refining."""
+        """Return the longest step at which the test rays' results have converged.
+
+        The second number is the error below which no pixel is refined.
+        """
         if radius := self._integrand.radius:
             steps = radius / 2 ** np.arange(1, 4.1, 0.5)
         else:
             steps = (self._right - self._left).max() / 2.0 ** np.arange(6, 13)
         if not len(probes.start):
             return steps[3], 0.0
-        before = self._gather(field, probes, steps[0])[0]
+        before = self._integrate(field, probes, steps[0])[0]
         for step, shorter in zip(steps, steps[1:], strict=False):  # noqa: B007
-            found, typical = self._gather(field, probes, shorter)
+            found, typical = self._integrate(field, probes, shorter)
             error = _rms(found - before)
             if error <= _allowed(found, typical):
                 break
             before, step = found, shorter
         return step, 3 * max(error, _allowed(found, typical))
 
-    def _gather(self, field: PointFunction, rays: _Rays, step: float) -> np.ndarray:
-        """Two rows: each ray's result, and that of a constant field with the ray's rms."""
+    def _integrate(self, field: PointFunction, rays: _Rays, step: float) -> np.ndarray:
+        """Integrate a field along rays, and return two rows with one column for each ray.
+
+        The first is the result. The second is what a constant field of the same rms would give,
+        which sets the scale for errors where the result itself nearly cancels.
+        """
         results, hits = np.full((2, len(rays.start)), np.nan), rays.hits
         counts = np.ceil((rays.end - rays.start)[hits] / step - 1e-9).astype(int)
         counts = counts.clip(_FEWEST_STEPS)
         cuts = np.flatnonzero(np.diff(counts.cumsum() // _BATCH)) + 1
         for batch, some in zip(np.split(hits, cuts), np.split(counts, cuts), strict=True):
             if len(batch):
-                results[:, batch] = self._gather_batch(field, rays.take(batch), some)
+                results[:, batch] = self._integrate_batch(field, rays.take(batch), some)
         return results
 
-    def _gather_batch(self, field: PointFunction, rays: _Rays, counts: np.ndarray) -> np.ndarray:
-        """As `_gather`, with so many steps along each ray."""
+    def _integrate_batch(self, field: PointFunction, rays: _Rays, counts: np.ndarray) -> np.ndarray:
+        """Do `_integrate` for one batch of rays, with `counts` steps along each."""
         integrand, options = self._integrand, self._options
         firsts, owners = counts.cumsum() - counts, np.repeat(np.arange(len(counts)), counts)
         lengths = ((rays.end - rays.start) / counts)[owners]
@@ -197,7 +205,7 @@ class Projector:
 
 
 def _box(frame: Frame, view: View, selection: Selection | None) -> tuple[np.ndarray, np.ndarray]:
-    """The corners of the box that the rays cross.
+    """Return the corners of the box that the rays cross.
 
     Along a periodic axis, an oblique view sees the period that is centred on it, as yt's gas does.
     """
@@ -243,7 +251,7 @@ def _trim(rays: _Rays, is_inside: PointFunction) -> None:
 
 
 def _allowed(results: np.ndarray, typical: np.ndarray) -> float:
-    """The rms error that some rays may have, given the two rows of `Projector._gather`."""
+    """Return the rms error that some rays may have, given the rows of `Projector._integrate`."""
     return _ERROR * max(scale_of(results), _FAINTEST * _rms(typical), 1e-300)
 
 
@@ -260,6 +268,6 @@ def _check_cost(count: float, radius: float) -> None:
 
 
 def _rms(values: np.ndarray) -> float:
-    """The rms of the finite values, or 0 if there are none."""
+    """Return the rms of the finite values, or 0 if there are none."""
     finite = values[np.isfinite(values)]
     return float(np.sqrt(np.mean(finite**2))) if finite.size else 0.0

@@ -10,7 +10,8 @@ from collections.abc import Callable
 import numpy as np
 import scipy  # which loads scipy.ndimage at first use, so that only plots wait for it
 
-#: A miss of this share of the image's scale is refined. The rms error ends several times lower.
+#: A miss is the error of an interpolated pixel. One of this share of the image's scale is
+#: refined. The rms error ends several times lower.
 _MISS = 0.035
 #: Refining ends when the largest miss, and their rms over the whole image, are below these shares.
 _SHARP, _ENOUGH = 0.2, 0.013
@@ -26,7 +27,7 @@ def refined_image(
     noise: float = 0.0,
     is_log: bool = False,
 ) -> np.ndarray:
-    """The image, indexed by column and row.
+    """Return the image, indexed by column and row.
 
     Parameters
     ----------
@@ -80,19 +81,22 @@ def refined_image(
 
 
 def scale_of(values: np.ndarray) -> float:
-    """The size against which errors are judged: the scatter, but not far below the rms."""
+    """Return the scale for an image's errors: its standard deviation, or at least half its rms."""
     finite = values[np.isfinite(values)]
     return float(max(finite.std(), np.sqrt(np.mean(finite**2)) / 2)) if finite.size else 0.0
 
 
 def _are_slight(misses: np.ndarray, pixels: int, scale: float) -> bool:
-    """Whether a step's misses show no sharp feature, and add up to too little for another step."""
+    """Return whether the interpolation's errors are all so small that refining may stop."""
     is_mild = (misses <= _SHARP * scale).all()
     return bool(is_mild and np.sum(misses**2) <= pixels * (_ENOUGH * scale) ** 2)
 
 
 def _halved(nodes: np.ndarray, near: float, far: float) -> np.ndarray:
-    """The inner nodes with a new one between each two, a weighted sum of the four in line."""
+    """Return a lattice of half the spacing, without the outermost nodes.
+
+    Each new node is `near` times its two nearest neighbours in line, plus `far` times the next two.
+    """
     for _ in range(2):
         finer = np.empty((2 * len(nodes) - 5, nodes.shape[1]))
         finer[::2] = nodes[1:-1]
