@@ -14,7 +14,6 @@ LAYERS = [
     "_yt",
     "_stats",
     "theory",
-    "_theory",
     "_simulation",
     "_estimators",
     "_geometry",
@@ -23,7 +22,7 @@ LAYERS = [
     "_version",
 ]
 #: The lowest layer that may import each library.
-NOT_BELOW = {"yt": "_yt", "unyt": "_yt", "matplotlib": "_plots"}
+NOT_BELOW = {"yt": "_yt", "unyt": "_yt", "matplotlib": "_yt"}
 
 
 def imports():

@@ -20,7 +20,6 @@ from .._errors import option
 from .._estimators.methods import METHODS
 from .._estimators.request import Grid, Measurement, Points, Request
 from .._runtime.garbage import importing
-from .._stats.convergence import Convergence
 from . import mpi, support
 from .aliases import (
     Dims,
@@ -33,7 +32,7 @@ from .aliases import (
     YTContainer,
     YTDataset,
 )
-from .analysis.convergence import convergence
+from .analysis.convergence import Convergence, convergence
 from .io import files, streaming
 from .on_demand import derived
 from .on_demand.sampler import Sampler, digest
