@@ -11,10 +11,10 @@ sys.path.append(str(Path(__file__).parents[1]))
 import rough_flows  # noqa: E402
 from references import engine, rms  # noqa: E402
 
-from yt_tessvel._estimators import costs  # noqa: E402
+from yt_tessvel._estimators import run  # noqa: E402
 from yt_tessvel._estimators.request import Grid, Request  # noqa: E402
 
-costs.exact = lambda *job: 100.0
+run.exact_seconds = lambda *job: 100.0
 particles = rough_flows.faint_clump(np.random.default_rng(0))
 alone, together = (engine(*particles, workers=1, mpi_comm=c) for c in (None, MPI.COMM_WORLD))
 theta, density = frozenset(["divergence"]), frozenset(["density"])

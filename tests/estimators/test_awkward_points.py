@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from references import engine, measure
 from validity import assert_valid, awkward_points
 
-from yt_tessvel._estimators.tessellation import blocks
+from yt_tessvel._estimators import tessellation
 from yt_tessvel._geometry.delaunay.triangulation import FlatError
 
 BOXES = st.sampled_from([(1, 1, 1), (1, 0.3, 0.7), (0.05, 1, 1)])
@@ -18,7 +18,7 @@ FLAGS = st.sampled_from([False, (True, True, False), (False, False, True)])
 
 
 def blocks_of(size):
-    return patch.multiple(blocks, LARGEST_BLOCK=size, SMALL_BLOCK=size, PATCH=size)
+    return patch.multiple(tessellation, LARGEST_BLOCK=size, SMALL_BLOCK=size, PATCH=size)
 
 
 @pytest.mark.slow

@@ -9,10 +9,9 @@ from launching import mpirun, needs_mpi
 from numpy.testing import assert_allclose
 from references import engine, rms
 
-from yt_tessvel._estimators import costs
+from yt_tessvel._estimators import run, tessellation
 from yt_tessvel._estimators.fft.error_check import Check
 from yt_tessvel._estimators.request import Grid, Request
-from yt_tessvel._estimators.tessellation import blocks
 
 GRID, RADIUS = Grid((0, 0, 0), (1, 1, 1), (24, 24, 24)), 0.06
 
@@ -20,8 +19,8 @@ GRID, RADIUS = Grid((0, 0, 0), (1, 1, 1), (24, 24, 24)), 0.06
 @pytest.fixture(autouse=True)
 def cheap_meshes(monkeypatch):
     """Any mesh of up to 120³ nodes beats the exact path."""
-    monkeypatch.setattr(costs, "exact", lambda *job: 120.0**3)
-    monkeypatch.setattr(costs, "mesh", lambda nodes, *job: nodes)
+    monkeypatch.setattr(run, "exact_seconds", lambda *job: 120.0**3)
+    monkeypatch.setattr(run, "mesh_seconds", lambda nodes, *job: nodes)
 
 
 @pytest.fixture
@@ -86,14 +85,14 @@ def test_a_flow_that_the_mesh_misses_altogether_is_not_passed_as_zero():
 def test_the_check_does_not_depend_on_workers_and_needs_one_tessellation(monkeypatch):
     particles = rough_flows.faint_clump(np.random.default_rng(0))
     expected, first = divergence(engine(*particles, workers=1), 0.1)
-    built, tessellate = [], blocks.tessellate_block
+    built, tessellate = [], tessellation.tessellate_block
 
     def counted(points, *others):
         built.append(len(points))
         return tessellate(points, *others)
 
-    monkeypatch.setattr(blocks, "tessellate_block", counted)
-    monkeypatch.setattr(blocks, "KEPT_BYTES", 10**12)
+    monkeypatch.setattr(tessellation, "tessellate_block", counted)
+    monkeypatch.setattr(tessellation, "KEPT_BYTES", 10**12)
     found, second = divergence(engine(*particles, workers=3), 0.1)
     assert sum(built) == len(particles[0])
     assert second.errors == pytest.approx(first.errors, rel=1e-9)

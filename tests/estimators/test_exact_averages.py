@@ -17,8 +17,8 @@ from references import (
 )
 from scipy.spatial import ConvexHull
 
+from yt_tessvel._estimators import tessellation
 from yt_tessvel._estimators.request import Grid, Points
-from yt_tessvel._estimators.tessellation import blocks
 
 METHODS = pytest.mark.parametrize("method", ["delaunay", "voronoi"])
 FLOW = np.array([[1.0, -2, 0.5], [3, 0.25, -1], [0.1, 0.7, -4]])
@@ -71,7 +71,7 @@ def test_nothing_depends_on_translation_order_blocks_or_workers(method, monkeypa
     centres, shift = particles(50, 4)[0], np.array([0.371, -5.2, 0.9])
     first = measure(engine(points, velocities, workers=1), centres, 0.15, method=method)["gradient"]
     for name in ("LARGEST_BLOCK", "SMALL_BLOCK", "PATCH"):
-        monkeypatch.setattr(blocks, name, 100)
+        monkeypatch.setattr(tessellation, name, 100)
     order = np.random.default_rng(5).permutation(3000)
     for workers in (1, 2, 3):
         machine = engine(points[order] + shift, velocities[order] + 7, workers=workers)
@@ -92,7 +92,7 @@ def test_a_grid_equals_its_points_and_has_no_mean_gradient(method):
 @METHODS
 def test_a_part_of_the_box_equals_those_cells_and_builds_few_blocks(method, monkeypatch):
     for name in ("LARGEST_BLOCK", "SMALL_BLOCK", "PATCH"):
-        monkeypatch.setattr(blocks, name, 100)
+        monkeypatch.setattr(tessellation, name, 100)
     points, velocities = particles(20_000, 7)
     whole = measure(engine(points, velocities), cube(20), 0.04, method=method)["gradient"]
     machine, corner = engine(points, velocities), Grid((0.9, -0.1, 0), (1.1, 0.05, 0.1), (4, 3, 2))
@@ -105,7 +105,7 @@ def test_a_part_of_the_box_equals_those_cells_and_builds_few_blocks(method, monk
 @METHODS
 def test_a_ball_in_a_void_finds_the_tetrahedra_of_far_blocks(method, monkeypatch):
     for name in ("LARGEST_BLOCK", "SMALL_BLOCK", "PATCH"):
-        monkeypatch.setattr(blocks, name, 40)
+        monkeypatch.setattr(tessellation, name, 40)
     points, velocities = particles(3000, 8)
     far = np.linalg.norm(points - 0.5, axis=1) > 0.4
     points, velocities, centre = points[far], velocities[far], np.array([[0.55, 0.5, 0.6]])

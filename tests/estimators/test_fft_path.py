@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 from references import Notes, engine, lattice, measure, rms, tiled
 from scipy.fft import next_fast_len
 
-from yt_tessvel._estimators import costs, planner
-from yt_tessvel._estimators.fft.mesh import fast_length
+from yt_tessvel._estimators import run
+from yt_tessvel._estimators.mesh import fast_length
 from yt_tessvel._estimators.methods import METHODS
 from yt_tessvel._estimators.methods.delaunay import Delaunay
 from yt_tessvel._estimators.request import Grid, Request
@@ -21,7 +21,7 @@ WHOLE = Grid((0, 0, 0), tuple(BOX), (12, 9, 7))
 
 @pytest.fixture
 def always_mesh(monkeypatch):
-    monkeypatch.setattr(costs, "exact", lambda *job: 100.0)
+    monkeypatch.setattr(run, "exact_seconds", lambda *job: 100.0)
 
 
 def machine(**options):
@@ -101,7 +101,7 @@ def test_several_radii_share_one_mesh(always_mesh):
 @pytest.mark.parametrize(("limit", "reason"), [(None, "is cheaper"), (2_000_000, "would take")])
 def test_the_exact_path_is_used_where_a_mesh_is_no_good(limit, reason, monkeypatch):
     if limit:
-        monkeypatch.setattr(costs, "exact", lambda *job: 100.0)
+        monkeypatch.setattr(run, "exact_seconds", lambda *job: 100.0)
     notes = Notes()
     flow = machine(reporter=notes, memory_limit=limit)
     (found,) = flow.measure(WHOLE, Request((0.1,), tolerance=1e-2))
@@ -110,10 +110,10 @@ def test_the_exact_path_is_used_where_a_mesh_is_no_good(limit, reason, monkeypat
 
 
 def test_a_long_exact_job_says_what_a_tolerance_would_save(monkeypatch):
-    monkeypatch.setattr(costs, "exact", lambda *job: 7200.0)
+    monkeypatch.setattr(run, "exact_seconds", lambda *job: 7200.0)
     notes = Notes()
     measure(machine(reporter=notes, workers=2), WHOLE, 0.1)
-    assert notes.has("about 60 minutes; tolerance=1e-2 would take about 2 seconds")
+    assert notes.has("about 60 minutes; tolerance=0.01 would take about 2 seconds")
 
 
 def test_a_long_quadrature_is_announced():
@@ -121,7 +121,7 @@ def test_a_long_quadrature_is_announced():
     comm, centres = SimpleNamespace(workers=2, size=1), SimpleNamespace(count=2_400_000)
     request = Request((0.1, 0.2), "sheet", tolerance=0.01)
     job = SimpleNamespace(comm=comm, centres=centres, request=request, radii=request.radii)
-    planner.announce_long_wait(SimpleNamespace(**vars(job), method=sheet, reporter=notes))
+    run.announce_long_wait(SimpleNamespace(**vars(job), method=sheet, reporter=notes))
     assert notes.has("spheres will take about 60 minutes")
 
 

@@ -12,10 +12,10 @@ from scipy.spatial import Delaunay
 from scipy.special import spherical_jn
 from validity import awkward_points
 
+from yt_tessvel._estimators import tessellation
 from yt_tessvel._estimators.methods import METHODS, sharp
 from yt_tessvel._estimators.particles.store import VELOCITY
 from yt_tessvel._estimators.request import Grid
-from yt_tessvel._estimators.tessellation import blocks
 from yt_tessvel._geometry.delaunay.triangulation import FlatError
 
 SLOPES = np.array([[0.3, -1.1, 0.7], [2.0, 0.4, -0.6], [0.1, 0.9, -1.5]])
@@ -23,7 +23,7 @@ CENTRES = np.random.default_rng(1).random((40, 3))
 
 
 def blocks_of(size):
-    return patch.multiple(blocks, LARGEST_BLOCK=size, SMALL_BLOCK=size, PATCH=size)
+    return patch.multiple(tessellation, LARGEST_BLOCK=size, SMALL_BLOCK=size, PATCH=size)
 
 
 def scattered(count, seed=0):

@@ -25,8 +25,8 @@ from sheet_results import results
 
 import yt_tessvel as tv
 from yt_tessvel._cli.main import main
+from yt_tessvel._estimators.methods.sheet.lattice import KINDS, Coarsening, Lattice
 from yt_tessvel._estimators.request import Request, Subsample
-from yt_tessvel._estimators.sheet.lattice import KINDS, Coarsening, Lattice
 
 POINTS = np.random.default_rng(1).random((300, 3))
 

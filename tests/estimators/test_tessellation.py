@@ -6,7 +6,7 @@ from references import Notes, engine, lattice, tiled
 from scipy.spatial import ConvexHull, Delaunay
 from validity import assert_valid, corners
 
-from yt_tessvel._estimators.tessellation import blocks
+from yt_tessvel._estimators import tessellation
 
 
 def as_set(tets):
@@ -17,7 +17,7 @@ def as_set(tets):
 @pytest.fixture
 def tiny_blocks(monkeypatch):
     for name in ("LARGEST_BLOCK", "SMALL_BLOCK", "PATCH"):
-        monkeypatch.setattr(blocks, name, 40)
+        monkeypatch.setattr(tessellation, name, 40)
 
 
 @pytest.mark.slow
@@ -65,7 +65,7 @@ def test_a_perfect_lattice_has_no_flat_tetrahedra_and_cubic_cells(n, tiny_blocks
 def test_ties_are_broken_alike_in_any_blocks_and_order(monkeypatch):
     whole = as_set(corners(engine(lattice(8)).tessellation()))
     for name in ("LARGEST_BLOCK", "PATCH"):
-        monkeypatch.setattr(blocks, name, 30)
+        monkeypatch.setattr(tessellation, name, 30)
     shuffled = np.random.default_rng(5).permutation(lattice(8))
     assert as_set(corners(engine(shuffled, workers=3).tessellation())) == whole
 

@@ -7,7 +7,7 @@ import pytest
 import yt
 
 import yt_tessvel as tv
-from yt_tessvel._estimators.tessellation import blocks
+from yt_tessvel._estimators import tessellation
 from yt_tessvel._yt.io import streaming
 
 R = (15, "Mpccm/h")
@@ -72,7 +72,7 @@ def more_results(path):
 
 if __name__ == "__main__":
     yt.enable_parallelism()
-    blocks.LARGEST_BLOCK = 3000
+    tessellation.LARGEST_BLOCK = 3000
     function, path, output = sys.argv[1:]
     rank = yt.config.ytcfg.get("yt", "internals", "global_parallel_rank")
     np.savez(f"{output}_{rank}", **globals()[function](path))

@@ -10,8 +10,7 @@ from mpi4py import MPI
 from numpy.testing import assert_allclose
 
 import yt_tessvel as tv
-from yt_tessvel._estimators.fft import rasterize
-from yt_tessvel._estimators.tessellation import blocks, ghost_lookup
+from yt_tessvel._estimators import mesh, tessellation
 from yt_tessvel._runtime import resources
 from yt_tessvel._yt import reporter
 from yt_tessvel._yt.io import layout
@@ -24,10 +23,10 @@ PATH = sys.argv[1]
 
 # No rank holds all the particles or all the mesh, and none takes all the cores.
 ds, planes = yt.load(PATH), []
-flow, place = tv.VelocityField(ds), rasterize.place_samples
-rasterize.place_samples = lambda slab, *rest: (planes.append(slab.size), place(slab, *rest))
-mesh = flow.covering_grid(R, 48, tolerance=0.03).ds.parameters["tessvel"]["mesh"]
-assert max(planes) <= (mesh // WORLD.size + 1) * mesh**2
+flow, place = tv.VelocityField(ds), mesh.place_samples
+mesh.place_samples = lambda slab, *rest: (planes.append(slab.size), place(slab, *rest))
+cells = flow.covering_grid(R, 48, tolerance=0.03).ds.parameters["tessvel"]["mesh"]
+assert max(planes) <= (cells // WORLD.size + 1) * cells**2
 (engine,) = flow._engines.values()
 assert 0.15 < len(engine._loaded.everything) / 32**3 < 0.55
 cores = set().union(*WORLD.allgather(resources.allowed_cores()))
@@ -62,10 +61,10 @@ def broken(*arguments, **options):
 
 for owner, name in (
     (dataset.DatasetSnapshot, "chunks"),
-    (blocks, "tessellate_block"),
-    (ghost_lookup, "points_in_spheres"),
-    (rasterize, "place_samples"),
-    (rasterize.Mesh, "deposit"),
+    (tessellation, "tessellate_block"),
+    (tessellation, "points_in_spheres"),
+    (mesh, "place_samples"),
+    (mesh.Mesh, "deposit"),
     (reporter.YTReporter, "progress"),
     (reporter.YTReporter, "end_progress"),
     (resources, "memory_in_use"),

@@ -11,8 +11,8 @@ import pytest
 from numpy.testing import assert_allclose
 from references import Notes, engine, measure
 
+from yt_tessvel._estimators import tessellation
 from yt_tessvel._estimators.request import Grid
-from yt_tessvel._estimators.tessellation import blocks
 from yt_tessvel._runtime import resources
 from yt_tessvel._runtime.communicator import Communicator
 from yt_tessvel._runtime.thread_pool import checkpoint
@@ -24,13 +24,13 @@ POINTS = np.random.default_rng(0).random((20_000, 3))
 @pytest.fixture
 def built(monkeypatch):
     """The size of each block that is tessellated."""
-    sizes, original = [], blocks.tessellate_block
+    sizes, original = [], tessellation.tessellate_block
 
     def counted(points, *rest):
         sizes.append(len(points))
         return original(points, *rest)
 
-    monkeypatch.setattr(blocks, "tessellate_block", counted)
+    monkeypatch.setattr(tessellation, "tessellate_block", counted)
     return sizes
 
 
@@ -43,7 +43,7 @@ def test_one_tessellation_serves_all_radii_methods_and_columns(built):
 
 
 def test_a_tight_limit_gives_small_blocks_keeps_none_and_changes_nothing(built, monkeypatch):
-    monkeypatch.setattr(blocks, "SMALL_BLOCK", 1000)
+    monkeypatch.setattr(tessellation, "SMALL_BLOCK", 1000)
     tight = engine(POINTS, POINTS**2, memory_limit=5_000_000, workers=1)
     found = measure(tight, GRID, 0.1)["gradient"]
     assert max(built) <= 1000 and not tight._loaded.tessellation.kept

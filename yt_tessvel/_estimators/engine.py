@@ -7,25 +7,33 @@ from typing import Any
 
 import numpy as np
 
+from .._errors import option
 from .._runtime.communicator import Communicator
 from .._runtime.kernel_cache import cache_folder, is_cold
-from . import lengths, memory, runner, spectra
+from .._runtime.resources import Budget
+from . import spectra
 from .box import Box
 from .centres import Centres, GridCentres, ScatteredCentres
-from .job import Job
-from .loaded import LoadedParticles
+from .job import Job, LoadedParticles
 from .methods import METHODS
 from .particles.loading import load
+from .particles.selection import cells_across
 from .particles.source import VELOCITY_ERRORS, Source
-from .particles.thinning import cells_across
 from .reporter import Reporter
 from .request import Grid, Measurement, Points, Request
-from .rows import output_bytes, shapes
-from .tessellation.blocks import BlockTessellation
+from .rows import RowLayout
+from .run import run
+from .tessellation import BlockTessellation
 from .tessellation_arrays import Tessellation
+from .windows import WINDOWS
 from .windows.protocol import inside_hull
 
+#: Bytes per particle while they are read and sorted, and in the arrays of `tessellation()`.
+_PARTICLE_BYTES, _TESSELLATION_BYTES = 52, 750
 _MORE_MEMORY = "use more memory, or more MPI ranks on more nodes"
+
+_MOST_BOXES = 20
+_SMALLEST = 1e-11  # of the box; coordinates are rounded to 1e-15 of it
 
 
 class Engine:
@@ -53,7 +61,7 @@ class Engine:
             from .._runtime.mpi import MPICommunicator  # mpi4py is optional
 
             self._comm = MPICommunicator(mpi_comm, workers)
-        self._budget = memory.Budget(memory_limit, self._comm)
+        self._budget = Budget(memory_limit, self._comm.memory)
         self._loaded: LoadedParticles | None = None
         self._extras: tuple[str, ...] = ()
         self._described = False
@@ -70,13 +78,15 @@ class Engine:
             if self._source.count_hint() is None and not self._box.periodic.all():
                 self._particles(extras, 0)  # a tiny region is more likely empty
             for radius in radii:
-                lengths.check_radius(radius, self._box, self._reporter)
+                _check_radius(radius, self._box, self._reporter)
             size, what = output_bytes(count, request), f"the results at {count:,} centres"
             self._budget.require(
                 size, what, "give smaller dims, fewer points or radii, or use save_grid"
             )
             if not count:
-                nothing = {name: np.empty((0, *shape)) for name, shape in shapes(request).items()}
+                nothing = {
+                    name: np.empty((0, *shape)) for name, shape in _layout(request).shapes.items()
+                }
                 return [Measurement(dict(nothing)) for _ in request.radii]
             loaded = self._particles(extras, size)
             loaded.tessellation.may_keep = request.keep_blocks
@@ -88,13 +98,13 @@ class Engine:
                 centres = GridCentres(loaded.space, positions)
             else:
                 centres = ScatteredCentres(loaded.space, loaded.space.snap(positions), scales)
-            return runner.run(Job(loaded, centres, request, self._budget))
+            return run(Job(loaded, centres, _layout(request), self._budget))
 
     def is_defined(self, points: np.ndarray, request: Request) -> np.ndarray:
         """Return whether the window about each of (n, 3) points lies where the field is known."""
         loaded = self._particles(request.columns, 0)
         centres = ScatteredCentres(loaded.space, loaded.space.snap(points))
-        job = Job(loaded, centres, request, self._budget)
+        job = Job(loaded, centres, _layout(request), self._budget)
         if job.hull is None:
             return np.ones(len(points), bool)
         return inside_hull(job.window, job.hull, max(job.radii))
@@ -109,8 +119,10 @@ class Engine:
     def tessellation(self) -> Tessellation:
         """Return the whole tessellation as arrays. The engine must have no MPI communicator."""
         loaded = self._particles(("id",), 0)
-        size = loaded.tessellation.particles.total * memory.TESSELLATION_BYTES
-        self._budget.require(size, "the whole tessellation", "take a region, or give thin=")
+        size = loaded.tessellation.particles.total * _TESSELLATION_BYTES
+        self._budget.require(
+            size, "the whole tessellation", f"take a region, or give {option('thin')}"
+        )
         return Tessellation(loaded)
 
     def _require_room(self, loaded: LoadedParticles, method: str, reserved: float) -> None:
@@ -124,11 +136,13 @@ class Engine:
     def _particles(self, extras: Sequence[str], reserved: float) -> LoadedParticles:
         """Return the particles with these extra columns, and keep `reserved` bytes free."""
         if cache_folder() is None:
+            self._reporter.compiling()
             self._reporter.warn(
                 "Compiling the kernels, in every run, since no folder can keep them. Set "
                 "NUMBA_CACHE_DIR to one that you can write to."
             )
         elif is_cold():
+            self._reporter.compiling()
             self._reporter.info("Compiling the kernels. That takes under a minute, and only once.")
         if self._loaded is None or not set(extras) <= set(self._extras):
             self._load(tuple(dict.fromkeys((*self._extras, *extras))), reserved)
@@ -141,9 +155,9 @@ class Engine:
         """Read the particles. If they come in the same order as before, the blocks still hold."""
         comm, old = self._comm, self._loaded
         if self._thin is not None:
-            lengths.check_thin(self._thin, self._box, self._reporter)
+            _check_thin(self._thin, self._box, self._reporter)
         if count := self._source.count_hint():
-            size = count * memory.PARTICLE_BYTES / comm.size + reserved
+            size = count * _PARTICLE_BYTES / comm.size + reserved
             what = f"{count:,} particles and the results"
             self._budget.require(size, what, _MORE_MEMORY)
         kept, digest = ({}, None) if old is None else (old.tessellation.kept, _digest(old))
@@ -168,6 +182,43 @@ class Engine:
             say.info(f"{merged:,} particles coincide with others, and are merged with them.")
 
 
+def _layout(request: Request) -> RowLayout:
+    return RowLayout(request, METHODS[request.method], WINDOWS[request.window])
+
+
+def output_bytes(centres: int, request: Request) -> int:
+    """Return the memory that the answer to a request takes while it is made."""
+    return _layout(request).nbytes(centres, on_mesh=request.tolerance is not None)
+
+
 def _digest(loaded: LoadedParticles) -> int:
     """Return a checksum of the tessellated particles' positions, in their order."""
     return zlib.crc32(loaded.tessellation.particles.tree.points.reshape(-1).data)
+
+
+def _check_radius(radius: float, box: Box, reporter: Reporter) -> None:
+    """Refuse a radius that is many boxes long, or lost in the rounding of coordinates."""
+    sides = box.right - box.left
+    wrapped = np.maximum(radius / sides[box.periodic], 1)
+    # The work grows with the number of periodic images in a ball.
+    if radius > _MOST_BOXES * sides.max() or math.prod(wrapped) > _MOST_BOXES**3:
+        raise ValueError(
+            f"a radius of {reporter.length(radius)} is {radius / sides.min():.4g} times the "
+            f"box's shortest side of {reporter.length(sides.min())}, and the limit is "
+            f"{_MOST_BOXES} boxes; check the radius and its unit"
+        )
+    if 0 < radius < _SMALLEST * sides.max():
+        raise ValueError(
+            f"a radius of {reporter.length(radius)} is {radius / sides.max():.2g} of the box, and "
+            f"the limit is {_SMALLEST:g}; check its unit, or give 0 for the unsmoothed field"
+        )
+
+
+def _check_thin(cell: float, box: Box, reporter: Reporter) -> None:
+    """Refuse a thinning cell that is larger than the box, or tiny beside it."""
+    cells = (box.right - box.left).max() / cell
+    if not 0.5 < cells < 1e6:
+        raise ValueError(
+            f"a cell of {reporter.length(cell)} for {option('thin')} gives {cells:.3g} cells "
+            "across the box, which must be from 1 to a million; check its unit"
+        )

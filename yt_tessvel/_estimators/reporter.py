@@ -10,6 +10,9 @@ class Reporter:
     def warn(self, text: str) -> None:
         """Say something that may make the result misleading."""
 
+    def compiling(self) -> None:
+        """Note that the next message explains the wait for the kernels to compile."""
+
     def progress(self, title: str, done: int, total: int) -> None:
         """Report on long work. It is called from the main thread, and last with done == total."""
 

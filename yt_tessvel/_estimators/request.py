@@ -1,4 +1,4 @@
-"""What the engine is asked, and what it answers.
+"""What the engine is asked, what a method offers, and what the engine answers.
 
 Lengths, velocities and masses here are in the units of the caller's columns.
 """
@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from enum import Enum
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 if TYPE_CHECKING:  # the command line's help reads the tables, and must not wait for numpy
     import numpy as np
@@ -91,5 +91,56 @@ class Measurement(NamedTuple):
     #: Cells along the longest side of the box in the mesh that was used, if any.
     mesh: int | None = None
     path: Path | None = None
-    #: What else the method wants recorded with the result, as plain strings and numbers.
-    details: dict[str, Any] | None = None
+    #: What else the method wants recorded with the result, in words.
+    details: dict[str, str] | None = None
+
+
+class Calibration(NamedTuple):
+    """The factors c in: error = c × (change to 1/8) × (change to 1/8) / (change to 1/64).
+
+    A change is the rms difference from the result of all the particles. The last ratio is small
+    where the result converges fast, and near 1 where even all the particles miss the flow. The
+    factors are fitted to flows whose truth is known; docs/accuracy.md shows how well they do.
+    """
+
+    theta: float
+    vorticity: float
+    #: For the moments of θ and the mean shear.
+    statistics: float
+    #: Whether θ's first change is that between two eighths. That suits a method which removes its
+    #: bias on all the particles, but cannot on an eighth of them.
+    between_eighths: bool = False
+    #: The least relative error of θ to claim, for a bias that subsamples share and cannot show.
+    least: float = 0.0
+
+
+@dataclass(frozen=True)
+class Method:
+    """What a method can do, and where its code is."""
+
+    name: str
+    #: Its name in a plot's label, and one sentence for help texts and the docs.
+    label: str
+    summary: str
+    #: "module.Class" in the folder methods/.
+    estimator: str
+    #: How it averages when it does not go by FFT.
+    path: Path = Path.EXACT
+    #: The tolerance when none is given, for a method whose gradient cannot be exact.
+    default_tolerance: float | None = None
+    #: Whether its field can be sampled on a mesh, as tolerances, the Gaussian and spectra need.
+    can_sample: bool = True
+    #: Whether its gradient has a value at a point, so that the radius may be 0.
+    has_point_values: bool = False
+    #: Whether `thin=` applies to it. One that uses every particle ignores or refuses it.
+    is_thinned: bool = True
+    #: Whether it follows dark matter from its initial positions, which it finds by the IDs.
+    is_lagrangian: bool = False
+    #: Whether it takes particle fields in ``fields=``.
+    takes_columns: bool = True
+    #: Scalar quantities that it averages in the same pass as the velocity.
+    interpolated: tuple[str, ...] = ()
+    #: Scalar quantities that it computes apart from the velocity, in `Estimator.separate`.
+    separate: tuple[str, ...] = ()
+    #: How its errors follow from subsamples, for `convergence`; None if it does not converge.
+    calibration: Calibration | None = None

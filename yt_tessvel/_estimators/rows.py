@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .methods import METHODS
 from .particles.store import VELOCITY, column_name
-from .request import PARTICLE_SUMS, Request
-from .windows import WINDOWS
+from .request import PARTICLE_SUMS, Method, Request
+from .windows import Window
 
 _COMPONENTS = {"gradient": (3, 3), "velocity": (3,), "mass_weighted_velocity": (3,)}
 
@@ -16,6 +15,8 @@ class RowLayout(NamedTuple):
     """The rows that a path computes: three gradients per column, then with `means` a mean each."""
 
     request: Request
+    method: Method
+    window: Window
 
     @property
     def columns(self) -> list[str]:
@@ -42,8 +43,34 @@ class RowLayout(NamedTuple):
 
     @property
     def _interpolated(self) -> list[str]:
-        offered, apart = METHODS[self.request.method].interpolated, separate(self.request)
-        return [name for name in offered if name in self.request.quantities - apart]
+        wanted = self.request.quantities - self.separate
+        return [name for name in self.method.interpolated if name in wanted]
+
+    @property
+    def separate(self) -> frozenset[str]:
+        """The wanted quantities that are left to `Estimator.separate`.
+
+        In a window that is not exact the density is one, since samples would miss its peaks.
+        """
+        peaked = () if self.window.is_exact else ("density",)
+        return self.request.quantities.intersection(self.method.separate + peaked)
+
+    @property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """The name of each array in the answer, with the shape of its value at one centre."""
+        request = self.request
+        found = {name: _COMPONENTS.get(name, ()) for name in request.basics | request.quantities}
+        for name in request.columns:
+            found |= {f"mean:{name}": (), f"gradient:{name}": (3,)}
+        return found
+
+    def nbytes(self, centres: int, on_mesh: bool) -> int:
+        """Return the memory that the answer takes while it is made, by the FFT path or another."""
+        radii, sums = self.request.radii, len(self.request.quantities & PARTICLE_SUMS)
+        width = 4 * len(self.columns) + 4 if 0 in radii else self.width
+        if self.needs_only_divergence and on_mesh:
+            width = 1
+        return 8 * centres * (len(radii) * (width + 1 + len(self.separate) + 4 * sums) + 1)
 
     def named(self, rows: np.ndarray, shape: tuple[int, ...], unit: float) -> dict[str, np.ndarray]:
         """Return views of the rows as a `Measurement` has them, in the caller's unit of length."""
@@ -63,30 +90,3 @@ class RowLayout(NamedTuple):
             if "density" in values:
                 values["density"] /= unit**3
         return values
-
-
-def separate(request: Request) -> frozenset[str]:
-    """Return the wanted quantities that are left to `Estimator.separate`.
-
-    In a window that is not exact the density is one, since samples would miss its peaks.
-    """
-    peaked = () if WINDOWS[request.window].is_exact else ("density",)
-    return request.quantities.intersection(METHODS[request.method].separate + peaked)
-
-
-def shapes(request: Request) -> dict[str, tuple[int, ...]]:
-    """Return the name of each array in the answer, with the shape of its value at one centre."""
-    found = {name: _COMPONENTS.get(name, ()) for name in request.basics | request.quantities}
-    for name in request.columns:
-        found |= {f"mean:{name}": (), f"gradient:{name}": (3,)}
-    return found
-
-
-def output_bytes(centres: int, request: Request) -> int:
-    """Return the memory that the answer takes while it is made."""
-    layout, sums = RowLayout(request), len(request.quantities & PARTICLE_SUMS)
-    apart = len(separate(request))
-    width = 4 * len(layout.columns) + 4 if 0 in request.radii else layout.width
-    if layout.needs_only_divergence and request.tolerance is not None:
-        width = 1
-    return 8 * centres * (len(request.radii) * (width + 1 + apart + 4 * sums) + 1)

@@ -7,10 +7,10 @@ import numpy as np
 
 from .._geometry.delaunay.adjacency import neighbours
 from .._geometry.overlap.integrals import tet_volumes
-from .loaded import LoadedParticles
+from .job import LoadedParticles
 from .methods.delaunay import Delaunay
 from .methods.voronoi import Voronoi
-from .tessellation.blocks import Patch, Sweep
+from .tessellation import Patch, Sweep
 
 _NO_AREA = 1e-12  # of the square of a wall's distance from its sites
 _Parts = dict[int, tuple[np.ndarray, ...]]  # by the first site of their patch

@@ -9,6 +9,8 @@ from pathlib import Path
 
 import psutil
 
+from .._errors import option
+
 _RANKS_ON_NODE = (
     "OMPI_COMM_WORLD_LOCAL_SIZE",
     "MPI_LOCALNRANKS",
@@ -18,6 +20,7 @@ _RANKS_ON_NODE = (
 )
 _THREAD_LIMITS = ("SLURM_CPUS_PER_TASK", "NUMBA_NUM_THREADS", "OMP_NUM_THREADS")
 _SPECIAL_STEPS = 0xFFFFFFF0  # Slurm numbers the batch script and interactive shells from here on
+_KERNEL_BYTES = 150 << 20  # the memory that compiled kernels take
 _PROC, _CGROUP = Path("/proc"), Path("/sys/fs/cgroup")
 
 
@@ -122,3 +125,28 @@ def in_words(size: float) -> str:
     while size >= 1000 and len(units) > 1:
         size, units = size / 1024, units[1:]
     return f"{size:.3g} {units[0]}"
+
+
+class Budget:
+    """The memory that one process may hold: the user's limit, or else its share of the node."""
+
+    def __init__(self, limit: int | None, share: int) -> None:
+        self._given, self.limit = limit is not None, limit or share
+        self._others = memory_in_use() + _KERNEL_BYTES
+
+    def require(self, size: float, what: str, cure: str) -> None:
+        """Raise a MemoryError that names `what` and the `cure` if `size` bytes do not fit."""
+        if size > self.limit:
+            origin = (
+                option("memory_limit").rstrip("=")
+                if self._given
+                else "the memory that this process may use"
+            )
+            raise MemoryError(
+                f"{what} would take {in_words(size)}, and {origin} is "
+                f"{in_words(self.limit)}; {cure}"
+            )
+
+    def left(self, size: float) -> int:
+        """Return the bytes that remain beside `size` and all that the process held before."""
+        return max(int(self.limit - size - self._others), 0)

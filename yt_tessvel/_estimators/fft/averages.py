@@ -6,16 +6,14 @@ from typing import cast
 
 import numpy as np
 
-from .. import costs
+from .. import fourier
 from ..centres import GridCentres
-from ..job import Job
-from ..methods.protocol import SamplingEstimator
+from ..fourier import Filter
+from ..job import Job, SamplingEstimator
+from ..mesh import Mesh
 from ..particles.store import Particles, Weigher
 from ..request import Measurement
-from . import fourier
 from .error_check import Check, Errors
-from .filter import Filter
-from .mesh import Mesh
 
 _ATTEMPTS = 6
 #: The fewest and the most passes of a mesh that is interlaced.
@@ -33,13 +31,6 @@ class FFTPath:
         self._centres = cast(GridCentres, job.centres)
         self._estimator = cast(SamplingEstimator, job.estimator)
         self._layout = job.layout
-
-    def cost(self, mesh: Mesh) -> float:
-        """Return the rough seconds on one core that a mesh takes."""
-        share = min(mesh.size * mesh.steps.prod() / mesh.space.volume, 1)
-        particles = int(share * self._estimator.sites.total)
-        radii = len(self._job.radii)
-        return costs.mesh(mesh.size, particles, self._centres.count, radii, mesh.passes)
 
     def nbytes(self, mesh: Mesh) -> float:
         """Return the most memory that a rank needs for a mesh, beside the particles and results.

@@ -6,12 +6,11 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from ..centres import GridCentres, ScatteredCentres
-from ..job import Job
-from ..methods.protocol import Probe
+from ..job import Job, Probe
 from ..request import Path
 from ..windows.protocol import inside_hull
 from . import drawing
-from .roughness import Roughness
+from .drawing import Roughness
 
 #: The margin on θ's mean square error is so many standard errors, and at least this share of it,
 #: since a draw that underrates the error tends to underrate its own scatter too.

@@ -1,58 +1,10 @@
 """The table of methods. A method says how the particles define a field everywhere.
 
-To add one, write a module with a class that follows `protocol.Estimator`, and give it a row here.
+To add one, write a module with a class that follows `job.Estimator`, and give it a row here.
 Argument checks, the command line, plots and docs read this table, which imports without numba.
 """
 
-from __future__ import annotations
-
-from dataclasses import dataclass
-from importlib import import_module
-from typing import TYPE_CHECKING
-
-from ..request import Path
-from . import calibration as fitted
-
-if TYPE_CHECKING:
-    from .protocol import Estimator
-
-
-@dataclass(frozen=True)
-class Method:
-    """What a method can do, and where its code is."""
-
-    name: str
-    #: Its name in a plot's label, and one sentence for help texts and the docs.
-    label: str
-    summary: str
-    #: "module.Class" in this folder.
-    estimator: str
-    #: How it averages when it does not go by FFT.
-    path: Path = Path.EXACT
-    #: The tolerance when none is given, for a method whose gradient cannot be exact.
-    default_tolerance: float | None = None
-    #: Whether its field can be sampled on a mesh, as tolerances, the Gaussian and spectra need.
-    can_sample: bool = True
-    #: Whether its gradient has a value at a point, so that the radius may be 0.
-    has_point_values: bool = False
-    #: Whether `thin=` applies to it. One that uses every particle ignores or refuses it.
-    is_thinned: bool = True
-    #: Whether it follows dark matter from its initial positions, which it finds by the IDs.
-    is_lagrangian: bool = False
-    #: Whether it takes particle fields in ``fields=``.
-    takes_columns: bool = True
-    #: Scalar quantities that it averages in the same pass as the velocity.
-    interpolated: tuple[str, ...] = ()
-    #: Scalar quantities that it computes apart from the velocity, in `Estimator.separate`.
-    separate: tuple[str, ...] = ()
-    #: How its errors follow from subsamples, for `convergence`; None if it does not converge.
-    calibration: fitted.Calibration | None = None
-
-    def load(self) -> type[Estimator]:
-        """Import and return the method's class."""
-        module, _, name = self.estimator.rpartition(".")
-        return getattr(import_module(f".{module}", __name__), name)
-
+from ..request import Calibration, Method, Path
 
 METHODS = {
     method.name: method
@@ -62,7 +14,7 @@ METHODS = {
             "Delaunay",
             "The velocity is linear in each Delaunay tetrahedron, as in the DTFE.",
             "delaunay.Delaunay",
-            calibration=fitted.DELAUNAY,
+            calibration=Calibration(1.8, 1.3, 1.8),
             has_point_values=True,
             interpolated=("density",),
             separate=("theta_noise",),
@@ -72,7 +24,7 @@ METHODS = {
             "Voronoi",
             "The velocity is constant in each Voronoi cell.",
             "voronoi.Voronoi",
-            calibration=fitted.VORONOI,
+            calibration=Calibration(1.85, 1.3, 2.2),
             interpolated=("density",),
             separate=("theta_noise",),
         ),
@@ -90,7 +42,7 @@ METHODS = {
             "sharp",
             "The Delaunay method on corrected values, which keep the jumps at walls and haloes.",
             "sharp.Sharp",
-            calibration=fitted.SHARP,
+            calibration=Calibration(1.05, 1.0, 0.7, between_eighths=True, least=0.003),
             has_point_values=True,
             interpolated=("density",),
         ),
@@ -98,8 +50,8 @@ METHODS = {
             "sheet",
             "phase-space sheet",
             "The mass-weighted mean velocity of the dark matter's streams.",
-            "sheet.Sheet",
-            calibration=fitted.SHEET,
+            "sheet.estimator.Sheet",
+            calibration=Calibration(1.3, 1.1, 1.0),
             path=Path.QUADRATURE,
             default_tolerance=1e-2,
             has_point_values=True,

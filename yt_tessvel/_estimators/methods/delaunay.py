@@ -7,10 +7,10 @@ import numpy as np
 from ..._geometry.mesh.raster import Samples, View, sample_tetrahedra
 from ..._geometry.overlap.culling import LEAF, leaf_boxes
 from ..._geometry.overlap.integrals import tet_gradients, tet_volumes
-from ..exact.ball_sums import SLACK
-from ..exact.elements import Elements, Tetrahedra, pad_rows
-from ..tessellation.blocks import Patch
-from .protocol import Probe
+from ..job import Probe
+from ..tessellation import Patch
+from ..windows.elements import Elements, Tetrahedra, pad_rows
+from ..windows.tophat import SLACK
 from .tessellated import Tessellated, box_around
 
 _FEW_BALLS = 24  # more of them near a patch leave little of it out

@@ -8,9 +8,9 @@ import numpy as np
 
 from ..._geometry import sharpening
 from ..._runtime.garbage import release_freed_memory
-from ..loaded import LoadedParticles
+from ..job import LoadedParticles
 from ..particles.store import VELOCITY
-from ..tessellation.blocks import Patch, Sweep
+from ..tessellation import Patch, Sweep
 from .delaunay import Delaunay
 
 _TRAITS = ("sharp size", "sharp slope", "sharp roughness")

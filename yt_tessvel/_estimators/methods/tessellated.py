@@ -9,19 +9,20 @@ import numpy as np
 
 from ..._geometry.mesh.raster import Samples, View
 from ..._geometry.overlap.integrals import tet_volumes
-from ..exact.averages import Averages
-from ..exact.elements import Elements, Tetrahedra
-from ..fft.mesh import Mesh
-from ..fft.rasterize import Rasterizer
-from ..job import Job
-from ..loaded import LoadedParticles
-from ..noise import theta_noise
+from ..exact import Averages, theta_noise
+from ..job import Job, LoadedParticles, Probe, Sampled, SamplingEstimator
+from ..mesh import Mesh, Rasterizer
 from ..particles.store import column_means
 from ..request import Measurement, Request
 from ..rows import RowLayout
-from ..tessellation.blocks import Patch, Sweep
+from ..tessellation import Patch, Sweep
+from ..windows import WINDOWS
+from ..windows.elements import Elements, Tetrahedra
 from ..windows.tophat import TopHat
-from .protocol import Probe, Sampled, SamplingEstimator
+from . import METHODS
+
+#: The method and the window of a layout that has the velocity's gradient alone.
+_PLAIN = METHODS["delaunay"], WINDOWS["tophat"]
 
 
 class Tessellated(SamplingEstimator):
@@ -125,7 +126,10 @@ class Tessellated(SamplingEstimator):
         comm, region = self.tessellation.comm, None if mesh.wraps.all() else mesh.bounds
         columns = self.stored_columns(columns, region)
         offsets = column_means(self.sites, columns, comm)
-        rasterizer, gradients = Rasterizer(mesh, len(columns), comm), RowLayout(Request(()))
+        rasterizer, gradients = (
+            Rasterizer(mesh, len(columns), comm),
+            RowLayout(Request(()), *_PLAIN),
+        )
         checks = [Averages(TopHat(p.centres), p.radii, gradients, self.elements) for p in probes]
         integrals: list[float] = []
 

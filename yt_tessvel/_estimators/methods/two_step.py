@@ -10,15 +10,14 @@ from functools import partial
 
 import numpy as np
 
+from ..._errors import option
 from ..._runtime.communicator import Communicator
-from ..exact.particle_sums import sum_points
-from ..fft.mesh import Mesh
-from ..job import Job
-from ..loaded import LoadedParticles
+from ..exact import sum_points
+from ..job import Estimator, Job, LoadedParticles
+from ..mesh import Mesh
 from ..particles.store import Particles
 from ..reporter import Reporter
 from ..request import Measurement
-from .protocol import Estimator
 
 _HARMLESS_EMPTY = 0.01  # the share of nodes; at 3%, T3 is already 10% off
 _TILE = 16
@@ -38,7 +37,7 @@ class TwoStep(Estimator):
         cells = job.request.mesh or _default_cells(self.sites.total, size)
         shape = np.maximum(np.rint(cells * size / size.max()), 2).astype(int)
         held = job.held_bytes + 8 * shape.prod(dtype=float) * (len(layout.columns) + 3)
-        job.budget.require(held, f"a two-step mesh of {cells} cells a side", "give a smaller mesh=")
+        job.budget.require(held, f"a two-step mesh of {cells} cells a side", _smaller())
         mesh = Mesh.over_box(job.space, shape, 0.5)
         fields = _node_values(mesh, self.sites, layout.columns, comm, job.reporter)
         corners = _TILE * np.array(list(np.ndindex(*(-(-n // _TILE) for n in mesh.shape))))
@@ -48,10 +47,14 @@ class TwoStep(Estimator):
             if empty := np.count_nonzero(rows[-1] == 0):
                 job.reporter.warn(
                     f"{empty} balls hold no node of the two-step mesh, and are NaN; give a larger "
-                    f"radius or a mesh= above {cells}."
+                    f"radius or a {option('mesh')} above {cells}."
                 )
             rows[:-1] /= np.where(rows[-1] > 0, rows[-1], np.nan)
         return [Measurement(job.named(rows), mesh=cells) for rows in results]
+
+
+def _smaller() -> str:
+    return f"give a smaller {option('mesh')}"
 
 
 def _default_cells(particles: int, size: np.ndarray) -> int:
@@ -77,7 +80,7 @@ def _node_values(
             "and take the mean velocity."
         )
         if empty > _HARMLESS_EMPTY * mass.size:
-            reporter.warn(text + " That lowers θ in voids and skews it; give a smaller mesh=.")
+            reporter.warn(f"{text} That lowers θ in voids and skews it; {_smaller()}.")
         else:
             reporter.info(text)
     totals = (deposit("mass", name) for name in columns)

@@ -7,8 +7,8 @@ import numpy as np
 from ..._geometry.delaunay.walls import cells_box
 from ..._geometry.mesh.raster import Samples, View, sample_cells
 from ..._geometry.overlap.integrals import cones, wall_gradients
-from ..exact.elements import Elements, Polygons, Tetrahedra, pad_rows
-from ..tessellation.blocks import Patch
+from ..tessellation import Patch
+from ..windows.elements import Elements, Polygons, Tetrahedra, pad_rows
 from .tessellated import Tessellated
 
 

@@ -9,9 +9,9 @@ from ..._geometry.space import Space
 from ..._runtime.communicator import Communicator
 from ..box import Box
 from .decomposition import decompose
+from .selection import thin_out
 from .source import Source, Tally
 from .store import VELOCITY, Columns, Particles, column_name
-from .thinning import thin_out
 
 _PIECE = 1 << 15
 

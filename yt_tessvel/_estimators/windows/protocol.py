@@ -8,8 +8,8 @@ import numpy as np
 from ..._geometry.hull import Hull
 from ..._runtime.communicator import Communicator
 from ..centres import Centres, GridCentres
-from ..exact.elements import Elements
-from ..fft.mesh_sums import MeshSums
+from .elements import Elements
+from .mesh_sums import MeshSums
 
 _PIECE = 1 << 18
 

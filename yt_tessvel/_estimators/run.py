@@ -1,30 +1,34 @@
-"""Run a job: average along its path, add the sums over particles, and blank what is unknown."""
+"""Run a job: choose the cheaper path, average along it, and add the sums over particles."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
 import scipy
 
-from . import planner
-from .exact import particle_sums
+from .._errors import option
+from .._runtime import resources
+from . import exact
+from .centres import GridCentres
 from .fft.averages import FFTPath
 from .job import Job
+from .mesh import Mesh
 from .particles.store import Particles, Weigher
 from .request import Measurement, Path
-from .rows import output_bytes, shapes
 from .windows.protocol import inside_hull
 
 #: densities(particles, weigh, width) gives, for each radius, some weights per volume of the window.
 Densities = Callable[[Particles, Weigher, int], list[np.ndarray]]
+
+#: The seconds of waiting that deserve a message.
+_LONG = 120
 
 
 def run(job: Job) -> list[Measurement]:
     """Return one measurement for each radius. Collective."""
     if job.request.subsample is None:
         _warn_of_sparseness(job)
-    exactly: Densities = partial(particle_sums.densities, job)
+    exactly: Densities = partial(exact.densities, job)
     results, densities = _averages(job, exactly)
     for result, more in zip(results, job.estimator.separate(job), strict=True):
         result.values.update(more)
@@ -41,19 +45,19 @@ def _averages(job: Job, exactly: Densities) -> tuple[list[Measurement], Densitie
     """Return the averages of the interpolated field, and the same path's way to count particles."""
     if not job.layout.is_wanted and job.window_kind.is_exact:
         return [Measurement({}, path=Path.EXACT) for _ in job.radii], exactly
-    if planner.choose_path(job) is Path.FFT:
+    if _choose_path(job) is Path.FFT:
         path = FFTPath(job)
-        if results := path.run(partial(planner.admits, job, path)):
+        if results := path.run(partial(_admits, job, path)):
             return [result._replace(path=Path.FFT) for result in results], path.densities
         if not job.window_kind.is_exact:
             raise ValueError(
                 f"no mesh brought the error of theta below {job.request.tolerance:g} of its rms, "
-                'which may be 0; give a larger tolerance, or window="tophat"'
+                f"which may be 0; give a larger tolerance, or {option('window', 'tophat')}"
             )
-    size = output_bytes(job.centres.count, replace(job.request, tolerance=None))
+    size = job.layout.nbytes(job.centres.count, on_mesh=False)
     what = f"the results of the {job.method.path.value} path at {job.centres.count:,} centres"
     job.budget.require(size, what, "give smaller dims, or use save_grid")
-    planner.announce_long_wait(job)
+    announce_long_wait(job)
     job.loaded.tessellation.allow(job.budget.left(job.loaded.nbytes + size))
     results = job.estimator.averages(job)
     return [result._replace(path=job.method.path) for result in results], exactly
@@ -71,7 +75,7 @@ def _warn_of_sparseness(job: Job) -> None:
 
 def _add_sampling(job: Job, results: list[Measurement], densities: Densities) -> None:
     """Add the radius over the local spacing of the particles that define the field."""
-    found = densities(job.estimator.sites, particle_sums.counts, 1)
+    found = densities(job.estimator.sites, exact.counts, 1)
     for radius, result, (number,) in zip(job.radii, results, found, strict=True):
         result.values["sampling"] = np.cbrt(np.maximum(number, 0, out=number), out=number)
         result.values["sampling"] *= job.centres.scaled(radius)
@@ -80,7 +84,7 @@ def _add_sampling(job: Job, results: list[Measurement], densities: Densities) ->
 def _add_moments(job: Job, results: list[Measurement], densities: Densities) -> None:
     """Add the wanted quantities that follow from the mass, momentum and energy in each window."""
     everything = job.loaded.everything
-    moments = particle_sums.Moments(everything, job.request.quantities, job.comm)
+    moments = exact.Moments(everything, job.request.quantities, job.comm)
     if moments.width:
         least = 0 if job.window_kind.is_exact else 1e-6  # a mesh leaves noise in voids
         found = densities(everything, moments, moments.width)
@@ -116,7 +120,7 @@ def _warn_of_aliasing(job: Job, deltas: list[np.ndarray]) -> None:
 
 def _keep_wanted(job: Job, values: dict[str, np.ndarray]) -> None:
     """Leave exactly the quantities that were asked for, of which a path may give more."""
-    wanted = shapes(job.request)
+    wanted = job.layout.shapes
     if "divergence" in wanted and "divergence" not in values:
         values["divergence"] = np.einsum("...ii->...", values["gradient"])
     for name in values.keys() - wanted.keys():
@@ -135,3 +139,116 @@ def _blank_outside_hull(job: Job, radius: float, values: dict[str, np.ndarray]) 
             f"windows, which reach {job.length(job.window.reach(radius))} from their centres, are "
             "not wholly inside the particles' hull."
         )
+
+
+def _choose_path(job: Job) -> Path:
+    """Return the path to try first. The FFT path gives way if `_admits` takes no mesh of it."""
+    if job.request.tolerance is None or not _suits_fft(job):
+        return job.method.path
+    if _has_peaks(job):
+        job.reporter.info('A mesh would miss the peaks of "density", so the exact path is used.')
+        return job.method.path
+    return Path.FFT
+
+
+def _admits(job: Job, path: FFTPath, mesh: Mesh) -> bool:
+    """Return whether a mesh fits in memory and beats the method's own path. Collective.
+
+    A window that only the FFT path can apply has no choice, so too large a mesh is an error.
+    """
+    held = job.held_bytes + path.nbytes(mesh)
+    what = f"a mesh of {' by '.join(map(str, mesh.shape))} cells, with the rest,"
+    own = job.method.path.value
+    if not job.window_kind.is_exact:
+        job.budget.require(held, what, "give a larger radius or tolerance")
+    elif _mesh_cost(job, mesh) > _own_cost(job):
+        job.reporter.info(f"The {own} path is cheaper here than a fine enough mesh.")
+        return False
+    elif any(job.comm.allgather(held > job.budget.limit)):
+        job.reporter.warn(
+            f"Using the {own} path, since {what} would take {resources.in_words(held)} "
+            f"of the {resources.in_words(job.budget.limit)} allowed."
+        )
+        return False
+    return True
+
+
+def announce_long_wait(job: Job) -> None:
+    """Say how long a method's own path will take, if that is long, and what would be quicker."""
+    cores, own = job.comm.workers * job.comm.size, _own_cost(job)
+    if job.method.path is Path.TWO_STEP or own / cores < _LONG:
+        return
+    if job.method.path is Path.QUADRATURE:
+        job.reporter.info(
+            f"The averages over spheres will take about {_duration(own / cores)}; a larger "
+            "tolerance is quicker, and so is a grid whose mesh fits in memory, as with save_grid."
+        )
+        return
+    shared = tessellation_seconds(job.estimator.sites.total)
+    text = f"The exact averages will take about {_duration((shared + own) / cores)}"
+    if job.request.tolerance is None and _suits_fft(job) and not _has_peaks(job):
+        path = FFTPath(job)
+        if (cost := _mesh_cost(job, path.first_mesh(1e-2))) < own / 2:
+            quicker = _duration((shared + cost) / cores)
+            text += f"; {option('tolerance', 0.01)} would take about {quicker}"
+    job.reporter.info(text + ".")
+
+
+def _suits_fft(job: Job) -> bool:
+    """Return whether the FFT path can take a job's centres, method and window."""
+    is_smooth_grid = isinstance(job.centres, GridCentres) and 0 not in job.radii
+    return is_smooth_grid and job.method.can_sample and job.window_kind.has_transform
+
+
+def _has_peaks(job: Job) -> bool:
+    """Return whether a column that would be sampled has peaks narrower than any mesh step."""
+    return "density" in job.layout.columns
+
+
+def _mesh_cost(job: Job, mesh: Mesh) -> float:
+    """Return the rough seconds on one core that the FFT path takes with a mesh."""
+    share = min(mesh.size * mesh.steps.prod() / mesh.space.volume, 1)
+    particles = int(share * job.estimator.sites.total)
+    return mesh_seconds(mesh.size, particles, job.centres.count, len(job.radii), mesh.passes)
+
+
+def _own_cost(job: Job) -> float:
+    """Return the rough seconds on one core that the method's own path takes."""
+    if job.method.path is Path.QUADRATURE:
+        assert job.request.tolerance is not None
+        return quadrature_seconds(
+            job.centres.count * sum(map(bool, job.radii)), job.request.tolerance
+        )
+    return exact_seconds(job.centres.count, job.radii, job.spacing)
+
+
+# The times below are rough seconds on one core. They depend on the job alone, so that the choice of
+# a path is the same on every machine, and for any number of threads and ranks.
+
+
+def tessellation_seconds(particles: int) -> float:
+    """Return the time to tessellate, which the exact path and the FFT path share."""
+    return 3.5e-6 * particles
+
+
+def exact_seconds(centres: int, radii: Sequence[float], spacing: float) -> float:
+    """Return the time of exact averages. A sphere cuts about 60 (R/spacing)² elements."""
+    return centres * sum(2e-6 + 60 * 30e-9 * (radius / spacing) ** 2 for radius in radii)
+
+
+def quadrature_seconds(balls: int, tolerance: float) -> float:
+    """Return the time to sample so many balls, each to a tolerance."""
+    return balls * 1.5e-3 * (tolerance / 1e-2) ** -1.4
+
+
+def mesh_seconds(nodes: int, particles: int, centres: int, radii: int, passes: int = 1) -> float:
+    """Return the time to sample a mesh in some passes, filter it and sum it at the centres."""
+    return passes * (0.7e-6 * particles + 1e-7 * nodes) + radii * (4e-8 * nodes + 2e-7 * centres)
+
+
+def _duration(seconds: float) -> str:
+    """Return a duration as a message would give it."""
+    for unit, size in (("days", 86400), ("hours", 3600), ("minutes", 60)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:.0f} {unit}"
+    return f"{max(seconds, 2):.0f} seconds"

@@ -7,11 +7,11 @@ from typing import TypeVar
 
 import numpy as np
 
-from ..._geometry.space import Space
-from ..._runtime.communicator import Communicator
-from ..particles.loading import read_columns
-from ..particles.source import Source
-from ..particles.store import VELOCITY, Columns
+from ...._geometry.space import Space
+from ...._runtime.communicator import Communicator
+from ...particles.loading import read_columns
+from ...particles.source import Source
+from ...particles.store import VELOCITY, Columns
 
 _PIECE = 1 << 16
 _Item = TypeVar("_Item")

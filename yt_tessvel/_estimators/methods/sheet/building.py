@@ -4,17 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._geometry.sheet.tetrahedra import CUBE, group_boxes
-from ..loaded import LoadedParticles
-from ..request import Subsample
+from ...._errors import TooFewParticles, option
+from ...._geometry.sheet.tetrahedra import CUBE, group_boxes
+from ...job import LoadedParticles
+from ...request import Subsample
 from . import layouts
-from .glass_patches import GlassPatches
 from .lattice import Coarsening, Lattice
-from .lattice_patches import LatticePatches
-from .patches import Patches
+from .patches import GlassPatches, LatticePatches, Patches
 from .table import Table, read_by_id
 
-_GIVE_INITIAL = "give the initial conditions as initial=, or use another method"
 #: The rms density contrast above which positions are not initial ones. Counting the points of a
 #: lattice gives up to 0.25 by itself.
 _MOST_CONTRAST = 0.35
@@ -34,6 +32,10 @@ class Start(NamedTuple):
     description: str
     #: Whether the sites came from the initial positions, since the IDs are in no order.
     is_renumbered: bool = False
+
+
+def _give_initial() -> str:
+    return f"give the initial conditions as {option('initial')}, or use another method"
 
 
 def build(loaded: LoadedParticles) -> tuple[Patches, Start]:
@@ -68,7 +70,7 @@ def _coarsening(lattice: Lattice, subsample: Subsample) -> Coarsening:
     """Return the coarser lattice that stands for a subsample."""
     stride = round(subsample.parts ** (1 / 3))
     if stride**3 != subsample.parts or min(lattice.cells) < 2 * stride:
-        raise ValueError(
+        raise TooFewParticles(
             f"the sheet's subsamples are coarser lattices of at least 2 cells a side, and "
             f"{lattice} has none with 1/{subsample.parts} of its particles"
         )
@@ -103,7 +105,7 @@ def _start_from_ids(table: Table, loaded: LoadedParticles) -> Start:
         cause = "that many fill no lattice, as happens if some are missing or the run used a glass"
     raise ValueError(
         f"the phase-space sheet cannot find the initial lattice from the IDs of these "
-        f"{table.total:,} particles: {cause}; {_GIVE_INITIAL}"
+        f"{table.total:,} particles: {cause}; {_give_initial()}"
     )
 
 
@@ -159,8 +161,9 @@ def _spacing_if_uniform(table: Table, loaded: LoadedParticles) -> float:
     comm.allreduce(counts := np.ascontiguousarray(counts))
     if (contrast := counts.std() / counts.mean()) > _MOST_CONTRAST:
         raise ValueError(
-            f"the density of the positions in initial= varies by {contrast:.0%} between cells four "
-            "particles wide, so they are not initial conditions; give those that the run began with"
+            f"the density of the positions in {option('initial')} varies by {contrast:.0%} between "
+            "cells four particles wide, so they are not initial conditions; give those that the "
+            "run began with"
         )
     return spacing
 
@@ -185,7 +188,11 @@ def _check_stretch(patches: Patches, start: Start, loaded: LoadedParticles) -> N
         max(1 / 6, 5 * usual, 2 * start.cell.max() / size.max()) < _LENGTHS
     ].sum()
     if count := max(int(stretched), sum(comm.allgather(torn))):
-        cure = "check that initial= is of this run" if loaded.source.initial else _GIVE_INITIAL
+        cure = (
+            f"check that {option('initial')} is of this run"
+            if loaded.source.initial
+            else _give_initial()
+        )
         raise ValueError(
             f"the particles seem to have started on {start.description}, but in {count:,} places "
             "its neighbours are now far apart across the box, so some IDs are out of order or "

@@ -12,20 +12,17 @@ from typing import cast
 
 import numpy as np
 
-from ..._geometry.sheet.tetrahedra import solid_tetrahedra
-from ..centres import ScatteredCentres
-from ..exact.elements import Tetrahedra, pad_rows
-from ..fft.mesh import Mesh
-from ..job import Job
-from ..loaded import LoadedParticles
-from ..particles.store import VELOCITY
-from ..request import Measurement
-from ..sheet import building, quadrature
-from ..sheet.nodes import sample_nodes
-from ..sheet.patches import Patch, Patches
-from ..sheet.points import PointSums, at_centres
-from . import METHODS
-from .protocol import Probe, Sampled, SamplingEstimator
+from ...._geometry.sheet.tetrahedra import solid_tetrahedra
+from ...centres import ScatteredCentres
+from ...job import Job, LoadedParticles, Probe, Sampled, SamplingEstimator
+from ...mesh import Mesh
+from ...particles.store import VELOCITY
+from ...request import Measurement
+from ...windows.elements import Tetrahedra, pad_rows
+from .. import METHODS
+from . import building, quadrature
+from .patches import Patch, Patches
+from .sampling import PointSums, at_centres, sample_nodes
 
 #: The columns that can be averaged, in the order of `PointSums.means`.
 _COLUMNS = (*VELOCITY, "stream_dispersion")

@@ -9,11 +9,11 @@ from ..._geometry.mesh.deposit import spreader
 from ..._geometry.mesh.quadrature import gauss_rules, point_masses
 from ..._runtime.communicator import Communicator
 from ..._runtime.thread_pool import checkpoint
+from .. import fourier
 from ..centres import GridCentres
-from ..exact.elements import Elements, Tetrahedra
-from . import fourier
-from .filter import Filter
-from .mesh import Mesh
+from ..fourier import Filter
+from ..mesh import Mesh
+from .elements import Elements, Tetrahedra
 
 #: With a tetrahedron's squared edges adding up to S·R², the rules of 1, 8 and 27 points change its
 #: smoothed density by at most factor · S^power of the rms. These are the worst of random shapes.

@@ -14,11 +14,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from ..._geometry.kdtree import build_tree
-from ..centres import Centres, ScatteredCentres
-from ..fft.error_check import invariants
+from ...._geometry.kdtree import build_tree
+from ...centres import Centres, ScatteredCentres
+from ...fft.error_check import invariants
 from .patches import Patches
-from .points import GRADIENT, MEANS, VALUES, batches, sums_at
+from .sampling import GRADIENT, MEANS, VALUES, batches, sums_at
 from .table import own_part
 
 #: The fewest and the most points on one sphere.

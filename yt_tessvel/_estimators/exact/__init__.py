@@ -1,1 +1,0 @@
-"""The exact path: averages as sums over the elements that each window overlaps."""

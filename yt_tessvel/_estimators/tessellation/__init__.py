@@ -1,1 +1,0 @@
-"""The tessellation of all the particles, built and visited block by block."""
