@@ -72,7 +72,7 @@ def tessellation(path, workers=None):
     """Time the tessellation from positions in memory to all blocks built."""
     from references import engine
 
-    from yt_tessvel._estimators.tessellation.blocks import Sweep
+    from yt_tessvel._estimators.tessellation import Sweep
 
     def build(points):
         counts, machine = [], engine(points, workers=workers)

@@ -12,14 +12,13 @@ import numpy as np
 from .._errors import option
 from .._geometry.space import Space
 from .._runtime import resources
-from .exact.particle_sums import Moments
-from .fft import fourier
-from .fft.mesh import OFFSETS, Mesh, fast_length
-from .loaded import LoadedParticles
-from .memory import Budget
-from .methods import Method
-from .methods.protocol import SamplingEstimator
+from .._runtime.resources import Budget
+from . import fourier
+from .exact import Moments
+from .job import LoadedParticles, SamplingEstimator
+from .mesh import OFFSETS, Mesh, fast_length
 from .particles.store import VELOCITY
+from .request import Method
 
 #: The number of mesh nodes for each particle, and the least number in all.
 _NODES_PER_SITE, _FEWEST = 8, 128**3

@@ -630,7 +630,7 @@ def save_grids(
         # Kept blocks would grow to the whole box, and fill the memory that pieces save.
         return flow._measure(part, replace(request, keep_blocks=part.dims == cells.dims))
 
-    from .._estimators.rows import output_bytes  # not at import: numba is slow to load
+    from .._estimators.engine import output_bytes  # not at import: numba is slow to load
 
     # Every rank holds a piece, so more ranks take smaller ones where the cuts change no value.
     # Beyond eight, too many of them would lie outside each piece and wait.

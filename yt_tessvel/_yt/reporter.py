@@ -29,9 +29,10 @@ class YTReporter(Reporter):
         self._bar: Any = None
         self._compiled: float | None = seconds_compiling()  # None once compiling was mentioned
 
+    def compiling(self) -> None:
+        self._compiled = None
+
     def info(self, text: str) -> None:
-        if text.startswith("Compiling"):
-            self._compiled = None
         if not log.is_quiet.get():
             log.info(text)
 

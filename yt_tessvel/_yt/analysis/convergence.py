@@ -12,8 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ..._estimators.methods import METHODS
-from ..._estimators.methods.calibration import Calibration
-from ..._estimators.request import Grid, Request, Subsample
+from ..._estimators.request import Calibration, Grid, Request, Subsample
 from ..._estimators.windows import WINDOWS
 from ..._stats.moments import cumulants
 from ..._stats.sample_variance import Array
