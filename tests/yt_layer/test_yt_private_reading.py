@@ -14,8 +14,9 @@ from yt.frontends.gadget_fof.data_structures import GadgetFOFDataset
 from yt.frontends.swift.data_structures import SwiftDataset
 
 from yt_tessvel._yt.compat import reading as private
-from yt_tessvel._yt.snapshot.mended import catalogue, corrected, gadget
-from yt_tessvel._yt.snapshot.swift_frontend import TessvelSwiftDataset
+from yt_tessvel._yt.snapshot import loading
+from yt_tessvel._yt.snapshot.formats.gadget import catalogue, datasets
+from yt_tessvel._yt.snapshot.formats.gadget.swift_frontend import TessvelSwiftDataset
 
 OUR_OWN = {"_read_header", "_read_rows", "_spheres", "_abc_impl"}
 
@@ -23,12 +24,12 @@ OUR_OWN = {"_read_header", "_read_rows", "_spheres", "_abc_impl"}
 @pytest.mark.parametrize(
     ("ours", "theirs"),
     [
-        (corrected.Corrected, GadgetDataset),
-        (gadget.MendedBinary, GadgetDataset),
-        (gadget._DirectIO, IOHandlerGadgetHDF5),
-        (gadget._DirectIO, IOHandlerGadgetBinary),
-        (gadget._Hdf5IO, IOHandlerGadgetHDF5),
-        (gadget._BinaryIO, IOHandlerGadgetBinary),
+        (loading.Corrected, GadgetDataset),
+        (datasets.MendedBinary, GadgetDataset),
+        (datasets._DirectIO, IOHandlerGadgetHDF5),
+        (datasets._DirectIO, IOHandlerGadgetBinary),
+        (datasets._Hdf5IO, IOHandlerGadgetHDF5),
+        (datasets._BinaryIO, IOHandlerGadgetBinary),
         (catalogue.MendedCatalogue, GadgetFOFDataset),
         (TessvelSwiftDataset, SwiftDataset),
     ],

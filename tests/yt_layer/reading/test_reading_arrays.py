@@ -5,7 +5,7 @@ import pytest
 from reading_tools import KM_S_MPC, KPC, MPC, assert_units, cloud, hubble, in_memory, read
 from unyt import unyt_array
 
-from yt_tessvel._yt.snapshot import array_snapshot
+from yt_tessvel._yt.snapshot import arrays
 from yt_tessvel._yt.snapshot.arrays import from_arrays
 
 X, V = cloud()
@@ -98,7 +98,7 @@ def test_a_later_change_to_the_callers_array_is_never_followed(monkeypatch, chan
         return next(snapshot.chunks([changed]))[changed], before
 
     np.testing.assert_array_equal(*change_after_giving())
-    monkeypatch.setattr(array_snapshot, "COPY_BYTES", 0)
+    monkeypatch.setattr(arrays, "COPY_BYTES", 0)
     with pytest.raises(ValueError, match="has changed since it was given"):
         change_after_giving()
 

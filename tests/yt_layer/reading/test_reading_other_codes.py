@@ -22,7 +22,7 @@ from reading_tools import (
 from yt.utilities.object_registries import output_type_registry
 
 from yt_tessvel._yt.snapshot.dataset import open_snapshot
-from yt_tessvel._yt.snapshot.frontends import FRONTENDS
+from yt_tessvel._yt.snapshot.formats.table import FORMATS
 from yt_tessvel._yt.snapshot.loading import load_snapshot
 
 X, V = cloud()
@@ -40,8 +40,8 @@ def assert_particles(snapshot, rows=slice(None)):
     return got
 
 
-def test_every_frontend_in_the_table_is_a_class_of_yt():
-    assert set(FRONTENDS) - {"Dataset"} <= set(output_type_registry)
+def test_every_format_in_the_table_is_a_class_of_yt():
+    assert set(FORMATS) - {"Dataset"} <= set(output_type_registry)
 
 
 def test_ramses_dark_matter_past_the_edge_and_its_rounded_megaparsec(tmp_path, log):

@@ -15,8 +15,8 @@ from reading_tools import KM_S_MPC, KPC, MPC, assert_units, cloud, hubble, read
 from yt.frontends.swift.data_structures import SwiftDataset
 
 from yt_tessvel._yt.snapshot.dataset import open_snapshot
+from yt_tessvel._yt.snapshot.formats.gadget.swift_frontend import TessvelSwiftDataset
 from yt_tessvel._yt.snapshot.loading import load_snapshot
-from yt_tessvel._yt.snapshot.swift_frontend import TessvelSwiftDataset
 
 X, V = cloud()
 H_Z1 = hubble(0.7, 0.3, 0.7, 1)
@@ -47,21 +47,23 @@ def test_a_snapshot_opens_with_its_own_units(tmp_path, log, load, gas):
 
 
 @pytest.mark.slow
-def test_plain_yt_opens_a_snapshot_and_loads_next_to_nothing_of_ours(tmp_path):
+def test_plain_yt_opens_a_snapshot_and_for_other_files_loads_next_to_nothing_of_ours(tmp_path):
     (entry,) = [e for e in entry_points(group="yt.frontends") if "yt_tessvel" in e.value]
     assert entry.load() is TessvelSwiftDataset
     job = (
-        "import sys, yt; before = set(sys.modules); "
-        "ds = yt.load(sys.argv[1]); print(float(ds.velocity_unit.to('km/s'))); "
-        "print(*sorted(m for m in set(sys.modules) - before if 'tessvel' in m or 'numba' in m))"
+        "import sys, yt; yt.load(sys.argv[1]); "
+        "print(*(m for m in sys.modules if m.startswith('yt_tessvel'))); "
+        "print(float(yt.load(sys.argv[2]).velocity_unit.to('km/s')), 'numba' in sys.modules)"
     )
+    other = files.gadget_hdf5(tmp_path / "gadget.hdf5", {1: (X, V)}, files.LCDM)
     path = files.swift(tmp_path / "s.hdf5", X, V, SWIFT_LCDM)
-    unit, modules = subprocess.check_output(
-        [sys.executable, "-c", job, path], text=True
-    ).splitlines()
-    assert float(unit) == pytest.approx(1)
-    ours = {name.removeprefix("yt_tessvel") for name in modules.split()}
-    assert ours == {"", "._version", "._yt", "._yt.swift_frontend"}
+    *modules, unit, has_numba = subprocess.check_output(
+        [sys.executable, "-c", job, other, path], text=True
+    ).split()
+    assert float(unit) == pytest.approx(1) and has_numba == "False"
+    parts = entry.module.split(".")
+    on_the_way = {".".join(parts[: i + 1]) for i in range(len(parts))}
+    assert set(modules) == {"yt_tessvel._version", *on_the_way}
 
 
 def test_a_file_that_yt_opens_is_left_to_yt_and_corrected_by_us(tmp_path):

@@ -1,7 +1,7 @@
 """The private parts of yt's datasets, containers and file readers that reading relies on."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import groupby, islice
 from typing import Any
 
@@ -13,43 +13,48 @@ from yt.geometry.geometry_handler import YTDataChunk
 from yt.geometry.grid_geometry_handler import GridIndex
 from yt.geometry.selection_routines import RegionSelector
 
+from ..aliases import FieldKey, YTContainer, YTDataset
+
 
 def accepts(cls: Any, path: str, arguments: dict[str, Any]) -> bool:
-    """Whether a dataset class takes a file for one of its own. A test that crashes means no."""
+    """Return whether a dataset class accepts a file. If its test crashes, it does not."""
     try:
         return bool(cls._is_valid(path, **arguments))
     except Exception:
         return False
 
 
-def loaded_datasets() -> list[Any]:
-    """Every dataset that is alive and fully made. yt keeps their widths in one weak mapping."""
+def loaded_datasets() -> list[YTDataset]:
+    """Return every dataset that is alive and fully made.
+
+    yt keeps their widths in one weak mapping.
+    """
     alive = list(vars(Dataset)["domain_width"].data)
     return [ds for ds in alive if hasattr(ds, "object_types")]
 
 
-def has_index(ds: Any) -> bool:
-    """Whether yt has built the dataset's index already."""
+def has_index(ds: YTDataset) -> bool:
+    """Return whether yt has built the dataset's index already."""
     return ds._instantiated_index is not None
 
 
-def own_periodicity(ds: Any) -> Any:
-    """The periodicity that yt read, before any `bounding_box` or `force_periodicity`."""
+def own_periodicity(ds: YTDataset) -> Any:
+    """Return the periodicity that yt read, before any `bounding_box` or `force_periodicity`."""
     return ds._periodicity
 
 
-def is_forced_periodic(ds: Any) -> bool:
-    """Whether the user has called `ds.force_periodicity()`."""
+def is_forced_periodic(ds: YTDataset) -> bool:
+    """Return whether the user has called `ds.force_periodicity()`."""
     return bool(ds._force_periodicity)
 
 
-def has_bounding_box(ds: Any) -> bool:
-    """Whether the domain is the user's `bounding_box`."""
+def has_bounding_box(ds: YTDataset) -> bool:
+    """Return whether the domain is the user's `bounding_box`."""
     return bool(getattr(ds, "_domain_override", False))
 
 
-def users_unit_base(ds: Any) -> dict[str, Any]:
-    """`unit_base` as it was given to `yt.load`.
+def users_unit_base(ds: YTDataset) -> dict[str, Any]:
+    """Return `unit_base` as it was given to `yt.load`.
 
     yt writes its guess into the same attribute, and a user may give an equal value. Only the
     guess is the very tuple in yt's code.
@@ -61,50 +66,50 @@ def users_unit_base(ds: Any) -> dict[str, Any]:
     return {} if guessed else given
 
 
-def users_cosmology(ds: Any) -> dict[str, float]:
-    """`cosmology_parameters` as it was given for a Tipsy file."""
+def users_cosmology(ds: YTDataset) -> dict[str, float]:
+    """Return `cosmology_parameters` as it was given for a Tipsy file."""
     return ds._cosmology_parameters or {}
 
 
-def container_kinds(container: Any) -> list[str]:
-    """The kind of a container, such as "sphere", and then those of the ones it is cut from."""
+def container_kinds(container: YTContainer) -> list[str]:
+    """Return the kind of a container, such as "sphere", and of each that it is cut from."""
     parent = container._data_source
     return [container._type_name, *([] if parent is None else container_kinds(parent))]
 
 
-def gadget_binary_specs(ds: Any) -> tuple[Any, Any, Any, dict[str, int]]:
-    """The header, blocks and types that yt expects in the file, and the widths of vectors."""
+def gadget_binary_specs(ds: YTDataset) -> tuple[Any, Any, Any, dict[str, int]]:
+    """Return the header, blocks and types that yt expects, and the widths of vectors."""
     from yt.frontends.gadget.io import IOHandlerGadgetBinary
 
     return ds._header.spec, ds._field_spec, ds._ptype_spec, IOHandlerGadgetBinary._vector_fields
 
 
-def tipsy_records(ds: Any) -> tuple[int, dict[str, np.dtype]]:
-    """The bytes before the first particle of a Tipsy file, and the record of each type."""
+def tipsy_records(ds: YTDataset) -> tuple[int, dict[str, np.dtype]]:
+    """Return the bytes before the first particle of a Tipsy file, and the record of each type."""
     from yt.frontends.tipsy.io import IOHandlerTipsyBinary
 
     return ds._header_offset, IOHandlerTipsyBinary._compute_dtypes(ds._field_dtypes, ds.endian)
 
 
-def tipsy_auxiliary_offsets(ds: Any, piece: Any) -> Iterator[tuple[str, Any, dict[str, int]]]:
-    """Each auxiliary array's name and dtype, and where yt starts to read it for each type."""
+def tipsy_auxiliary_offsets(ds: YTDataset, piece: Any) -> Iterator[tuple[str, Any, dict[str, int]]]:
+    """Yield each auxiliary array's name and dtype, and where yt starts to read each type."""
     io = ds.index.io
     for name, offsets in io._calculate_particle_offsets_aux(piece).items():
         yield name, io._aux_pdtypes[name], offsets
 
 
-def ramses_bounding_box(ds: Any) -> Any:
-    """The two corners that were given as `bbox`, or None."""
+def ramses_bounding_box(ds: YTDataset) -> Any:
+    """Return the two corners that were given as `bbox`, or None."""
     return ds._bbox
 
 
-def art_first_mass(ds: Any) -> float:
-    """The mass that yt gives the lightest species of an ART N-body file, in code_mass."""
+def art_first_mass(ds: YTDataset) -> float:
+    """Return the mass that yt gives the lightest species of an ART N-body file, in code_mass."""
     return float(ds.index.io._get_field(("specie0", "particle_mass"))[0])
 
 
 def art_io_with_velocities(io: Any) -> Any:
-    """A copy of yt's ART N-body reader that can read velocities, on which yt 4.4's own fails."""
+    """Return a copy of yt's ART N-body reader that reads velocities, as yt 4.4's does not."""
     from yt.frontends.art.io import read_particles
 
     def get_field(field: tuple[str, str]) -> np.ndarray:
@@ -119,7 +124,9 @@ def art_io_with_velocities(io: Any) -> Any:
     return mended
 
 
-def visit_chunks(ds: Any, share: tuple[int, int], rows: int) -> Iterator[tuple[int, Any]]:
+def visit_chunks(
+    ds: YTDataset, share: tuple[int, int], rows: int
+) -> Iterator[tuple[int, YTContainer]]:
     """Yield the number of each of a rank's chunks, and a container that then reads only that one.
 
     The chunks are the same for any number of ranks. yt itself cuts the files of particle codes
@@ -133,21 +140,23 @@ def visit_chunks(ds: Any, share: tuple[int, int], rows: int) -> Iterator[tuple[i
             yield number, data
 
 
-def read_fields(io: Any, data: Any, request: dict[str, list[str]]) -> Iterator[tuple[Any, Any]]:
+def read_fields(
+    io: Any, data: YTContainer, request: dict[str, list[str]]
+) -> Iterator[tuple[FieldKey, np.ndarray]]:
     """Yield ((type, field), values) for fields on disk in the container's current chunk."""
     for key, values in io._read_particle_fields([data._current_chunk], request, data.selector):
         if isinstance(key, tuple):  # yt's AHF reader also yields bare coordinates
             yield key, values
 
 
-def read_coordinates(io: Any, data: Any, types: Any) -> list[np.ndarray]:
-    """Each type's positions in the current chunk, which yt has not clipped to its domain."""
+def read_coordinates(io: Any, data: YTContainer, types: Iterable[str]) -> list[np.ndarray]:
+    """Return each type's positions in the current chunk, which yt has not clipped to its domain."""
     found = io._read_particle_coords([data._current_chunk], {name: [] for name in types})
     return [np.column_stack(xyz) for _, xyz, _ in found]
 
 
-def apply_filter(particle_filter: Any, data: Any) -> np.ndarray:
-    """Which particles of the filtered type pass the filter, called as yt calls it."""
+def apply_filter(particle_filter: Any, data: YTContainer) -> np.ndarray:
+    """Return which particles of the filtered type pass the filter, called as yt calls it."""
     with data._field_type_state(particle_filter.filtered_type, dfi):
         return np.asarray(particle_filter.function(particle_filter, data), dtype=bool)
 
@@ -155,7 +164,7 @@ def apply_filter(particle_filter: Any, data: Any) -> np.ndarray:
 class _Everything(RegionSelector):
     """Selects the whole domain, and unlike `all_data` also the particles on or past its edge."""
 
-    def __init__(self, container: Any) -> None:
+    def __init__(self, container: YTContainer) -> None:
         super().__init__(container)
         self.is_all_data = True
         self.rows: slice | None = None  # a part of each type, for particles in memory
@@ -166,7 +175,7 @@ class _Everything(RegionSelector):
         return np.ones(len(x), dtype=bool) if len(x) else None
 
 
-def _chunks(data: Any, rows: int) -> Iterator[tuple[Any, slice | None]]:
+def _chunks(data: YTContainer, rows: int) -> Iterator[tuple[Any, slice | None]]:
     """Yield yt's chunks, each with the rows to take from it if those are not all."""
     ds = data.ds
     is_mesh = isinstance(ds.index, GridIndex)
@@ -178,7 +187,7 @@ def _chunks(data: Any, rows: int) -> Iterator[tuple[Any, slice | None]]:
             yield chunk, None
 
 
-def _grid_chunks(data: Any, rows: int) -> Iterator[Any]:
+def _grid_chunks(data: YTContainer, rows: int) -> Iterator[Any]:
     """Yield grids in batches. yt's own batches depend on the number of ranks, and count cells."""
     in_order = sorted(data.ds.index.grids, key=lambda grid: (str(grid.filename), grid.id))
     for _, grids in groupby(in_order, key=lambda grid: str(grid.filename)):

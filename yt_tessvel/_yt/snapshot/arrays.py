@@ -1,23 +1,35 @@
-"""From the user's own arrays, with their units, box and cosmology, to a snapshot."""
+"""A snapshot of the user's own arrays, with their units, box and cosmology."""
 
 import math
-from collections.abc import Mapping
+import zlib
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
+from unyt import Unit
 
+from ..._errors import UnknownField, closest
 from ..._estimators.box import Box
+from ..._estimators.particles.source import VELOCITY_ERRORS, Chunk, Tally
+from ..aliases import Lengths, Positions, QuantityLike
 from ..log import info, warn
 from ..units.cosmology import Cosmology
 from ..units.frame import Frame
 from ..units.names import has_code_units, is_comoving, scale_factor_of
 from ..units.quantities import Quantity, as_array, as_floats, as_quantity, has_unit, is_unit
-from .array_snapshot import VELOCITY_ERRORS, ArraySnapshot, KeptColumn
-from .box import extent, frame_fields
-from .field_units import plain_unit
-from .options import cgs_value, hubble_rate, periodic_flags
-from .snapshot import CHUNK_ROWS, STANDARD_COLUMNS, Snapshot
+from .snapshot import (
+    CHUNK_ROWS,
+    STANDARD_COLUMNS,
+    Periodic,
+    Snapshot,
+    cgs_value,
+    extent,
+    frame_fields,
+    hubble_rate,
+    periodic_flags,
+    plain_unit,
+)
 
 #: The arguments that give the standard columns.
 _ARGUMENTS = {"position": "positions", "velocity": "velocities", "mass": "masses", "id": "ids"}
@@ -27,25 +39,114 @@ _UNITS = {
     "velocities": ("velocity_unit", "km/s"),
     "masses": ("mass_unit", "Msun"),
 }
+#: Arrays up to this size are copied. Larger ones, which may be mapped from disk, are watched.
+COPY_BYTES = 2**24
+
+
+class KeptColumn:
+    """An array that is read in chunks, with the values that it had when it was given.
+
+    A chunk has the type `dtype`, and is multiplied by `factor`.
+    """
+
+    def __init__(
+        self, values: np.ndarray, name: str, dtype: type = np.float64, factor: float = 1
+    ) -> None:
+        self._name, self._dtype, self._factor = name, dtype, factor
+        self._checksums: dict[int, int] = {}
+        self._values = values.copy() if values.nbytes <= COPY_BYTES else values
+        if self._values is values:
+            starts = range(0, len(values), CHUNK_ROWS)
+            self._checksums = {start: zlib.crc32(self.chunk(start).data) for start in starts}
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def chunk(self, start: int) -> np.ndarray:
+        """Return a new array of the chunk that begins at row `start`."""
+        given = self._values[start : start + CHUNK_ROWS]
+        rows: np.ndarray = np.array(given, dtype=self._dtype, order="C")
+        if self._factor != 1:
+            rows *= self._factor
+        if self._checksums and zlib.crc32(rows.data) != self._checksums[start]:
+            raise ValueError(
+                f"the array of {self._name} has changed since it was given to from_arrays, which "
+                f"does not copy one of over {COPY_BYTES >> 20} MiB; call from_arrays again, or "
+                "give it a copy"
+            )
+        return rows
+
+
+class ArraySnapshot(Snapshot):
+    """Particles held as arrays. `units` has the plain unit and its factor for each scalar field."""
+
+    def __init__(
+        self,
+        columns: dict[str, KeptColumn],
+        units: dict[str, tuple[str, float]],
+        frame: Frame,
+        mass_known: bool,
+    ) -> None:
+        self._columns, self._units, self._mass_known = columns, units, mass_known
+        self.frame, self.ds, self.name = frame, None, "arrays"
+        self.particle_type = self.selection = "all"
+        self.has_ids, self.has_masses = "id" in columns, "mass" in columns
+        self.has_velocity_errors = VELOCITY_ERRORS[0] in columns
+
+    def count_hint(self) -> int:
+        return len(self._columns["position"])
+
+    def field_unit(self, name: str) -> tuple[str, float]:
+        if name not in self._units:
+            others = f"the closest are {closest(name, self._units)}" if self._units else ""
+            raise UnknownField(
+                f"there is no field {name!r}; {others or 'pass it to from_arrays in fields='}",
+                name=name,
+            )
+        return self._units[name]
+
+    def chunks(self, columns: Sequence[str], share: tuple[int, int] = (0, 1)) -> Iterator[Chunk]:
+        for start in range(0, self.count_hint(), CHUNK_ROWS)[share[0] :: share[1]]:
+            yield {name: self._column(name, start) for name in columns}
+
+    def check(self, tally: Tally) -> None:
+        """Also warn of masses far above the cosmic mean, which show a wrong unit."""
+        super().check(tally)
+        sides = np.subtract(self.frame.right, self.frame.left)
+        ratio = self._mass_over_cosmic(tally, sides) if self._mass_known else None
+        if ratio is not None and ratio > 100 and all(self.frame.periodic):
+            warn(
+                f"The masses add up to {ratio:.2g} times Omega_m rho_crit V, so length_unit= or "
+                "mass_unit= is probably wrong."
+            )
+
+    def _column(self, name: str, start: int) -> np.ndarray:
+        """Return one chunk of a column. Missing masses are 1, and missing IDs count the rows."""
+        if name in self._columns:
+            return self._columns[name].chunk(start)
+        if name not in STANDARD_COLUMNS:
+            self.field_unit(name)  # raises
+        stop = min(start + CHUNK_ROWS, self.count_hint())
+        return np.arange(start, stop, dtype=np.int64) if name == "id" else np.ones(stop - start)
 
 
 def from_arrays(
-    positions: Any,
-    velocities: Any,
-    box: Any = None,
+    positions: Positions,
+    velocities: QuantityLike,
+    box: Lengths | None = None,
     *,
-    masses: Any = None,
-    ids: Any = None,
-    fields: Mapping[str, Any] | None = None,
-    velocity_errors: Any = None,
-    hubble: Any = None,
-    periodic: Any = None,
-    length_unit: Any = None,
-    velocity_unit: Any = None,
-    mass_unit: Any = None,
+    masses: QuantityLike | None = None,
+    ids: ArrayLike | None = None,
+    fields: Mapping[str, QuantityLike] | None = None,
+    velocity_errors: QuantityLike | None = None,
+    hubble: QuantityLike | None = None,
+    periodic: Periodic | None = None,
+    length_unit: QuantityLike | Unit | None = None,
+    velocity_unit: QuantityLike | Unit | None = None,
+    mass_unit: QuantityLike | Unit | None = None,
     **cosmology: float | None,
 ) -> Snapshot:
-    """Particles from (n, 3) positions and peculiar velocities.
+    """Return particles from (n, 3) positions and peculiar velocities.
 
     Each array is plain or a quantity; `length_unit`, `velocity_unit` and `mass_unit` give the units
     of plain ones. `box` is one side, three sides or [[x0, x1], [y0, y1], [z0, z1]], in the
@@ -104,8 +205,8 @@ def from_arrays(
     return ArraySnapshot(columns, units, replace(frame, **frame_fields(bounds)), mass is not None)
 
 
-def _cosmology(given: dict[str, float], arrays: list[Any]) -> Cosmology | None:
-    """The cosmology of these keywords. Its redshift is by default that of the arrays' snapshot."""
+def _cosmology(given: dict[str, float], arrays: list[object]) -> Cosmology | None:
+    """Return the cosmology of these keywords. The redshift defaults to the arrays' own."""
     if not given:
         return None
     for key, value in given.items():
@@ -127,8 +228,8 @@ def _cosmology(given: dict[str, float], arrays: list[Any]) -> Cosmology | None:
     return model
 
 
-def _redshift(given: float | None, arrays: list[Any]) -> float:
-    """The redshift given, else that which the arrays know from their snapshot, else 0."""
+def _redshift(given: float | None, arrays: list[object]) -> float:
+    """Return the redshift given, else that which the arrays know from their snapshot, else 0."""
     quantities = filter(None, (as_quantity(values, "each array") for values in arrays))
     factors = (scale_factor_of(found.registry) for found in quantities if found.registry)
     known = [1 / a - 1 for a in factors if a]
@@ -146,8 +247,8 @@ def _redshift(given: float | None, arrays: list[Any]) -> float:
     return redshift
 
 
-def _split(values: Any, name: str) -> tuple[np.ndarray, Quantity | None]:
-    """An array's numbers, and one of its unit unless it has none."""
+def _split(values: object, name: str) -> tuple[np.ndarray, Quantity | None]:
+    """Return an array's numbers, and its unit or None."""
     found = as_quantity(values, name)
     if found is None:
         return as_array(values, name), None
@@ -156,9 +257,9 @@ def _split(values: Any, name: str) -> tuple[np.ndarray, Quantity | None]:
 
 
 def _strip(
-    values: Any, given: Any, name: str, model: Cosmology | None
+    values: object, given: object, name: str, model: Cosmology | None
 ) -> tuple[np.ndarray, float | None]:
-    """An array's numbers, and the size in cgs of its own unit or that `given`, if there is one."""
+    """Return an array's numbers, and the size in cgs of its own unit, or of the unit `given`."""
     keyword, like = _UNITS[name]
     numbers, unit = _split(values, name)
     if unit is not None and given is not None:
@@ -188,8 +289,8 @@ def _check_length_unit(unit: Quantity, model: Cosmology | None) -> None:
         )
 
 
-def _integers(ids: Any) -> np.ndarray:
-    """IDs as an array of whole numbers, which may be floats."""
+def _integers(ids: object) -> np.ndarray:
+    """Return IDs as an array of whole numbers, which may be floats."""
     numbers, unit = (np.asarray(ids), None) if isinstance(ids, list | tuple) else _split(ids, "ids")
     if unit is not None:
         raise ValueError(f'ids must be whole numbers without a unit, got "{unit.text}"')
@@ -205,14 +306,16 @@ def _integers(ids: Any) -> np.ndarray:
 
 
 def _column_type(name: str, values: np.ndarray) -> type:
-    """float64, or for IDs int64 unless they need uint64."""
+    """Return float64, or for IDs int64 unless they need uint64."""
     if name != "id":
         return np.float64
     return np.uint64 if int(values.max(initial=0)) >= 2**63 else np.int64
 
 
-def _field(name: str, values: Any, model: Cosmology | None) -> tuple[np.ndarray, tuple[str, float]]:
-    """A scalar field's numbers, with a plain unit and the factor to it."""
+def _field(
+    name: str, values: object, model: Cosmology | None
+) -> tuple[np.ndarray, tuple[str, float]]:
+    """Return a scalar field's numbers, with a plain unit and the factor to it."""
     label = f'the field "{name}"'
     numbers, given = _split(values, label)
     given = given or Quantity(1, "dimensionless")
@@ -224,8 +327,8 @@ def _field(name: str, values: Any, model: Cosmology | None) -> tuple[np.ndarray,
     return numbers, (text, coefficient * factor)
 
 
-def _error_columns(errors: Any, count: int, frame: Frame) -> dict[str, KeptColumn]:
-    """The standard deviation of each component of each velocity, in the velocities' unit."""
+def _error_columns(errors: object, count: int, frame: Frame) -> dict[str, KeptColumn]:
+    """Return the standard deviation of each velocity component, in the velocities' unit."""
     name, factor = "velocity_errors", 1.0
     numbers, unit = _split(errors, name)
     if unit is not None:
@@ -270,8 +373,8 @@ def _require_shapes(arrays: dict[str, np.ndarray]) -> None:
             )
 
 
-def _box(box: Any, flags: np.ndarray, frame: Frame) -> Box:
-    """The box that the user gave, in the positions' unit."""
+def _box(box: object, flags: np.ndarray, frame: Frame) -> Box:
+    """Return the box that the user gave, in the positions' unit."""
     edges = frame.code_length(box, "box") if has_unit(box, "box") else as_floats(box, "box")
     if edges.shape in ((), (3,)):
         bounds = Box.of(0, edges, flags)
@@ -294,7 +397,7 @@ def _extent(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _around(low: np.ndarray, high: np.ndarray) -> Box:
-    """An open box that holds everything from `low` to `high`, with a margin of 1% of its sides."""
+    """Return an open box from `low` to `high`, with a margin of 1% of its sides."""
     if not np.isfinite([low, high]).all():
         return Box.of(0, 1, False)  # there are no particles to hold, which is refused on reading
     spans = high - low
@@ -303,7 +406,7 @@ def _around(low: np.ndarray, high: np.ndarray) -> Box:
 
 
 def _fitted(box: Box, low: np.ndarray, high: np.ndarray) -> Box:
-    """The box, widened along open axes, with a warning if it cannot be the particles' period."""
+    """Return the box, widened along open axes. Warn if it cannot be the particles' period."""
     spans = ((high - low) / box.sides)[box.periodic]
     if (spans > 1.5).any():
         warn(

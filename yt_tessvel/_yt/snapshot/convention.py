@@ -1,21 +1,25 @@
-"""What a dataset's numbers mean: first as yt has it, then as its frontend's entry corrects it."""
+"""What a dataset's numbers mean: first as yt has it, then as the rules of its format correct it."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from numpy.typing import ArrayLike
 from unyt import Unit
 
 from ..._estimators.box import Box
+from ..aliases import YTDataset
 from ..compat.reading import own_periodicity
-from ..units.cosmology import KPC_CM, Cosmology
+from ..log import info, warn_once
+from ..units.cosmology import HUBBLE_100, KPC_CM, Cosmology
 from ..units.names import in_cgs
-from .box import box_of_domain
-from .options import cgs_value
+from .files import ParticleFiles
+from .snapshot import cgs_value
 
 
 class Units(NamedTuple):
-    """In cgs, one code_length (proper) and one unit of the velocity (peculiar) and mass columns."""
+    """The size in cgs of a proper code_length, and of the units of peculiar velocity and mass."""
 
     length: float
     velocity: float
@@ -26,7 +30,7 @@ class Units(NamedTuple):
 class Convention:
     """The units, cosmology and box of a dataset, and what its file leaves in doubt.
 
-    A code's function gets this filled in from yt, and overwrites what the file says better. It
+    A format's function gets this filled in from yt, and overwrites what the file says better. It
     sets values from the file, never by scaling yt's, so a mistake that yt or `load_snapshot` has
     mended is not corrected twice.
     """
@@ -50,21 +54,67 @@ class Convention:
     doubts: list[str] = field(default_factory=list)  # what the file leaves open, and the cures
 
     @classmethod
-    def from_yt(cls, ds: Any, stored_type: str, units: Units) -> "Convention":
-        """The convention that yt assumes for columns in these units."""
+    def from_yt(cls, ds: YTDataset, stored_type: str, units: Units) -> "Convention":
+        """Return the convention that yt assumes for columns in these units."""
         box = None if ds.domain_left_edge is None else box_of_domain(ds, own_periodicity(ds))
         return cls(stored_type, units, cosmology_from_yt(ds), box)
 
 
-def code_units(ds: Any) -> Units:
-    """The dataset's code_length, code_velocity and code_mass."""
+# Codes round the parsec and the solar mass, so smaller differences from yt are not worth a word.
+_WORTH_A_LINE = Units(1e-5, 1e-5, 1e-3)
+_WORTH_A_WARNING = Units(1e-2, 1e-2, 1e-2)
+
+
+class Mark(NamedTuple):
+    """The values of a field on disk that mark dark matter within a mixed type."""
+
+    field: str
+    values: tuple[int, ...]
+
+
+class Format(NamedTuple):
+    """A row of the table of formats: how a code's files are read, and what yt has wrong."""
+
+    #: Overwrites yt's `Convention` with what the file says. None where yt is right.
+    convention: Callable[[YTDataset, Convention], None] | None = None
+    #: The dark matter, or the haloes. The first of these types that exists is the default.
+    default_types: tuple[str, ...] = ()
+    #: Whether `convention` may change the units, cosmology or box of the dataset itself.
+    corrects: bool = False
+    #: Makes a reader that needs no index from yt.
+    files: Callable[[YTDataset], ParticleFiles] | None = None
+    #: Gets the path and yt's arguments before the file is opened, to refuse it or to add to them.
+    prepare: Callable[[str, dict[str, Any]], None] | None = None
+    #: A mixin for yt's class, without which that class fails on ordinary files.
+    mend: type | None = None
+    #: Refuses a dataset that lacks a part, before yt builds its index.
+    require_complete: Callable[[YTDataset], None] | None = None
+    #: How dark matter is told apart within the type "io". The first mark that exists is used.
+    marks: tuple[Mark, ...] = ()
+    #: The types in which zoom runs keep their heavier dark matter.
+    zoom_types: tuple[str, ...] = ()
+    #: The types of gas, and of what forms from it.
+    gas_types: tuple[str, ...] = ()
+    is_catalogue: bool = False
+    #: Whether yt moves the particles outside its domain to the edge.
+    clips_positions: bool = False
+    #: Returns the fields that yt would read from the wrong rows.
+    misplaced_fields: Callable[[YTDataset], set[tuple[str, str]]] | None = None
+    #: Makes a working reader from yt's own, where that fails.
+    mended_io: Callable[[Any], Any] | None = None
+    #: Returns the number of particles of each type, where yt's index lacks the true ones.
+    counts: Callable[[YTDataset], dict[str, int]] | None = None
+
+
+def code_units(ds: YTDataset) -> Units:
+    """Return the dataset's code_length, code_velocity and code_mass."""
     return Units(
         *(in_cgs(Unit(f"code_{name}", registry=ds.unit_registry)) for name in Units._fields)
     )
 
 
-def cosmology_from_yt(ds: Any) -> Cosmology | None:
-    """The cosmology that the dataset's own attributes describe, if any."""
+def cosmology_from_yt(ds: YTDataset) -> Cosmology | None:
+    """Return the cosmology that the dataset's own attributes describe, if any."""
     if not getattr(ds, "cosmological_simulation", False):
         return None
     return Cosmology(
@@ -78,7 +128,7 @@ def cosmology_from_yt(ds: Any) -> Cosmology | None:
     )
 
 
-def set_stated_units(ds: Any, found: Convention, stated: Units) -> None:
+def set_stated_units(ds: YTDataset, found: Convention, stated: Units) -> None:
     """Take the file's units, except for those in the user's `units_override`."""
     if "time_unit" in ds.units_override and "velocity_unit" not in ds.units_override:
         found.doubts.append(
@@ -97,19 +147,79 @@ def set_stated_units(ds: Any, found: Convention, stated: Units) -> None:
 
 
 def differs(value: float, other: float, tolerance: float = 1e-3) -> bool:
-    """Whether two numbers differ by more than this fraction."""
+    """Return whether two numbers differ by more than this fraction."""
     return not math.isclose(value, other, rel_tol=tolerance)
 
 
 def exact_parsecs(length_cm: float) -> float:
-    """The kpc or Mpc that a parameter file's rounded 3.085678e21 or 3.085678e24 stands for."""
+    """Return the exact kpc or Mpc for which a rounded 3.085678e21 or 3.085678e24 cm stands."""
     nearest = KPC_CM * 10.0 ** round(math.log10(length_cm / KPC_CM))
     return length_cm if differs(length_cm, nearest, 1e-5) else nearest
 
 
 def contradiction(argument: str, given: float, stated: float) -> str:
-    """The warning for an argument of the user's that disagrees with the file."""
+    """Return the warning for an argument of the user's that disagrees with the file."""
     return (
         f"Using {argument} as given, though it is {given / stated:.4g} times what the file says. "
         "Leave it out to use the file's value."
     )
+
+
+def report_units(ds: YTDataset, name: str, found: Convention, from_yt: Units) -> None:
+    """Log our units where they are not yt's, and warn once that yt's own results are off."""
+    if found.units_known:
+        other = _cosmology_faults(ds, found)
+        if other or _unit_faults(found.units, from_yt, _WORTH_A_LINE):
+            rate = found.hubble or (found.cosmology.hubble_rate if found.cosmology else 0)
+            info(
+                f"From {name}: code_length is {found.units.length / KPC_CM:.6g} proper kpc, "
+                f"the velocity unit {found.units.velocity / 1e5:.6g} km/s"
+                + (f" and H(z) = {100 * rate / HUBBLE_100:.6g} km/s/Mpc." if rate else ".")
+            )
+        faults = _unit_faults(found.units, from_yt, _WORTH_A_WARNING)
+        if faults or other:
+            warn_once(
+                ds,
+                f"yt's own units for {name} are wrong: {'; '.join(faults + other)}. The tessvel "
+                "fields use the right ones, but regions and plots that you make from this "
+                f"dataset do not. To mend those, {found.cure}.",
+            )
+    for doubt in found.doubts:
+        warn_once(ds, doubt)
+
+
+def _unit_faults(true: Units, from_yt: Units, tolerances: Units) -> list[str]:
+    """Return a phrase for each of yt's units that is off by more than its tolerance."""
+    return [
+        f"its {name} unit is "
+        + (f"{theirs / ours:.4g} times the true one" if math.isfinite(theirs) else "missing")
+        for name, ours, theirs, limit in zip(Units._fields, true, from_yt, tolerances, strict=True)
+        if math.isfinite(ours) and differs(ours, theirs, limit)
+    ]
+
+
+def _cosmology_faults(ds: YTDataset, found: Convention) -> list[str]:
+    """Return a phrase for a cosmology that yt has lost or assumed, or for its wrong h."""
+    ours, theirs = found.cosmology, cosmology_from_yt(ds)
+    if (ours is None) != (theirs is None):
+        return ["it has lost the cosmology" if ours else "it assumes a cosmology"]
+    if ours and theirs and differs(ours.hubble_constant, theirs.hubble_constant):
+        return [f"it has h = {theirs.hubble_constant:.4g}"]
+    return []
+
+
+def box_of_domain(ds: YTDataset, periodic: ArrayLike) -> Box:
+    """Return the domain of a yt dataset, with these flags."""
+    return Box.of(ds.domain_left_edge.d, ds.domain_right_edge.d, periodic)
+
+
+def set_cosmology(ds: YTDataset, cosmology: Cosmology | None) -> None:
+    """Set the attributes from which yt makes a dataset's comoving units and `ds.cosmology`."""
+    ds.cosmological_simulation = int(cosmology is not None)
+    if cosmology is None:
+        ds.current_redshift, ds.hubble_constant = 0.0, 1.0
+        return
+    ds.current_redshift, ds.hubble_constant = cosmology.redshift, cosmology.hubble_constant
+    for name in ("omega_matter", "omega_lambda", "omega_radiation", "w_0", "w_a"):
+        setattr(ds, name, getattr(cosmology, name))
+    ds.use_dark_factor = (cosmology.w_0, cosmology.w_a) != (-1, 0)

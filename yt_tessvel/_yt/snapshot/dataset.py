@@ -4,7 +4,6 @@ import math
 import os
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from yt.data_objects.data_containers import YTDataContainer
@@ -12,40 +11,52 @@ from yt.data_objects.static_output import Dataset
 from yt.data_objects.time_series import DatasetSeries
 from yt.geometry.particle_geometry_handler import ParticleIndex
 
-from ..._errors import listing
+from ..._errors import UnreadableFile, listing, option
 from ..._estimators.box import Box
 from ..._estimators.particles.source import Chunk, Tally
+from ..aliases import PathName, QuantityLike, YTContainer, YTDataset
 from ..log import info, warn_once
 from ..units.cosmology import KPC_CM, MPC_CM
 from ..units.frame import Frame
-from ..units.names import DatasetLengths
+from ..units.names import DatasetLengths, in_cgs
 from . import boundaries, particle_types
-from .box import frame_fields, wrap
-from .convention import Convention
-from .field_units import field_unit
-from .frontends import files_of, frontend_of
-from .index import build_index
+from .convention import Convention, Units, code_units, report_units
+from .files import ReadPiece, build_index
+from .formats.table import files_of, format_of
 from .loading import load_snapshot
-from .options import hubble_rate, periodic_flags
-from .reader import Reader
-from .report import report_units
-from .snapshot import STANDARD_COLUMNS, Snapshot
+from .particle_types import ParticleType
+from .region import Region, wrap
+from .snapshot import (
+    CHUNK_ROWS,
+    STANDARD_COLUMNS,
+    Periodic,
+    Snapshot,
+    extent,
+    frame_fields,
+    hubble_rate,
+    periodic_flags,
+)
+from .through_yt import CHOSEN, YtPieces, column_unit, field_unit, find_fields, stored_fields
 
 # Neutrinos hold less mass than this fraction of the dark matter's, and a zoom's outskirts more.
 _ZOOM_MASS = 0.25
 
 
 def open_snapshot(
-    source: Any, particle_type: str | None = None, *, hubble: Any = None, periodic: Any = None
+    source: PathName | YTDataset | YTContainer,
+    particle_type: str | None = None,
+    *,
+    hubble: QuantityLike | None = None,
+    periodic: Periodic | None = None,
 ) -> Snapshot:
-    """The particles of a file, a dataset or a 3-D container. Collective under MPI."""
+    """Return the particles of a file, a dataset or a 3-D container. Collective under MPI."""
     if isinstance(source, str | os.PathLike):
         source = load_snapshot(source)
     return DatasetSnapshot(source, particle_type, hubble, periodic)
 
 
-def _dataset_of(source: Any) -> Any:
-    """The dataset behind a source, which must be 3-D and Cartesian."""
+def _dataset_of(source: YTDataset | YTContainer) -> YTDataset:
+    """Return the dataset behind a source, which must be 3-D and Cartesian."""
     if isinstance(source, DatasetSeries):
         raise TypeError(
             "the source must be one dataset, not a DatasetSeries: loop with `for ds in series`"
@@ -56,7 +67,7 @@ def _dataset_of(source: Any) -> Any:
             f"{type(source).__name__}; for arrays, use VelocityField.from_arrays"
         )
     # A container holds a weak proxy; a bound method leads to the dataset itself.
-    proxy: Any = source if isinstance(source, Dataset) else source.ds
+    proxy: YTDataset = source if isinstance(source, Dataset) else source.ds
     ds = proxy.all_data.__self__
     if ds.dimensionality != 3:
         raise ValueError(f"{ds} is {ds.dimensionality}-D; a velocity gradient needs 3-D data")
@@ -69,29 +80,40 @@ def _dataset_of(source: Any) -> Any:
 
 
 class DatasetSnapshot(Snapshot):
-    """The particles of one type in a yt dataset, or in a region of one."""
+    """The particles of one type in a yt dataset, or in a region of one.
 
-    def __init__(self, source: Any, particle_type: str | None, hubble: Any, periodic: Any) -> None:
+    Where the format has a direct reader, the standard columns of whole types come from that, and
+    yt builds its index only for particle filters and further fields. Nothing stays in yt's caches.
+    """
+
+    def __init__(
+        self,
+        source: YTDataset | YTContainer,
+        particle_type: str | None,
+        hubble: QuantityLike | None,
+        periodic: Periodic | None,
+    ) -> None:
+        """Choose the particles, and settle their units, cosmology and box."""
         self.ds = ds = _dataset_of(source)
         self.name = str(ds) if hasattr(ds, "stream_handler") else ds.basename
         flags = None if periodic is None else periodic_flags(periodic)
-        self._frontend = frontend = frontend_of(ds)
-        if frontend.require_complete:
-            frontend.require_complete(ds)
-        self._files = files_of(ds, frontend)
+        self._format = fmt = format_of(ds)
+        if fmt.require_complete:
+            fmt.require_complete(ds)
+        self._files = files_of(ds, fmt)
         if self._files is None:
             build_index(ds)
 
-        self._reader = reader = self._choose_particles(particle_type)
-        self.particle_type, self.selection = reader.ptype.name, str(reader.ptype)
-        self.has_ids, self.has_masses = reader.has("id"), reader.has("mass")
+        self._choose_particles(particle_type)
+        self.particle_type, self.selection = self._ptype.name, str(self._ptype)
+        self.has_ids, self.has_masses = self._has("id"), self._has("mass")
 
-        self._yt_units = reader.units()
-        self._found = found = Convention.from_yt(ds, reader.ptype.stored, self._yt_units)
-        if frontend.convention:
-            frontend.convention(ds, found)
+        self._yt_units = self._units_in_yt()
+        self._found = found = Convention.from_yt(ds, self._ptype.stored, self._yt_units)
+        if fmt.convention:
+            fmt.convention(ds, found)
         if not math.isfinite(found.units.velocity):
-            raise ValueError(
+            raise UnreadableFile(
                 f"yt gives the velocities of {self.name} no unit; pass its particles to "
                 "VelocityField.from_arrays"
             )
@@ -99,7 +121,7 @@ class DatasetSnapshot(Snapshot):
         report_units(ds, self.name, found, self._yt_units)
         self._report_choice(by_default=particle_type is None)
 
-        loaded = boundaries.loaded_region(reader, found, flags)
+        loaded = boundaries.loaded_region(ds, self._files, self._extent, found, flags)
         self._region = loaded if isinstance(source, Dataset) else loaded.within(source)
         self.frame = Frame(
             **frame_fields(boundaries.with_users_flags(self._region, found, flags)),
@@ -119,17 +141,17 @@ class DatasetSnapshot(Snapshot):
     @cached_property
     def is_gas(self) -> bool:
         """Whether any particles are gas or formed from it. A mixed type is read to tell."""
-        ptype, frontend = self._reader.ptype, self._frontend
-        if set(ptype.members) & set(frontend.gas_types):
+        ptype, fmt = self._ptype, self._format
+        if set(ptype.members) & set(fmt.gas_types):
             return True
-        mark = None if ptype.mark else particle_types.stored_mark(self.ds, frontend)
+        mark = None if ptype.mark else particle_types.stored_mark(self.ds, fmt)
         if mark is None or (ptype.stored, mark.field) not in self.ds.field_info:
             return False
         kinds = (chunk[mark.field] for chunk in self.chunks([mark.field]))
         return not all(np.isin(values, mark.values).all() for values in kinds)
 
     def count_hint(self) -> int | None:
-        if self._reader.ptype.is_partial or not self._region.is_whole:
+        if self._ptype.is_partial or not self._region.is_whole:
             return None
         return self._stored_count()
 
@@ -139,14 +161,22 @@ class DatasetSnapshot(Snapshot):
             raise ValueError(
                 f'"{name}" is a column, not a field; use a name such as "particle_mass"'
             )
-        self._reader.require_scalar(name)
-        return field_unit(self.ds, self._reader.ptype, name, self._found, self._yt_units)
+        through_yt = self._yt_pieces()
+        stored_fields(self.ds, self._ptype.stored, name)
+        through_yt.require_in_step(name)
+        first = next(self._stored_chunks([name]), None)
+        if first is not None and first[name].ndim != 1:
+            raise ValueError(
+                f'"{name}" has {first[name][0].size} components, and only scalar fields can be '
+                'averaged; use one component, such as "particle_velocity_x"'
+            )
+        return field_unit(self.ds, self._ptype, name, self._found, self._yt_units)
 
     def chunks(self, columns: Sequence[str], share: tuple[int, int] = (0, 1)) -> Iterator[Chunk]:
         """Yield the particles of the region, wrapped into the box along axes that were opened."""
         region = self._region
         opened = region.simulation.periodic & ~Box.of(0, 1, self.frame.periodic).periodic
-        for chunk in self._reader.chunks(columns, share, None if region.is_whole else region):
+        for chunk in self._stored_chunks(columns, share, None if region.is_whole else region):
             if "position" in chunk and region.is_whole:
                 wrap(chunk["position"], region.box.left, region.box.sides, opened)
             yield chunk
@@ -155,36 +185,117 @@ class DatasetSnapshot(Snapshot):
         """Also refuse fewer particles than the header promises, and doubt an absurd mass."""
         promised = self.count_hint()
         if promised is not None and tally.count < promised:
-            raise ValueError(
+            raise UnreadableFile(
                 f"{self.name} is incomplete: its header promises {promised} {self.selection} "
                 f"particles, and {tally.count} were read. Copy its files again"
             )
         super().check(tally)
         if not self._region.is_whole:
-            stored = None if self._reader.ptype.is_partial else self._stored_count()
+            stored = None if self._ptype.is_partial else self._stored_count()
             rest = "the rest" if stored is None else f"the other {stored - tally.count}"
             info(f"{tally.count} particles lie in the region or bounding box; {rest} are left out.")
-        if self.has_masses and not self._frontend.is_catalogue:
+        if self.has_masses and not self._format.is_catalogue:
             self._check_mass(tally)
 
-    def _choose_particles(self, name: str | None) -> Reader:
-        """A reader of the named type, or of the dark matter, or failing that of all."""
-        ds, frontend, files = self.ds, self._frontend, self._files
+    def _choose_particles(self, name: str | None) -> None:
+        """Take the named type, or by default the dark matter, or failing that all particles."""
+        ds, files = self.ds, self._files
+        self._through_yt: YtPieces | None = None
         if name is None:
-            reader = Reader(ds, particle_types.default(ds, files, frontend), frontend, files)
-            mark = reader.ptype.mark
-            if mark is None or next(reader.chunks([mark.field]), None) is not None:
-                return reader
-            name = "all"
-        return Reader(ds, particle_types.named(ds, files, name), frontend, files)
+            self._ptype = particle_types.default(ds, files, self._format)
+        else:
+            self._ptype = particle_types.named(ds, files, name)
+        if files is None or self._ptype.is_partial:
+            self._yt_pieces()
+        if (mark := self._ptype.mark) and next(self._stored_chunks([mark.field]), None) is None:
+            self._choose_particles("all")
+
+    def _yt_pieces(self) -> YtPieces:
+        """Return the reader that uses yt's fields. The first call is collective under MPI."""
+        if self._through_yt is None:
+            self._through_yt = YtPieces(self.ds, self._ptype, self._format, self._files)
+        return self._through_yt
+
+    def _has(self, column: str, ptype: ParticleType | None = None) -> bool:
+        """Return whether the particles, or those of another type, have a standard column."""
+        ptype = ptype or self._ptype
+        if self._files:
+            return all(column in self._files.columns[member] for member in ptype.members)
+        return find_fields(self.ds, ptype.stored, column) is not None
+
+    def _units_in_yt(self) -> Units:
+        """Return the units that yt gives the columns, with NaN where it gives none."""
+        ds, ptype = self.ds, self._ptype
+        if not self._has("velocity"):
+            types = (
+                particle_types.named(ds, self._files, name)
+                for name in particle_types.all_types(ds, self._files)
+            )
+            others = [other.name for other in types if self._has("velocity", other)]
+            choice = f"give {option('particle_type')} one of {listing(others)}"
+            cure = choice if others else "no type has any"
+            raise ValueError(f'the "{ptype.stored}" particles of {ds} have no velocities; {cure}')
+        if self._files:
+            return code_units(ds)._replace(**({} if self._has("mass") else {"mass": np.nan}))
+        sizes = []
+        for column in ("position", "velocity", "mass"):
+            unit = self._has(column) and column_unit(ds, ptype.members, ptype.stored, column)
+            sizes.append(np.nan if unit is False or unit.is_dimensionless else in_cgs(unit))
+        return Units(*sizes)
+
+    def _extent(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the least and greatest finite coordinates along each axis."""
+        if self._files and not self._ptype.is_partial:
+            return self._files.extent(self._ptype.members)
+        return extent(chunk["position"] for chunk in self._stored_chunks(["position"]))
+
+    def _stored_chunks(
+        self, columns: Sequence[str], share: tuple[int, int] = (0, 1), region: Region | None = None
+    ) -> Iterator[Chunk]:
+        """Yield a rank's share of the particles in a region, or of all as they are stored."""
+        if self._files and not self._ptype.is_partial and set(columns) <= set(STANDARD_COLUMNS):
+            pieces = self._files.pieces(self._ptype.members, share)
+        else:
+            pieces = self._yt_pieces().pieces(share)
+        for number, read in pieces:
+            values = self._read_piece(read, number, list(dict.fromkeys(columns)), region)
+            for start in range(0, len(next(iter(values.values()), ())), CHUNK_ROWS):
+                yield {name: array[start : start + CHUNK_ROWS] for name, array in values.items()}
+
+    def _read_piece(
+        self, read: ReadPiece, number: int, columns: list[str], region: Region | None
+    ) -> Chunk:
+        """Return the chosen particles of one piece, with stand-ins for missing masses and IDs."""
+        values, keep = {}, None
+        if region is not None:  # most pieces then need no more than their positions
+            values = read(["position"])
+            keep = region.select(values["position"])
+            if not keep.any():
+                return {}
+        absent = [name for name in columns if name in ("mass", "id") and not self._has(name)]
+        wanted = [name for name in columns if name not in absent] or ["position"]
+        values |= read([name for name in wanted if name not in values])
+        sizes = {len(array) for array in values.values()}
+        if len(sizes) > 1:
+            raise UnreadableFile(f"the fields of {self.ds} differ in length; is a file truncated?")
+        if not (size := sizes.pop()):
+            return {}
+        if "mass" in absent:
+            values["mass"] = np.ones(size)
+        if "id" in absent:
+            values["id"] = (number << 32) + np.arange(size, dtype=np.int64)
+        if self._ptype.is_partial:
+            chosen = read([CHOSEN])[CHOSEN]
+            keep = chosen if keep is None else keep & chosen
+        return {name: values[name] if keep is None else values[name][keep] for name in columns}
 
     def _stored_count(self) -> int | None:
-        """The number of particles of the chosen types on disk, if the headers state it."""
-        members = self._reader.ptype.members
+        """Return the number of particles of the chosen types on disk, if the headers state it."""
+        members = self._ptype.members
         if self._files:
             return self._files.count(members)
-        if self._frontend.counts:
-            counts = self._frontend.counts(self.ds)
+        if self._format.counts:
+            counts = self._format.counts(self.ds)
         elif isinstance(self.ds.index, ParticleIndex):
             counts = self.ds.particle_type_counts
         else:
@@ -192,7 +303,7 @@ class DatasetSnapshot(Snapshot):
         return sum(int(counts[member]) for member in members)
 
     def _time(self) -> float:
-        """The time of the snapshot in seconds: the age of its universe, if it has one."""
+        """Return the snapshot's time in seconds: the age of its universe, if it has one."""
         found = self._found
         if found.cosmology and math.isfinite(age := found.cosmology.age):
             return age
@@ -201,37 +312,36 @@ class DatasetSnapshot(Snapshot):
         return float(self.ds.current_time.to_value("s"))
 
     def _left_out(self) -> list[str]:
-        """The types on disk that are not chosen."""
-        members = self._reader.ptype.members
+        """Return the types on disk that are not chosen."""
+        members = self._ptype.members
         return [
             name for name in particle_types.raw_types(self.ds, self._files) if name not in members
         ]
 
     def _report_choice(self, by_default: bool) -> None:
         """Log which particles are used, and warn if the default leaves out a zoom's outskirts."""
-        ptype, left_out = self._reader.ptype, self._left_out()
-        kind = "haloes" if self._frontend.is_catalogue else "dark matter"
+        ptype, left_out = self._ptype, self._left_out()
+        kind = "haloes" if self._format.is_catalogue else "dark matter"
         why = "" if not by_default else " (no dark matter is marked)"
         if by_default and ptype.name != "all":
             why = f" (the {kind})"
         others = f", not {listing(left_out)}" if left_out else ""
-        info(f'Using the particles of type "{ptype}"{why}{others}. Choose with particle_type=.')
-        heavy = [name for name in left_out if name in self._frontend.zoom_types]
+        choice = option("particle_type")
+        info(f'Using the particles of type "{ptype}"{why}{others}. Choose with {choice}.')
+        heavy = [name for name in left_out if name in self._format.zoom_types]
         if by_default and heavy and self._found.cosmology and not self._are_light(heavy):
             warn_once(
                 self.ds,
                 f"{self.name} looks like a zoom: {listing(heavy)} may hold its heavier dark "
                 f'matter. Values mean little away from "{ptype}"; to cover the box, give a '
-                "ParticleUnion of these types as particle_type=.",
+                f"ParticleUnion of these types as {choice}.",
             )
 
     def _are_light(self, types: list[str]) -> bool:
-        """Whether these types hold only a small part of the mass, as neutrinos do."""
+        """Return whether these types hold only a small part of the mass, as neutrinos do."""
         if self._files is None:
             return False
-        theirs, ours = (
-            self._files.mass(t, roughly=True) for t in (types, self._reader.ptype.members)
-        )
+        theirs, ours = (self._files.mass(t, roughly=True) for t in (types, self._ptype.members))
         return theirs is not None and ours is not None and theirs < _ZOOM_MASS * ours
 
     def _check_mass(self, tally: Tally) -> None:
@@ -240,10 +350,10 @@ class DatasetSnapshot(Snapshot):
         if found.box is None or not math.isfinite(found.units.mass):
             return
         ratio = self._mass_over_cosmic(tally, found.box.sides)
-        ptype = self._reader.ptype
+        ptype = self._ptype
         holds_most = self._region.is_whole and self._region.box.periodic.all() and not ptype.filters
         holds_most &= not any(
-            name in self._frontend.zoom_types + self._frontend.default_types
+            name in self._format.zoom_types + self._format.default_types
             for name in self._left_out()
         )
         # A subset can be light for good reasons, but never heavy.

@@ -2,42 +2,34 @@
 
 import copy
 import logging
+import math
 import os
 import warnings
-from functools import partial
-from typing import Any
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache, partial
+from itertools import chain
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import yt
-from yt.frontends.gadget.data_structures import GadgetDataset, GadgetHDF5Dataset
-from yt.frontends.gadget_fof.data_structures import GadgetFOFDataset
-from yt.frontends.tipsy.data_structures import TipsyDataset
+from unyt import UnitRegistry
 from yt.sample_data.api import lookup_on_disk_data
 
 from ..._estimators.box import Box
 from .. import mpi
-from ..compat.reading import has_bounding_box
+from ..aliases import PathName, YTDataset
+from ..compat.reading import has_bounding_box, loaded_datasets
 from ..log import only_from
-from . import boundaries, particle_types
-from .convention import Convention, code_units
-from .files.base import ParticleFiles
-from .files.tipsy import has_double_positions
-from .frontends import Frontend, file_convention, files_of, frontend_of, frontend_of_class
-from .index import naming_the_cause
-from .mended.catalogue import MendedCatalogue
-from .mended.corrected import Corrected, Correction, Draft, combined
-from .mended.gadget import MendedBinary, MendedHdf5
-from .reader import Reader
-from .recognition import dataset_class
-
-# The changes without which yt's class fails on ordinary files: the first that fits.
-_MENDS = {
-    GadgetHDF5Dataset: MendedHdf5,
-    GadgetDataset: MendedBinary,
-    GadgetFOFDataset: MendedCatalogue,
-}
+from ..units.quantities import TrueLength
+from . import boundaries
+from .convention import Convention, code_units, set_cosmology
+from .files import ParticleFiles, naming_the_cause
+from .formats.table import dataset_class, file_convention, files_of, format_of, format_of_class
+from .particle_types import require_particles
 
 
-def load_snapshot(path: str | os.PathLike[str], **yt_load_arguments: Any) -> Any:
+def load_snapshot(path: PathName, **yt_load_arguments: Any) -> YTDataset:
     """Open a snapshot or a halo catalogue as a yt dataset with the file's own units.
 
     Use it in place of `yt.load`, which misreads the units, cosmology or box of several common
@@ -77,25 +69,26 @@ def load_snapshot(path: str | os.PathLike[str], **yt_load_arguments: Any) -> Any
     with mpi.together():  # a file that one node cannot see must not leave the others waiting
         path, arguments = _existing(path), dict(yt_load_arguments)
         cls = dataset_class(path, arguments.pop("hint", None), arguments)
-    if not frontend_of_class(cls).corrects:
+    fmt = format_of_class(cls)
+    if fmt.prepare:
+        fmt.prepare(path, arguments)
+    if not fmt.corrects:
         with naming_the_cause(path):
             return yt.load(path, **yt_load_arguments)
 
-    mends = tuple(mend for base, mend in _MENDS.items() if issubclass(cls, base))[:1]
+    mends = [fmt.mend] if fmt.mend else []
     preset = {"cosmology_parameters": arguments.pop("cosmology_parameters", {})} if mends else {}
-    if issubclass(cls, TipsyDataset) and has_double_positions(path):
-        arguments.setdefault("field_dtypes", {"Coordinates": "d"})
     # The file is opened twice: as yt has it, to learn what is wrong, and then corrected.
     with only_from(logging.WARNING):
         draft = _open(combined(cls, *([Draft, *mends] if mends else [])), path, arguments, preset)
-    frontend = frontend_of(draft)
+    fmt = format_of(draft)
     with only_from(logging.ERROR):
-        files = files_of(draft, frontend)
-        if frontend.is_catalogue and frontend.require_complete:
-            frontend.require_complete(draft)
-        found = file_convention(draft, frontend)
+        files = files_of(draft, fmt)
+        if fmt.is_catalogue and fmt.require_complete:
+            fmt.require_complete(draft)
+        found = file_convention(draft, fmt)
         reopen = partial(load_snapshot, path, **yt_load_arguments)
-        domain = _domain(draft, found, frontend, files)
+        domain = _domain(draft, found, files)
         preset["correction"] = Correction(found, _time_unit(draft, found), domain, reopen)
         preset["particle_files"] = files
         ds = _open(combined(cls, Corrected, *mends), path, arguments, preset)
@@ -103,8 +96,8 @@ def load_snapshot(path: str | os.PathLike[str], **yt_load_arguments: Any) -> Any
     return ds
 
 
-def _existing(path: str | os.PathLike[str]) -> str:
-    """The absolute path of a file, which may also lie in yt's folder of test data."""
+def _existing(path: PathName) -> str:
+    """Return the absolute path of a file, which may also lie in yt's folder of test data."""
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must be the name of a file, got {type(path).__name__}")
     name = os.path.expanduser(path)
@@ -117,8 +110,8 @@ def _existing(path: str | os.PathLike[str]) -> str:
         raise FileNotFoundError(f"there is no file {name}{series}") from None
 
 
-def _open(cls: Any, path: str, arguments: dict[str, Any], preset: dict[str, Any]) -> Any:
-    """A dataset of this class that has these attributes before yt reads its file."""
+def _open(cls: Any, path: str, arguments: dict[str, Any], preset: dict[str, Any]) -> YTDataset:
+    """Return a dataset of this class, which gets the attributes in `preset` before it loads."""
     ds = cls.__new__(cls)
     vars(ds).update(preset)
     with naming_the_cause(path):
@@ -127,28 +120,135 @@ def _open(cls: Any, path: str, arguments: dict[str, Any], preset: dict[str, Any]
     return ds
 
 
-def _time_unit(ds: Any, found: Convention) -> float:
-    """The true code_time in seconds: yt's, scaled as length over velocity, unless it is known."""
+def _time_unit(ds: YTDataset, found: Convention) -> float:
+    """Return the true code_time in seconds. Unless it is known, it scales as length / velocity."""
     in_yt = code_units(ds)
     scaling = found.units.length / in_yt.length * in_yt.velocity / found.units.velocity
     return found.time_unit_s or float(ds.time_unit.to_value("s")) * scaling
 
 
-def _domain(
-    ds: Any, found: Convention, frontend: Frontend, files: ParticleFiles | None
-) -> Box | None:
-    """The box that holds every particle as it is stored; None to keep yt's, or the user's."""
+def _domain(ds: YTDataset, found: Convention, files: ParticleFiles | None) -> Box | None:
+    """Return the box that holds every stored particle, or None to keep yt's or the user's."""
     if has_bounding_box(ds):
         return None
     if not files:
         return found.box
-    reader = Reader(ds, particle_types.named(ds, files, "all"), frontend, files)
-    region = boundaries.loaded_region(reader, found, None)
+    require_particles(ds, list(files.columns))
+    limits = partial(files.extent, files.columns)
+    region = boundaries.loaded_region(ds, files, limits, found, None)
     if region.box.periodic.all():
         return region.box
     # A cut-out that straddles the faces of its parent's box is one piece only in that box.
-    low, high = reader.extent()
+    low, high = limits()
     holds_all = (
         region.box.periodic | ((low >= region.box.left) & (high <= region.box.right))
     ).all()
     return region.box if holds_all else region.simulation
+
+
+class Unlisted:
+    """A base for datasets that stay out of yt's list of classes and its cache of open files.
+
+    So `yt.load` neither chooses them, nor returns one that `load_snapshot` has made.
+    """
+
+    def __init_subclass__(cls) -> None:
+        pass
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
+        return object.__new__(cls)
+
+
+@cache
+def combined(cls: type, *mixins: type) -> Any:
+    """Return a subclass of one of yt's dataset classes that has its name and these changes."""
+    return type(cls)(cls.__name__, (*mixins, Unlisted, cls), {})  # type: ignore[misc]
+
+
+class Draft:
+    """Leaves out the slowest step of yt's loading, where the file's units replace all of yt's."""
+
+    def set_code_units(self: YTDataset) -> None:
+        self._set_code_unit_attributes()
+
+
+class Correction(NamedTuple):
+    """What a corrected dataset has in place of yt's values."""
+
+    found: Convention
+    time_unit_s: float
+    domain: Box | None  # None to keep yt's
+    reopen: Callable[[], YTDataset]  # opens the same dataset again
+
+
+class Corrected:
+    """Applies `correction` at the steps of yt's loading that set the box and the units."""
+
+    correction: Correction
+
+    def __reduce__(self) -> Any:
+        return self.correction.reopen, ()
+
+    def _parse_parameter_file(self: YTDataset) -> None:
+        """Let yt parse the file, and then replace its cosmology and domain."""
+        super()._parse_parameter_file()  # type: ignore[misc]
+        set_cosmology(self, self.correction.found.cosmology)
+        self.field_units = {**self.field_units, **self.correction.found.field_units}
+        if (box := self.correction.domain) is not None:
+            self.domain_left_edge, self.domain_right_edge = box.left.copy(), box.right.copy()
+            self._periodicity = tuple(box.periodic.tolist())
+
+    def _set_code_unit_attributes(self: YTDataset) -> None:
+        """Let yt choose its units, and then replace them and the time."""
+        super()._set_code_unit_attributes()  # type: ignore[misc]
+        found = self.correction.found
+        self.length_unit = self.quan(found.units.length, "cm")
+        self.velocity_unit = self.quan(found.units.velocity, "cm/s")
+        self.time_unit = self.quan(self.correction.time_unit_s, "s")
+        if math.isfinite(found.units.mass):
+            self.mass_unit = self.quan(found.units.mass, "g")
+        if found.specific_energy:
+            self.specific_energy_unit = self.quan(found.specific_energy, "erg/g")
+        set_cosmology(self, found.cosmology)  # again, since yt's Tipsy class rescales h here
+        if found.cosmology:
+            self.unit_registry.modify("h", found.cosmology.hubble_constant)
+        if found.cosmology and math.isfinite(age := found.cosmology.age):
+            self.current_time = self.quan(age, "s")
+        elif found.time_s is not None:
+            self.current_time = self.quan(found.time_s, "s")
+
+    def setup_cosmology(self: YTDataset) -> None:
+        """Make yt's `ds.cosmology`, and give it the curvature that yt leaves out."""
+        super().setup_cosmology()  # type: ignore[misc]
+        if self.cosmological_simulation:
+            flat = self.omega_matter + self.omega_lambda + self.omega_radiation
+            self.cosmology.omega_curvature = 0.0 if math.isclose(flat, 1) else 1 - flat
+            self.critical_density = self.cosmology.critical_density(self.current_redshift)
+
+
+_known: WeakKeyDictionary[YTDataset, TrueLength | None] = WeakKeyDictionary()
+
+
+def true_length(registry: UnitRegistry) -> TrueLength | None:
+    """Return the corrected code_length of the dataset from `yt.load` that owns a unit registry.
+
+    Returns None if no such dataset is alive, or if we know no better than its registry.
+    """
+    opened = loaded_datasets()
+    owners = (ds for ds in opened if ds.unit_registry is registry)
+    # unyt copies registries, and exchanges equal ones in arithmetic.
+    keys = ("code_length", "unitary", "a", "h")
+    alike = (
+        ds for ds in opened if all(ds.unit_registry.lut.get(k) == registry.lut.get(k) for k in keys)
+    )
+    ds = next(chain(owners, alike), None)
+    if ds is None or hasattr(ds, "correction"):
+        return None
+    if ds not in _known:
+        _known[ds] = None  # first, since a quantity in its unit_base leads back here
+        if (fmt := format_of(ds)).corrects:
+            with suppress(ValueError):  # a dataset that we would refuse is taken at its word
+                found = file_convention(ds, fmt)
+                if found.units_known:
+                    _known[ds] = TrueLength(found.units.length, found.cosmology)
+    return _known[ds]

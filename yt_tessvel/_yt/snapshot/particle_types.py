@@ -2,10 +2,11 @@
 
 from typing import Any, NamedTuple
 
-from ..._errors import listing
+from ..._errors import UnreadableFile, listing
+from ..aliases import YTDataset
 from ..compat.reading import has_index
-from .files.base import ParticleFiles
-from .frontends import Frontend, Mark
+from .convention import Format, Mark
+from .files import ParticleFiles
 
 _SPH_TYPES = ("PartType0", "Gas")  # which yt's union "nbody" leaves out
 
@@ -30,8 +31,8 @@ class ParticleType(NamedTuple):
         return f"{self.name} with {self.mark.field} {' or '.join(map(str, self.mark.values))}"
 
 
-def raw_types(ds: Any, files: ParticleFiles | None) -> list[str]:
-    """The types on disk that have particles with positions."""
+def raw_types(ds: YTDataset, files: ParticleFiles | None) -> list[str]:
+    """Return the types on disk that have particles with positions."""
     if files:
         return sorted(files.columns)
     return sorted(
@@ -41,8 +42,8 @@ def raw_types(ds: Any, files: ParticleFiles | None) -> list[str]:
     )
 
 
-def _unions(ds: Any, files: ParticleFiles | None) -> dict[str, list[str]]:
-    """The members of each union: yt's own two, even before it has made them, and the user's."""
+def _unions(ds: YTDataset, files: ParticleFiles | None) -> dict[str, list[str]]:
+    """Return the members of each union: the user's, and yt's two even before it makes them."""
     unions = {name: sorted(union) for name, union in ds.particle_unions.items()}
     if not files:
         return unions
@@ -51,8 +52,8 @@ def _unions(ds: Any, files: ParticleFiles | None) -> dict[str, list[str]]:
     return {"all": raw, **({"nbody": nbody} if nbody else {}), **unions}
 
 
-def all_types(ds: Any, files: ParticleFiles | None) -> list[str]:
-    """The names of the types on disk, and of the unions that are made of them."""
+def all_types(ds: YTDataset, files: ParticleFiles | None) -> list[str]:
+    """Return the names of the types on disk, and of the unions that are made of them."""
     raw = raw_types(ds, files)
     unions = _unions(ds, files).items()
     return sorted(
@@ -60,14 +61,19 @@ def all_types(ds: Any, files: ParticleFiles | None) -> list[str]:
     )
 
 
-def named(ds: Any, files: ParticleFiles | None, name: str) -> ParticleType:
-    """The particles that yt knows by this name."""
-    raw, unions = raw_types(ds, files), _unions(ds, files)
-    if not raw:
-        raise ValueError(
+def require_particles(ds: YTDataset, types: list[str]) -> None:
+    """Refuse a dataset that has no types of particles."""
+    if not types:
+        raise UnreadableFile(
             f"yt finds no particles in {ds}, and a tessellation needs some. If it has them in a "
             "form that yt cannot read, pass them to VelocityField.from_arrays"
         )
+
+
+def named(ds: YTDataset, files: ParticleFiles | None, name: str) -> ParticleType:
+    """Return the particles that yt knows by this name."""
+    raw, unions = raw_types(ds, files), _unions(ds, files)
+    require_particles(ds, raw)
     choices = {*all_types(ds, files), *(ds.particle_types if has_index(ds) else ())}
     if not isinstance(name, str) or name not in choices:
         raise ValueError(
@@ -87,16 +93,16 @@ def named(ds: Any, files: ParticleFiles | None, name: str) -> ParticleType:
     return ParticleType(name, stored, members, tuple(reversed(filters)))
 
 
-def default(ds: Any, files: ParticleFiles | None, frontend: Frontend) -> ParticleType:
-    """The dark matter where the frontend marks it, else all particles."""
-    for name in frontend.default_types:
+def default(ds: YTDataset, files: ParticleFiles | None, fmt: Format) -> ParticleType:
+    """Return the dark matter where the format marks it, and else all particles."""
+    for name in fmt.default_types:
         if name in all_types(ds, files):
             return named(ds, files, name)
-    if mark := stored_mark(ds, frontend):
+    if mark := stored_mark(ds, fmt):
         return named(ds, files, "io")._replace(mark=mark)
     return named(ds, files, "all")
 
 
-def stored_mark(ds: Any, frontend: Frontend) -> Mark | None:
-    """How this dataset tells the dark matter from the other particles of its mixed type "io"."""
-    return next((mark for mark in frontend.marks if ("io", mark.field) in ds.field_list), None)
+def stored_mark(ds: YTDataset, fmt: Format) -> Mark | None:
+    """Return the mark that tells the dark matter from the rest of the type "io", if any."""
+    return next((mark for mark in fmt.marks if ("io", mark.field) in ds.field_list), None)

@@ -5,19 +5,18 @@ whose kernel only touches a region, and wraps around its own domain even where t
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from ..._errors import listing
 from ..._estimators.box import Box
+from ..aliases import YTContainer
 from ..compat.reading import container_kinds
-from .box import wrap
 
 _CONVEX = ("region", "sphere", "ellipsoid", "disk")
 
 
-def _require_convex(container: Any) -> None:
+def _require_convex(container: YTContainer) -> None:
     """Refuse a container with a hole or a dent, which the particles' hull would bridge."""
     for kind in container_kinds(container):
         if kind not in _CONVEX:
@@ -34,7 +33,7 @@ class Region:
 
     simulation: Box  # the whole, with its true periods
     box: Box  # the bounds of the part, open where they cut the simulation
-    shape: Any = None  # a yt container, if it keeps less than all of `box`
+    shape: YTContainer = None  # a yt container, if it keeps less than all of `box`
 
     @property
     def is_whole(self) -> bool:
@@ -46,8 +45,8 @@ class Region:
         """The axes along which the part is shorter than the simulation."""
         return self.box.sides < self.simulation.sides * (1 - 1e-7)
 
-    def within(self, container: Any) -> "Region":
-        """The part of this region in a 3-D yt container."""
+    def within(self, container: YTContainer) -> "Region":
+        """Return the part of this region in a 3-D yt container."""
         _require_convex(container)
         ds = container.ds
         left, right = (np.array(edge.d, dtype=np.float64) for edge in container.get_bbox())
@@ -79,7 +78,7 @@ class Region:
         return keep | ~np.isfinite(positions).all(axis=1)
 
     def _in_shape(self, positions: np.ndarray) -> np.ndarray:
-        """Which of these positions the container holds, across the true periods."""
+        """Return a mask of the positions that the container holds, across the true periods."""
         shape, whole = self.shape, self.simulation
         if container_kinds(shape) == ["sphere"]:
             centre = shape.center.to_value("code_length")
@@ -89,3 +88,11 @@ class Region:
         wrap(positions, whole.left, whole.sides, whole.periodic)
         mask = shape.selector.select_points(*np.ascontiguousarray(positions.T), 0.0)
         return np.zeros(len(positions), dtype=bool) if mask is None else mask
+
+
+def wrap(positions: np.ndarray, start: np.ndarray, periods: np.ndarray, axes: np.ndarray) -> None:
+    """Move positions by whole periods into [start, start + period) along the flagged axes."""
+    for axis in np.flatnonzero(axes):
+        x, low, period = positions[:, axis], start[axis], periods[axis]
+        outside = np.isfinite(x) & ((x < low) | (x >= low + period))
+        x[outside] -= period * np.floor((x[outside] - low) / period)

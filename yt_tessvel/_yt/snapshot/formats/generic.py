@@ -1,14 +1,14 @@
 """Datasets that no one simulation code wrote, and those of codes that we have not checked."""
 
-from typing import Any
-
 import numpy as np
 
-from ..columns import stored_fields
+from ...._errors import option
+from ...aliases import YTDataset
 from ..convention import Convention
+from ..through_yt import stored_fields
 
 
-def in_memory(ds: Any, found: Convention) -> None:
+def in_memory(ds: YTDataset, found: Convention) -> None:
     """Give bare velocities the `velocity_unit`, where yt uses length_unit / time_unit."""
     handler = ds.stream_handler
     length, _, time, velocity = (
@@ -35,15 +35,16 @@ def in_memory(ds: Any, found: Convention) -> None:
         )
 
 
-def saved_by_yt(ds: Any, found: Convention) -> None:
+def saved_by_yt(ds: YTDataset, found: Convention) -> None:
     """Doubt data that yt saved, since they keep any mistake that it made with the original."""
     found.doubts.append(
         f"{ds.basename} was saved by yt, with whatever units and boundaries yt gave the original; "
-        "we cannot check them. Use the original snapshot, or give periodic=False for a cut-out."
+        "we cannot check them. Use the original snapshot, or give "
+        f"{option('periodic', False)} for a cut-out."
     )
 
 
-def unchecked(ds: Any, found: Convention) -> None:
+def unchecked(ds: YTDataset, found: Convention) -> None:
     """Doubt the units of a cosmological run whose code we know nothing about."""
     if found.cosmology:
         found.doubts.append(
@@ -53,7 +54,7 @@ def unchecked(ds: Any, found: Convention) -> None:
         )
 
 
-def require_any(ds: Any) -> None:
+def require_any(ds: YTDataset) -> None:
     """Refuse particles in memory if there are none, on which yt's index would fail."""
     if not any(np.size(values) for values in ds.stream_handler.fields["stream_file"].values()):
         raise ValueError(f"there are no particles in {ds}")

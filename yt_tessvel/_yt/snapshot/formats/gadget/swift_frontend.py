@@ -1,11 +1,9 @@
 """A yt frontend for the SWIFT snapshots on which yt's own fails.
 
 Every call of `yt.load` imports this module through the entry point `yt.frontends`, so it imports
-nothing that yt has not loaded by then.
+nothing that yt has not loaded by then. Our readers are imported only for a file that needs them.
 """
 
-import os
-import re
 import warnings
 from typing import Any
 
@@ -14,36 +12,13 @@ from yt.frontends.swift.data_structures import SwiftDataset
 from yt.frontends.swift.io import IOHandlerSwift
 
 
-def attributes(path: str, group: str) -> dict[str, Any]:
-    """The attributes of an HDF5 group if there is one, with arrays of one element as scalars."""
-    import h5py
-
-    if not h5py.is_hdf5(path):
-        return {}
-    with h5py.File(path, "r") as file:
-        values = dict(file[group].attrs) if group in file else {}
-    return {key: np.ravel(v)[0] if np.size(v) == 1 else v for key, v in values.items()}
-
-
-def file_template(path: str, count: int) -> tuple[str, int]:
-    """yt's pattern for the names of a snapshot's files, and their number.
-
-    The header counts `count` files. One whose name has no number, as in "snap.3.hdf5", is alone.
-    """
-    folder, name = os.path.split(path.replace("%", "%%"))
-    numbered = re.fullmatch(r"(.*\.)\d+(\.[A-Za-z]\w*)?", name)
-    if count <= 1 or not numbered:
-        return os.path.join(folder, name), 1
-    return os.path.join(folder, f"{numbered[1]}%(num)s{numbered[2] or ''}"), int(count)
-
-
 class _SwiftIO(IOHandlerSwift):
     """yt's reader, which first refuses a snapshot that lacks a part, and loads any compressor."""
 
     _dataset_type = "tessvel_swift"
 
     def __init__(self, ds: Any) -> None:
-        from .files.hdf5 import Hdf5Files
+        from .hdf5 import Hdf5Files
 
         Hdf5Files(ds)
         super().__init__(ds)
@@ -57,10 +32,14 @@ class TessvelSwiftDataset(SwiftDataset):
     """
 
     def _get_info_attributes(self, dataset: str) -> dict[str, Any]:
+        from .hdf5 import attributes
+
         return attributes(self.filename, dataset)
 
     def _parse_parameter_file(self) -> None:
         """Let yt parse the header, and then count the parts of a distributed snapshot."""
+        from ...files import file_template
+
         super()._parse_parameter_file()
         self.dataset_type = _SwiftIO._dataset_type
         count = self.parameters["header"].get("NumFilesPerSnapshot", 1)
@@ -87,11 +66,13 @@ class TessvelSwiftDataset(SwiftDataset):
                 warnings.simplefilter("ignore")
                 trial._parse_parameter_file()
         except (TypeError, KeyError):
+            from .hdf5 import attributes
+
             return bool(attributes(filename, "Policy"))  # catalogues and the like have none
         return False
 
 
 def energy_scaling(ds: Any, scale_factor: float) -> float:
-    """The factor from SWIFT's comoving internal energies to proper ones."""
+    """Return the factor from SWIFT's comoving internal energies to proper ones."""
     gamma = float(np.ravel(ds.parameters["hydro"].get("Adiabatic index", 5 / 3))[0])
     return scale_factor ** (3 - 3 * gamma)

@@ -5,29 +5,42 @@ dx/dt, and H0 in code units as `dHubble0`, so θ is known even where the physica
 """
 
 import math
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 from unyt import G, Msun
 
+from ...._errors import UnreadableFile
 from ...._estimators.box import Box
-from ...compat.reading import tipsy_auxiliary_offsets, users_cosmology, users_unit_base
+from ...aliases import YTDataset
+from ...compat.reading import (
+    tipsy_auxiliary_offsets,
+    tipsy_records,
+    users_cosmology,
+    users_unit_base,
+)
 from ...units.cosmology import HUBBLE_100, KPC_CM, MPC_CM, Cosmology
 from ...units.names import is_comoving, parse_unit
 from ..convention import Convention, Units, contradiction, differs
-from ..options import cgs_value
+from ..files import ParticleFiles, ReadRows
+from ..snapshot import cgs_value
 
 _G = float(G.in_cgs())
 _MSUN = float(Msun.in_cgs())
 _USUAL_HUBBLE_0 = math.sqrt(8 * math.pi / 3)  # makes the critical density 1
 _CURE = "parameter_file= naming a file that sets dKpcUnit and dMsolUnit"
+_COUNTS = {"Gas": "nsph", "DarkMatter": "ndark", "Stars": "nstar"}
+_FIELDS = {"position": "Coordinates", "velocity": "Velocities", "mass": "Mass"}
 
 
-def snapshot(ds: Any, found: Convention) -> None:
+def snapshot(ds: YTDataset, found: Convention) -> None:
     """Set the box, units and cosmology from the run's parameter file."""
     parameters = ds.parameters
     if parameters["ndim"] != 3:
-        raise ValueError(f"{ds.basename} is {parameters['ndim']}-D; a gradient needs 3-D data")
+        raise UnreadableFile(f"{ds.basename} is {parameters['ndim']}-D; a gradient needs 3-D data")
     found.box = _box(parameters, found.cosmology is not None)
     found.periodic_in_doubt = "bPeriodic" not in parameters
     found.length_cure = _CURE
@@ -49,7 +62,7 @@ def snapshot(ds: Any, found: Convention) -> None:
 
 
 def _box(parameters: dict[str, Any], comoving: bool) -> Box | None:
-    """The box, centred on 0, if the run has one. A period of 0 or infinity opens its axis."""
+    """Return the box, centred on 0, if the run has one. A period of 0 or infinity is open."""
     keys = [f"d{axis}Period" for axis in "xyz"]
     has_period = any(key in parameters for key in (*keys, "dPeriod"))
     if not parameters.get("bPeriodic", comoving or has_period):
@@ -63,15 +76,15 @@ def _box(parameters: dict[str, Any], comoving: bool) -> Box | None:
 
 
 def _stated_h(parameters: dict[str, Any]) -> float | None:
-    """The h that follows from the units of length and mass, if both are stated."""
+    """Return the h that follows from the units of length and mass, if both are stated."""
     if not {"dKpcUnit", "dMsolUnit"} <= set(parameters):
         return None
     density = parameters["dMsolUnit"] * _MSUN / (parameters["dKpcUnit"] * KPC_CM) ** 3
     return parameters.get("dHubble0", _USUAL_HUBBLE_0) * math.sqrt(_G * density) / HUBBLE_100
 
 
-def _cosmology(ds: Any, found: Convention, redshift: float) -> tuple[Cosmology, bool]:
-    """The user's `cosmology_parameters` over the file's, and whether h is known."""
+def _cosmology(ds: YTDataset, found: Convention, redshift: float) -> tuple[Cosmology, bool]:
+    """Return the cosmology, with the user's values over the file's, and whether h is known."""
     parameters, user = ds.parameters, users_cosmology(ds)
     values = {
         "hubble_constant": _stated_h(parameters),
@@ -85,9 +98,10 @@ def _cosmology(ds: Any, found: Convention, redshift: float) -> tuple[Cosmology, 
                 argument = f'cosmology_parameters["{key}"]'
                 found.doubts.append(contradiction(argument, user[key], stated))
     if values["omega_matter"] is None:
-        raise ValueError(
+        raise UnreadableFile(
             f"{ds.basename} is comoving but states no dOmega0; load it with cosmology_parameters="
-            '{"omega_matter": ..., "omega_lambda": ..., "hubble_constant": ...}'
+            '{"omega_matter": ..., "omega_lambda": ..., "hubble_constant": ...}',
+            needs_arguments=True,
         )
     cosmology = Cosmology(
         redshift,
@@ -99,7 +113,7 @@ def _cosmology(ds: Any, found: Convention, redshift: float) -> tuple[Cosmology, 
     return cosmology, values["hubble_constant"] is not None
 
 
-def _set_comoving_units(ds: Any, found: Convention, from_yt: Cosmology) -> None:
+def _set_comoving_units(ds: YTDataset, found: Convention, from_yt: Cosmology) -> None:
     """Set the units of a comoving run: each is the user's, else the file's, else nominal."""
     parameters, user = ds.parameters, users_unit_base(ds)
     cosmology, h_known = _cosmology(ds, found, from_yt.redshift)
@@ -137,8 +151,8 @@ def _set_comoving_units(ds: Any, found: Convention, from_yt: Cosmology) -> None:
         )
 
 
-def misplaced_fields(ds: Any) -> set[tuple[str, str]]:
-    """The auxiliary arrays that yt would read from the wrong rows of their files."""
+def misplaced_fields(ds: YTDataset) -> set[tuple[str, str]]:
+    """Return the auxiliary arrays that yt would read from the wrong rows of their files."""
     counts = ds.particle_type_counts
     order = ("Gas", "DarkMatter", "Stars")
     before = {kind: sum(counts[other] for other in order[:i]) for i, kind in enumerate(order)}
@@ -150,3 +164,48 @@ def misplaced_fields(ds: Any) -> set[tuple[str, str]]:
                 if offset != first + step * (before[kind] + piece.start):
                     misplaced.add((kind, name))
     return misplaced
+
+
+class TipsyFiles(ParticleFiles):
+    """The one file of a Tipsy snapshot. Its IDs, if any, are in a file of their own."""
+
+    def __init__(self, ds: YTDataset) -> None:
+        """Find where each type starts, and refuse a file of another size than yt expects."""
+        super().__init__()
+        offset, self._records = tipsy_records(ds)
+        counts = {ptype: int(ds.parameters[key]) for ptype, key in _COUNTS.items()}
+        self.paths, self.counts = [ds.parameter_filename], [counts]
+        self.columns = {ptype: set(_FIELDS) for ptype, count in counts.items() if count}
+        self._offsets = {}
+        for ptype, count in counts.items():
+            self._offsets[ptype] = offset
+            offset += count * self._records[ptype].itemsize
+        if (size := os.path.getsize(ds.parameter_filename)) != offset:
+            raise UnreadableFile(
+                f"{ds.basename} has {size} bytes where yt expects {offset}, so it would be read "
+                "out of step. Open it with tv.load_snapshot and no field_dtypes=, or pass its "
+                "particles to VelocityField.from_arrays"
+            )
+
+    @contextmanager
+    def open(self, number: int) -> Iterator[ReadRows]:
+        """Open the file. Its reader picks one column out of whole records."""
+
+        def rows(ptype: str, column: str, start: int, stop: int) -> np.ndarray:
+            file.seek(self._offsets[ptype] + start * self._records[ptype].itemsize)
+            values = np.fromfile(file, self._records[ptype], stop - start)[_FIELDS[column]]
+            return values if column == "mass" else np.column_stack([values[a] for a in "xyz"])
+
+        with open(self.paths[number], "rb") as file:
+            yield rows
+
+
+def find_precision(path: str, arguments: dict[str, Any]) -> None:
+    """Tell yt of positions in double precision, if the file is too long for single ones."""
+    with open(path, "rb") as file:
+        header = file.read(28)
+    _, dimensions, *counts = np.frombuffer(header, "<i4", offset=8)
+    if not 1 <= dimensions <= 3:
+        counts = list(np.frombuffer(header, ">i4", offset=16))
+    if os.path.getsize(path) > 32 + int(np.dot(np.array(counts, dtype=np.int64), [48, 36, 44])):
+        arguments.setdefault("field_dtypes", {"Coordinates": "d"})

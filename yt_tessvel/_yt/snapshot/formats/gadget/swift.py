@@ -5,15 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from ...._estimators.box import Box
-from ...units.cosmology import HUBBLE_100, Cosmology
-from ..convention import Convention, Units, exact_parsecs, set_stated_units
-from ..files.hdf5 import SWIFT_LENGTH
-from ..swift_frontend import attributes, energy_scaling
-from . import gadget
+from ....._errors import UnreadableFile, option
+from ....._estimators.box import Box
+from ....aliases import YTDataset
+from ....units.cosmology import HUBBLE_100, Cosmology
+from ...convention import Convention, Units, exact_parsecs, set_stated_units
+from .conventions import COSMOLOGY_CURE, choose_units, cosmology, set_box
+from .hdf5 import SWIFT_LENGTH, attributes
+from .swift_frontend import energy_scaling
 
 
-def snapshot(ds: Any, found: Convention) -> None:
+def snapshot(ds: YTDataset, found: Convention) -> None:
     """Set the units, cosmology and box of a snapshot, and the H(z) that it states."""
     model, a = attributes(ds.parameter_filename, "Cosmology"), 1.0
     if np.any(ds.parameters["policy"]["cosmological integration"]):
@@ -33,36 +35,36 @@ def snapshot(ds: Any, found: Convention) -> None:
 
 
 def has_swift_units(path: str) -> bool:
-    """Whether a file states its units in SWIFT's way."""
+    """Return whether a file states its units in SWIFT's way."""
     return SWIFT_LENGTH in attributes(path, "Units")
 
 
-def initial_conditions(ds: Any, found: Convention) -> None:
+def initial_conditions(ds: YTDataset, found: Convention) -> None:
     """Set the units, cosmology and box of initial conditions, which yt opens as Gadget's.
 
     They need state neither a cosmology nor a redshift, and SWIFT ignores their `Time`.
     """
     header = header_of_initial_conditions(ds)
-    found.cosmology = gadget.cosmology(ds, header, [])
+    found.cosmology = cosmology(ds, header, [])
     redshift = float(header.get("Redshift", 0))
     if found.cosmology is None and header.get("Cosmological run", 1):
         taken = (
             f"Its lengths are made proper at z = {redshift:.4g}, and fields in units of H need "
-            "hubble=. For comoving lengths and H(z)"
+            f"{option('hubble')}. For comoving lengths and H(z)"
             if redshift
             else "It is read as not cosmological. If it is"
         )
-        found.doubts.append(f"{ds.basename} states no cosmology. {taken}, {gadget.COSMOLOGY_CURE}.")
+        found.doubts.append(f"{ds.basename} states no cosmology. {taken}, {COSMOLOGY_CURE}.")
     stated = _stated_units(ds)
-    gadget.choose_units(ds, found, stated, stated, Units(1 / (1 + redshift), 1, 1))
+    choose_units(ds, found, stated, stated, Units(1 / (1 + redshift), 1, 1))
     found.time_unit_s = found.units.length * (1 + redshift) / found.units.velocity
     found.time_s = 0.0
-    gadget.set_box(ds, header, found)
+    set_box(ds, header, found)
     found.periodic_in_doubt &= not redshift
 
 
-def header_of_initial_conditions(ds: Any) -> dict[str, Any]:
-    """Their header, with whatever a group "Cosmology" adds to it under Gadget's names."""
+def header_of_initial_conditions(ds: YTDataset) -> dict[str, Any]:
+    """Return the header of initial conditions, with any "Cosmology" under Gadget's names."""
     model = attributes(ds.parameter_filename, "Cosmology")
     matter = model.get("Omega_m", model.get("Omega_cdm", 0) + model.get("Omega_b", 0))
     names = {"h": "HubbleParam", "Omega_lambda": "OmegaLambda", "Omega_r": "OmegaRadiation"}
@@ -72,15 +74,15 @@ def header_of_initial_conditions(ds: Any) -> dict[str, Any]:
     return {"ComovingIntegrationOn": bool(expands), **header}
 
 
-def _stated_units(ds: Any) -> Units:
-    """The units of comoving length, of velocity and of mass in the group "Units"."""
+def _stated_units(ds: YTDataset) -> Units:
+    """Return the units of comoving length, of velocity and of mass in the group "Units"."""
     units = attributes(ds.parameter_filename, "Units")
     length, time = float(units[SWIFT_LENGTH]), float(units["Unit time in cgs (U_t)"])
     return Units(exact_parsecs(length), length / time, float(units["Unit mass in cgs (U_M)"]))
 
 
-def _cosmology(ds: Any, from_yt: Cosmology | None, model: dict[str, Any]) -> Cosmology:
-    """The model in the group "Cosmology", or else the one in the run's parameters."""
+def _cosmology(ds: YTDataset, from_yt: Cosmology | None, model: dict[str, Any]) -> Cosmology:
+    """Return the model in the group "Cosmology", or else the one in the run's parameters."""
     if {"Redshift", "h", "Omega_m", "Omega_lambda"} <= set(model):
         return Cosmology(
             float(model["Redshift"]),
@@ -92,7 +94,7 @@ def _cosmology(ds: Any, from_yt: Cosmology | None, model: dict[str, Any]) -> Cos
             float(model.get("w_a", 0)),
         )
     if from_yt is None:
-        raise ValueError(
+        raise UnreadableFile(
             f"{ds.basename} is from a cosmological run but does not state its cosmology; pass "
             "its particles to VelocityField.from_arrays"
         )

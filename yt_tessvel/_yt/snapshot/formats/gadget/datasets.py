@@ -7,26 +7,20 @@ import numpy as np
 from yt.frontends.arepo.io import IOHandlerArepoHDF5
 from yt.frontends.gadget.io import IOHandlerGadgetBinary, IOHandlerGadgetHDF5
 
-from ...log import warn
-from ..codes import gadget, swift
-from ..convention import differs
-from ..files.hdf5 import open_hdf5
-from ..swift_frontend import attributes, file_template
-from .corrected import set_cosmology
+from ....aliases import YTDataset
+from ...convention import set_cosmology
+from ...files import file_template
+from . import swift
+from .conventions import cosmology, header_of, users_header
+from .hdf5 import attributes, open_hdf5
 
 _MOST_TYPES = 32
-_HEADER_KEYS = {
-    "hubble_constant": "HubbleParam",
-    "omega_matter": "Omega0",
-    "omega_lambda": "OmegaLambda",
-    "current_redshift": "Redshift",
-}
 
 
 class _DirectIO:
     """Gives yt's index the counts and positions that our direct reader finds."""
 
-    ds: Any
+    ds: YTDataset
 
     def _count_particles(self, data_file: Any) -> dict[str, int]:
         files, (start, stop) = self.ds.particle_files, (data_file.start, data_file.end)
@@ -34,7 +28,7 @@ class _DirectIO:
         return {name: min(max(counts.get(name, 0), start), stop) - start for name in files.columns}
 
     def _read_rows(self, data_file: Any, ptype: str, field: str) -> np.ndarray:
-        """One field of one type in one of yt's chunks."""
+        """Return one field of one type in one of yt's chunks."""
         files, start = self.ds.particle_files, data_file.start
         with files.open(files.paths.index(data_file.filename)) as rows:
             values = rows(ptype, field, start, start + data_file.total_particles[ptype])
@@ -60,7 +54,7 @@ class _Hdf5IO(_DirectIO, IOHandlerGadgetHDF5):
 
 
 class _ArepoIO(_Hdf5IO, IOHandlerArepoHDF5):
-    """The same for AREPO, whose smoothing lengths come from the cells' volumes."""
+    """Reads AREPO's files, whose smoothing lengths come from the cells' volumes."""
 
     _dataset_type = "tessvel_arepo_hdf5"
 
@@ -79,14 +73,14 @@ class _BinaryIO(_DirectIO, IOHandlerGadgetBinary):
         return {}
 
     def _get_smoothing_length(self, data_file: Any, *dtype_and_shape: Any) -> np.ndarray:
-        """The gas's smoothing lengths, or zeros for initial conditions, which have none."""
+        """Return the gas's smoothing lengths, or zeros for initial conditions, which have none."""
         ptype = self.ds._sph_ptypes[0]
         if self.ds.particle_files.has(ptype, "SmoothingLength"):
             return self._read_rows(data_file, ptype, "SmoothingLength")
         return np.zeros(data_file.total_particles[ptype])
 
     def _spheres(self, data_file: Any, ptype: str) -> tuple[np.ndarray, Any]:
-        """The centres, as three rows, and the radii by which yt selects particles."""
+        """Return the centres, as three rows, and the radii by which yt selects particles."""
         is_gas = ptype == self.ds._sph_ptypes[0]
         radii = self._get_smoothing_length(data_file) if is_gas else 0.0
         return self._read_rows(data_file, ptype, "position").T, radii
@@ -97,7 +91,7 @@ class _BinaryIO(_DirectIO, IOHandlerGadgetBinary):
                 yield ptype, *self._spheres(data_file, ptype)
 
     def _read_particle_data_file(self, data_file: Any, ptf: Any, selector: Any = None) -> Any:
-        """The requested fields of the selected particles in one of yt's chunks."""
+        """Return the requested fields of the selected particles in one of yt's chunks."""
         values = {}
         for ptype in filter(data_file.total_particles.get, sorted(ptf)):
             mask = slice(None)
@@ -115,11 +109,11 @@ class MendedBinary:
     cosmology_parameters: dict[str, float]  # the user's, under yt's names for them
 
     def _read_header(self) -> dict[str, Any]:
-        """The header under the names that yt's class expects."""
+        """Return the header under the names that yt's class expects."""
         return super()._get_hvals()  # type: ignore[misc]
 
-    def _get_hvals(self: Any) -> dict[str, Any]:
-        """The header, less what yt's class would trip over and is set after its parsing."""
+    def _get_hvals(self: YTDataset) -> dict[str, Any]:
+        """Return the header without what yt's class fails on, which is set after its parsing."""
         self._whole_header = header = self._read_header()
         header |= users_header(self.basename, header, self.cosmology_parameters)
         shown = {**header, "NumFiles": 1, "BoxSize": np.max(header["BoxSize"])}
@@ -127,7 +121,7 @@ class MendedBinary:
             shown.pop("OmegaLambda", None)
         return shown
 
-    def _parse_parameter_file(self: Any) -> None:
+    def _parse_parameter_file(self: YTDataset) -> None:
         """Let yt parse the header, and then set the files, the reader and the true cosmology."""
         super()._parse_parameter_file()  # type: ignore[misc]
         self.parameters |= self._whole_header
@@ -135,15 +129,15 @@ class MendedBinary:
         count = self.parameters["NumFiles"]
         self.filename_template, self.file_count = file_template(self.parameter_filename, count)
         is_swift = swift.has_swift_units(self.parameter_filename)
-        header = (swift.header_of_initial_conditions if is_swift else gadget.header_of)(self)
-        set_cosmology(self, gadget.cosmology(self, header, []))  # for a comoving unit_base
+        header = (swift.header_of_initial_conditions if is_swift else header_of)(self)
+        set_cosmology(self, cosmology(self, header, []))  # for a comoving unit_base
 
 
 class MendedHdf5(MendedBinary):
-    """The same for HDF5, whose header may be as bare as that of SWIFT's initial conditions."""
+    """Opens an HDF5 file, whose header may be as bare as that of SWIFT's initial conditions."""
 
-    def _read_header(self: Any) -> dict[str, Any]:
-        """The header and parameters, with defaults for what is absent."""
+    def _read_header(self: YTDataset) -> dict[str, Any]:
+        """Return the header and parameters, with defaults for what is absent."""
         path = self.parameter_filename
         header = {**attributes(path, "Header"), **attributes(path, "Parameters")}
         with open_hdf5(path) as file:
@@ -157,23 +151,3 @@ class MendedHdf5(MendedBinary):
             **header,
             **{"NumFiles": count, "Massarr": np.pad(masses, (0, _MOST_TYPES - len(masses)))},
         }
-
-
-def users_header(name: str, header: dict[str, Any], given: dict[str, float]) -> dict[str, Any]:
-    """The entries of a header that the user's `cosmology_parameters` set."""
-    if not given:
-        return {}
-    if unknown := set(given) - set(_HEADER_KEYS):
-        raise ValueError(f"cosmology_parameters takes {list(_HEADER_KEYS)}, got {sorted(unknown)}")
-    entries = {_HEADER_KEYS[key]: float(value) for key, value in given.items()}
-    for key, stated in _HEADER_KEYS.items():
-        if key in given and header.get(stated) and differs(given[key], header[stated]):
-            warn(f'Using cosmology_parameters["{key}"] as given; {name} has {header[stated]:g}.')
-    known = {**header, **entries}
-    if "OmegaLambda" not in known and "Omega0" in known:
-        entries["OmegaLambda"] = known["OmegaLambda"] = 1 - known["Omega0"]
-    if missing := [key for key, stated in _HEADER_KEYS.items() if stated not in known]:
-        raise ValueError(
-            f"cosmology_parameters lacks {missing}, which {name} does not state either"
-        )
-    return {**entries, "ComovingIntegrationOn": 1}

@@ -8,13 +8,15 @@ import os
 import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, BinaryIO, NamedTuple
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 from yt.frontends.gadget.data_structures import GadgetBinaryHeader
 
-from ...compat.reading import gadget_binary_specs
-from .base import ParticleFiles, ReadRows, all_files, require_counts
+from ....._errors import UnreadableFile
+from ....aliases import YTDataset
+from ....compat.reading import gadget_binary_specs
+from ...files import ParticleFiles, ReadRows, all_files, require_counts
 
 _FIELDS = {"position": "Coordinates", "velocity": "Velocities", "id": "ParticleIDs", "mass": "Mass"}
 _LABELS = {
@@ -47,7 +49,8 @@ class Stretch(NamedTuple):
 class GadgetBinaryFiles(ParticleFiles):
     """Binary snapshots and initial conditions, whose types and fields have yt's names."""
 
-    def __init__(self, ds: Any) -> None:
+    def __init__(self, ds: YTDataset) -> None:
+        """Find the blocks of all the files, and refuse a snapshot that lacks a part."""
         super().__init__()
         header_spec, self._field_spec, self._types, self._widths = gadget_binary_specs(ds)
         self._table = dict(zip(self._types, ds.parameters["Massarr"], strict=True))
@@ -69,7 +72,7 @@ class GadgetBinaryFiles(ParticleFiles):
         self._note_widths(ds)
 
     def has(self, ptype: str, field: str) -> bool:
-        """Whether every file with particles of this type has this field for them."""
+        """Return whether every file with particles of this type has this field for them."""
         files = zip(self.counts, self.stretches, strict=True)
         return all((ptype, field) in stretches for counts, stretches in files if counts[ptype])
 
@@ -87,14 +90,14 @@ class GadgetBinaryFiles(ParticleFiles):
         with open(self.paths[number], "rb") as file:
             yield rows
 
-    def _add(self, path: str, header: Any) -> None:
+    def _add(self, path: str, header: GadgetBinaryHeader) -> None:
         """Find the fields in one file, in the order of yt's `field_spec` or by their labels."""
         name = os.path.basename(path)
         try:
             version, endian = header.gadget_format
             counts = dict(zip(self._types, map(int, header.value["Npart"]), strict=True))
         except (RuntimeError, struct.error) as error:
-            raise ValueError(f"{name} has no whole Gadget header; copy it again") from error
+            raise UnreadableFile(f"{name} has no whole Gadget header; copy it again") from error
         with open(path, "rb") as file:
             start = header.position_offset - 16 * (version == 2)
             blocks = list(_blocks(file, start, endian, labelled=version == 2))
@@ -127,7 +130,7 @@ class GadgetBinaryFiles(ParticleFiles):
         self.counts.append(counts)
         self.stretches.append(stretches)
 
-    def _note_widths(self, ds: Any) -> None:
+    def _note_widths(self, ds: YTDataset) -> None:
         """Note 64-bit IDs, and whatever else would put yt's own reader out of step."""
         stored = [
             (key[1], place) for file in self.stretches for key, place in file.items() if place
@@ -172,9 +175,12 @@ def _require_optional(name: str, field: str, block: _Block | None) -> None:
     if field not in _FIELDS.values():
         return
     if block is None or not block.is_whole:
-        raise ValueError(f'{name} is truncated or damaged in its block "{field}"; copy it again')
-    raise ValueError(
+        raise UnreadableFile(
+            f'{name} is truncated or damaged in its block "{field}"; copy it again'
+        )
+    raise UnreadableFile(
         f'the block "{field}" of {name} has {block.size} bytes, which does not fit the numbers of '
         "particles in its header. Describe its layout with field_spec=, or pass its particles to "
-        "VelocityField.from_arrays"
+        "VelocityField.from_arrays",
+        needs_arguments=True,
     )

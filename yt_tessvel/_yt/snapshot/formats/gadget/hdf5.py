@@ -11,9 +11,10 @@ from typing import Any
 import h5py
 import numpy as np
 
-from ..snapshot import PIECE_ROWS
-from ..swift_frontend import attributes
-from .base import ParticleFiles, ReadRows, all_files, require_counts
+from ....._errors import UnreadableFile
+from ....aliases import YTDataset
+from ...files import ParticleFiles, ReadRows, all_files, require_counts
+from ...snapshot import PIECE_ROWS
 
 SWIFT_LENGTH = "Unit length in cgs (U_L)"
 
@@ -29,7 +30,8 @@ _LARGEST_CACHE = 2**27
 class Hdf5Files(ParticleFiles):
     """Files with a group "PartTypeN" for each type, and perhaps its mass in the header."""
 
-    def __init__(self, ds: Any) -> None:
+    def __init__(self, ds: YTDataset) -> None:
+        """Read the headers of all the files, and refuse a snapshot that lacks a part."""
         super().__init__()
         header = attributes(ds.parameter_filename, "Header")
         self._is_swift = SWIFT_LENGTH in attributes(ds.parameter_filename, "Units")
@@ -50,7 +52,7 @@ class Hdf5Files(ParticleFiles):
         for path, stated, counts in zip(self.paths, in_headers, self.counts, strict=True):
             listed.update(stated)
             if lost := [name for name in self.columns if stated.get(name) and name not in counts]:
-                raise ValueError(
+                raise UnreadableFile(
                     f"{os.path.basename(path)} lacks the positions of its {lost[0]} particles; "
                     "copy it again"
                 )
@@ -61,7 +63,7 @@ class Hdf5Files(ParticleFiles):
             cure = "Load the virtual file that joins the parts of a distributed snapshot"
         require_counts(ds, promised, listed, cure)
         if listed.total() and not self.columns:
-            raise ValueError(
+            raise UnreadableFile(
                 f'the particles of {ds.basename} have no "Coordinates"; if their positions are '
                 "stored in another form, convert them and use VelocityField.from_arrays"
             )
@@ -115,7 +117,7 @@ class Hdf5Files(ParticleFiles):
         """Check a dataset's shape, and note what reading it will need."""
         expected = (count, 3) if column in ("position", "velocity") else (count,)
         if not dataset.ndim or dataset.shape[1:] != expected[1:] or len(dataset) < count:
-            raise ValueError(
+            raise UnreadableFile(
                 f"{os.path.basename(dataset.file.filename)} is incomplete: {dataset.name} has "
                 f"shape {dataset.shape}, where its header promises {expected}. Mend the header, "
                 "or pass the particles to VelocityField.from_arrays"
@@ -155,7 +157,7 @@ def require_readable(datasets: list[h5py.Dataset]) -> None:
     for (whole, part), names in parts.items():
         with open_hdf5(_find_part(whole, part)) as file:
             if absent := sorted(name for name in names if name not in file):
-                raise ValueError(
+                raise UnreadableFile(
                     f"{os.path.basename(whole)} is a virtual file, and its part {part} lacks "
                     f"{absent[0]}; copy that part again"
                 )
@@ -163,7 +165,7 @@ def require_readable(datasets: list[h5py.Dataset]) -> None:
 
 
 def _find_part(whole: str, part: str) -> str:
-    """The path of a part of a virtual file, sought where HDF5 seeks it."""
+    """Return the path of a part of a virtual file, sought where HDF5 seeks it."""
     if part == ".":
         return whole
     folder = os.path.dirname(os.path.abspath(whole))
@@ -173,7 +175,7 @@ def _find_part(whole: str, part: str) -> str:
     for path in [part, *places] if os.path.isabs(part) else places:
         if os.path.isfile(path):
             return path
-    raise ValueError(
+    raise UnreadableFile(
         f"{os.path.basename(whole)} is a virtual file, and its part {part} is missing; put all of "
         "its parts beside it"
     )
@@ -186,7 +188,7 @@ def _require_filter(code: int, name: str, path: str) -> None:
     with suppress(ImportError):
         import hdf5plugin  # noqa: F401
     if not h5py.h5z.filter_avail(code):
-        raise ValueError(
+        raise UnreadableFile(
             f"{os.path.basename(path)} is compressed with the HDF5 filter {code} "
             f"({name.partition(';')[0] or 'unnamed'}), which is not installed. For Blosc and the "
             'other usual ones, run: pip install "yt_tessvel[blosc]", which adds hdf5plugin. '
@@ -194,21 +196,21 @@ def _require_filter(code: int, name: str, path: str) -> None:
         )
 
 
-def _damaged(path: str, error: Exception) -> ValueError:
-    """The error for a file that HDF5 fails to read."""
-    return ValueError(
+def _damaged(path: str, error: Exception) -> UnreadableFile:
+    """Return the error for a file that HDF5 fails to read."""
+    return UnreadableFile(
         f"HDF5 cannot read {os.path.basename(path)}: {error}. Copy it again, or pass whatever "
         "particles you can read to VelocityField.from_arrays"
     )
 
 
 def _by_type(header: Any, key: str) -> dict[str, Any]:
-    """An attribute that has one entry for each particle type, as a mapping."""
+    """Return an attribute that has one entry for each particle type, as a mapping."""
     return {f"PartType{i}": value for i, value in enumerate(np.ravel(header.get(key, [])).tolist())}
 
 
 def _totals(header: dict[str, Any]) -> dict[str, int]:
-    """The number of particles of each type that the header promises in all files together."""
+    """Return the number of particles of each type that the header promises in all files."""
     high, totals = _by_type(header, "NumPart_Total_HighWord"), {}
     for name, low in _by_type(header, "NumPart_Total").items():
         # Some writers put the whole count in the low word and fill the high one as well.
@@ -216,3 +218,12 @@ def _totals(header: dict[str, Any]) -> dict[str, int]:
             int(low) if low >= 2**32 else int(low) % 2**32 + (int(high.get(name, 0)) << 32)
         )
     return totals
+
+
+def attributes(path: str, group: str) -> dict[str, Any]:
+    """Return the attributes of an HDF5 group, if any. Arrays of one element become scalars."""
+    if not h5py.is_hdf5(path):
+        return {}
+    with h5py.File(path, "r") as file:
+        values = dict(file[group].attrs) if group in file else {}
+    return {key: np.ravel(v)[0] if np.size(v) == 1 else v for key, v in values.items()}

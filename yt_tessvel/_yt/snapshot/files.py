@@ -1,19 +1,19 @@
-"""What all the direct readers share: the list of files, and reading them piece by piece."""
+"""Reading a snapshot's files directly, piece by piece, and the errors for files that fail."""
 
 import os
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, contextmanager
 from functools import partial
 from itertools import groupby, islice
-from typing import Any
 
 import numpy as np
 
-from ...._estimators.particles.source import Chunk
-from ..box import extent
-from ..snapshot import PIECE_ROWS
-from ..swift_frontend import file_template
+from ..._errors import UnreadableFile
+from ..._estimators.particles.source import Chunk
+from ..aliases import YTDataset
+from .snapshot import PIECE_ROWS, extent
 
 #: Reads (particle type, column, first row, end row) from one open file, as stored.
 ReadRows = Callable[[str, str, int, int], np.ndarray]
@@ -45,7 +45,7 @@ class ParticleFiles(ABC):
         """Open one of the files for reading."""
 
     def count(self, types: Iterable[str]) -> int:
-        """The number of particles of these types in all the files."""
+        """Return the number of particles of these types in all the files."""
         return sum(counts.get(name, 0) for name in types for counts in self.counts)
 
     def pieces(
@@ -75,7 +75,7 @@ class ParticleFiles(ABC):
             yield np.concatenate(parts, dtype=np.float64)
 
     def extent(self, types: Iterable[str]) -> tuple[np.ndarray, np.ndarray]:
-        """The least and greatest coordinates of these types. Each type is read once."""
+        """Return the least and greatest coordinates of these types. Each type is read once."""
         for name in (types := list(types)):
             if name not in self._extents:
                 blocks = (read(["position"]) for _, read in self.pieces([name]))
@@ -84,7 +84,10 @@ class ParticleFiles(ABC):
         return np.min(lows, axis=0), np.max(highs, axis=0)
 
     def mass(self, types: Iterable[str], *, roughly: bool = False) -> float | None:
-        """The total mass of these types, if all have masses; `roughly`, from one piece of each."""
+        """Return the total mass of these types, or None if one has no masses.
+
+        With `roughly`, it is estimated from the first piece of each type.
+        """
         total = 0.0
         for name in types:
             if "mass" not in self.columns[name]:
@@ -111,7 +114,7 @@ class ParticleFiles(ABC):
     def _read(
         self, rows: ReadRows, file: int, start: int, types: Sequence[str], columns: Sequence[str]
     ) -> Chunk:
-        """These columns of one piece, as new arrays of the dtypes that `Snapshot` promises."""
+        """Return these columns of one piece, as new arrays of the types that `Snapshot` names."""
         values: Chunk = {}
         for column in columns:
             parts = []
@@ -127,13 +130,13 @@ class ParticleFiles(ABC):
         return values
 
 
-def all_files(ds: Any, count: int) -> list[str]:
-    """The names of a snapshot's files, of which its header counts `count`. All must be there."""
+def all_files(ds: YTDataset, count: int) -> list[str]:
+    """Return the paths of a snapshot's `count` files, and refuse it if any is missing."""
     template, count = file_template(ds.parameter_filename, count)
     names = [template % {"num": number} for number in range(count)]
     missing = [os.path.basename(name) for name in names if not os.path.exists(name)]
     if missing:
-        raise ValueError(
+        raise UnreadableFile(
             f"{ds.basename} is incomplete: its header promises the particles of {len(names)} "
             f"files, and {len(missing)} of them are missing ({', '.join(missing[:4])}). Put all "
             "of them in one folder"
@@ -142,13 +145,49 @@ def all_files(ds: Any, count: int) -> list[str]:
 
 
 def require_counts(
-    ds: Any, promised: Mapping[str, int], found: Mapping[str, int], cure: str = ""
+    ds: YTDataset, promised: Mapping[str, int], found: Mapping[str, int], cure: str = ""
 ) -> None:
     """Refuse a snapshot that has fewer particles of some type than its header promises."""
     for name, count in promised.items():
         if found.get(name, 0) < count:
-            raise ValueError(
+            raise UnreadableFile(
                 f"{ds.basename} is incomplete: its header promises {count} {name} particles, and "
                 f"its files hold {found.get(name, 0)}. "
                 + (cure or "Restore the rest, or mend the header's total if it is a subset")
             )
+
+
+@contextmanager
+def naming_the_cause(source: YTDataset | str) -> Iterator[None]:
+    """Turn a failure of yt to read a dataset, or to open a path, into an error with a cure."""
+    try:
+        yield
+    except (MemoryError, UnreadableFile):
+        raise
+    except Exception as error:
+        is_path = isinstance(source, str)
+        cure = "Check its arguments" if is_path else "Try tv.load_snapshot for yt.load"
+        raise UnreadableFile(
+            f"yt cannot read {source}: {type(error).__name__}: {error}. {cure}, or read its "
+            "particles in another way and pass them to VelocityField.from_arrays",
+            path=getattr(source, "parameter_filename", str(source)),
+            needs_arguments=is_path,
+        ) from error
+
+
+def build_index(ds: YTDataset) -> None:
+    """Have yt build its index and its list of fields, which is collective under MPI."""
+    with naming_the_cause(ds):
+        ds.index  # noqa: B018
+
+
+def file_template(path: str, count: int) -> tuple[str, int]:
+    """Return yt's pattern for the names of a snapshot's files, and their number.
+
+    The header counts `count` files. One whose name has no number, as in "snap.3.hdf5", is alone.
+    """
+    folder, name = os.path.split(path.replace("%", "%%"))
+    numbered = re.fullmatch(r"(.*\.)\d+(\.[A-Za-z]\w*)?", name)
+    if count <= 1 or not numbered:
+        return os.path.join(folder, name), 1
+    return os.path.join(folder, f"{numbered[1]}%(num)s{numbered[2] or ''}"), int(count)

@@ -1,4 +1,4 @@
-"""GADGET and its relatives (AREPO, GIZMO, EAGLE), and their halo catalogues.
+"""The units, cosmology and box of GADGET and its relatives: AREPO, GIZMO and EAGLE.
 
 With comoving integration they store comoving lengths and masses per h, and the peculiar
 velocity over √a. GADGET-4's H0 is `Hubble` × `HubbleParam` in the file's units.
@@ -10,33 +10,42 @@ from typing import Any
 import numpy as np
 from unyt import Msun
 
-from ...._estimators.box import Box
-from ...compat.reading import users_unit_base
-from ...units.cosmology import HUBBLE_100, KPC_CM, MPC_CM, Cosmology
-from ...units.names import is_comoving, parse_unit
-from ...units.quantities import split_quantity
-from ..convention import Convention, Units, contradiction, differs, exact_parsecs
-from ..options import cgs_value
-from ..swift_frontend import attributes
+from ....._errors import UnreadableFile
+from ....._estimators.box import Box
+from ....aliases import YTDataset
+from ....compat.reading import users_unit_base
+from ....log import warn
+from ....units.cosmology import HUBBLE_100, KPC_CM, MPC_CM, Cosmology
+from ....units.names import is_comoving, parse_unit
+from ....units.quantities import split_quantity
+from ...convention import Convention, Units, contradiction, differs, exact_parsecs
+from ...snapshot import cgs_value
+from .hdf5 import attributes
 
 _UNIT_KEYS = ("UnitLength_in_cm", "UnitVelocity_in_cm_per_s", "UnitMass_in_g")
 _GIZMO_UNIT_KEYS = ("UnitLength_In_CGS", "UnitVelocity_In_CGS", "UnitMass_In_CGS")
-_USUAL_UNITS = Units(KPC_CM, 1e5, 1e10 * float(Msun.in_cgs()))
+USUAL_UNITS = Units(KPC_CM, 1e5, 1e10 * float(Msun.in_cgs()))
+_HEADER_KEYS = {
+    "hubble_constant": "HubbleParam",
+    "omega_matter": "Omega0",
+    "omega_lambda": "OmegaLambda",
+    "current_redshift": "Redshift",
+}
 COSMOLOGY_CURE = (
     'open it with tv.load_snapshot(path, cosmology_parameters={"hubble_constant": ..., '
     '"omega_matter": ..., "omega_lambda": ..., "current_redshift": ...})'
 )
-_LENGTH_CURE = 'unit_base={{"UnitLength_in_cm": {cm:.7g}}}'
+LENGTH_CURE = 'unit_base={{"UnitLength_in_cm": {cm:.7g}}}'
 
 
-def snapshot(ds: Any, found: Convention) -> None:
+def snapshot(ds: YTDataset, found: Convention) -> None:
     """Set the units, cosmology and box of a snapshot or of initial conditions."""
     header = header_of(ds)
     found.cosmology = cosmology(ds, header, found.doubts)
-    _set_units(ds, header, found, _USUAL_UNITS, velocity_power=0.5)
+    set_units(ds, header, found, USUAL_UNITS, velocity_power=0.5)
     set_box(ds, header, found)
     # With a cosmology, the mass in the box shows a wrong guess.
-    if found.cosmology is None and not _has_length_unit(ds, header):
+    if found.cosmology is None and not has_length_unit(ds, header):
         found.doubts.append(
             f"{ds.basename} states no units, so yt's kpc and km/s set the scale of lengths and "
             'rates. Load it with unit_base={"length": (1, "kpc"), "velocity": (1, "km/s")} or '
@@ -44,38 +53,14 @@ def snapshot(ds: Any, found: Convention) -> None:
         )
 
 
-def catalogue(ds: Any, found: Convention) -> None:
-    """Set the units, cosmology and box of a FoF or Subfind catalogue.
-
-    FoF groups hold a times the peculiar velocity, and subhaloes the peculiar velocity itself.
-    """
-    powers = {"Group": -1.0, "Subhalo": 0.0}
-    if found.stored_type not in powers:
-        raise ValueError(
-            f'"{found.stored_type}" mixes FoF groups with their own subhaloes, whose velocities '
-            'are in other units; give particle_type="Group" or "Subhalo"'
-        )
-    header = header_of(ds)
-    found.cosmology = cosmology(ds, header, found.doubts)
-    _set_units(ds, header, found, _USUAL_UNITS._replace(length=MPC_CM), powers[found.stored_type])
-    set_box(ds, header, found)
-    if found.cosmology:
-        found.field_units = {("Group", f"GroupVel_{i}"): "code_velocity/a" for i in range(3)}
-    if not _has_length_unit(ds, header):
-        found.doubts.append(
-            f"{ds.basename} states no length unit, so Mpc/h is only yt's guess. Load it with "
-            f"{_LENGTH_CURE.format(cm=KPC_CM)} for kpc/h, or {MPC_CM:.7g} for Mpc/h."
-        )
-
-
-def header_of(ds: Any) -> dict[str, Any]:
-    """The header of a snapshot or catalogue, with the run's units and parameters if it has them."""
+def header_of(ds: YTDataset) -> dict[str, Any]:
+    """Return the header of a snapshot or catalogue, with any units and parameters of the run."""
     path = ds.parameter_filename
     return {**attributes(path, "Units"), **attributes(path, "Parameters"), **ds.parameters}
 
 
-def cosmology(ds: Any, header: dict[str, Any], doubts: list[str]) -> Cosmology | None:
-    """The header's cosmology, if the run expands.
+def cosmology(ds: YTDataset, header: dict[str, Any], doubts: list[str]) -> Cosmology | None:
+    """Return the header's cosmology, if the run expands.
 
     yt asks whether Ω_Λ is 0. We ask the file's flag, or whether its time is a scale factor.
     """
@@ -93,9 +78,10 @@ def cosmology(ds: Any, header: dict[str, Any], doubts: list[str]) -> Cosmology |
             )
         return None
     if not h > 0:
-        raise ValueError(
+        raise UnreadableFile(
             f"{ds.basename} is cosmological but has HubbleParam = {h:g}, so its units are "
-            f"undefined; {COSMOLOGY_CURE}, or pass its particles to VelocityField.from_arrays"
+            f"undefined; {COSMOLOGY_CURE}, or pass its particles to VelocityField.from_arrays",
+            needs_arguments=True,
         )
     if header.get("Hubble") and all(key in header for key in _UNIT_KEYS):
         rate = header["Hubble"] * header[_UNIT_KEYS[1]] / exact_parsecs(header[_UNIT_KEYS[0]])
@@ -111,13 +97,13 @@ def cosmology(ds: Any, header: dict[str, Any], doubts: list[str]) -> Cosmology |
     )
 
 
-def _has_length_unit(ds: Any, header: dict[str, Any]) -> bool:
-    """Whether the file or the user states the unit of length."""
+def has_length_unit(ds: YTDataset, header: dict[str, Any]) -> bool:
+    """Return whether the file or the user states the unit of length."""
     return bool({"length", _UNIT_KEYS[0], _GIZMO_UNIT_KEYS[0]} & {*header, *users_unit_base(ds)})
 
 
 def _stated_units(header: dict[str, Any]) -> list[float | None]:
-    """The length, velocity and mass units as a parameter file has them, or None for each."""
+    """Return the units of length, velocity and mass as a parameter file has them, or None."""
     h = float(header.get("HubbleParam") or 1)
     stated: list[float | None] = []
     # GIZMO's header has already divided its length and mass by h.
@@ -126,8 +112,8 @@ def _stated_units(header: dict[str, Any]) -> list[float | None]:
     return [stated[0] and exact_parsecs(stated[0]), *stated[1:]]
 
 
-def _set_units(
-    ds: Any, header: dict[str, Any], found: Convention, usual: Units, velocity_power: float
+def set_units(
+    ds: YTDataset, header: dict[str, Any], found: Convention, usual: Units, velocity_power: float
 ) -> None:
     """Set the units, with Gadget's factors of h and a to this power in the velocity."""
     user, stated = users_unit_base(ds), _stated_units(header)
@@ -148,7 +134,7 @@ def _set_units(
 
 
 def choose_units(
-    ds: Any, found: Convention, stated: Sequence[float | None], usual: Units, scalings: Units
+    ds: YTDataset, found: Convention, stated: Sequence[float | None], usual: Units, scalings: Units
 ) -> None:
     """Take each unit from the user's `unit_base`, else from the file, else the usual one.
 
@@ -171,7 +157,7 @@ def choose_units(
     found.units = Units(*units)
     if not {"specific_energy", "UnitEnergy_in_cgs"} & set(user) and stated[1]:
         found.specific_energy = stated[1] ** 2
-    found.length_cure = _LENGTH_CURE
+    found.length_cure = LENGTH_CURE
 
 
 _HINTS = {
@@ -182,7 +168,7 @@ _HINTS = {
 
 
 def _spelled_out(name: str, given: Any, found: Convention, scaling: float, stated: bool) -> float:
-    """A unit that the user gave in full, with a doubt if it seems to lack the scale factor."""
+    """Return a unit that the user gave in full. Doubt it if it seems to lack the scale factor."""
     if isinstance(given, tuple | list) and isinstance(given[0], str):
         given = given[::-1]
     like, usual = {
@@ -205,11 +191,13 @@ def _spelled_out(name: str, given: Any, found: Convention, scaling: float, state
     return value
 
 
-def set_box(ds: Any, header: dict[str, Any], found: Convention) -> None:
+def set_box(ds: YTDataset, header: dict[str, Any], found: Convention) -> None:
     """Set the box: `BoxSize`, stretched or opened by the options that the code was built with."""
     config = attributes(ds.parameter_filename, "Config")
     if "TWODIMS" in config or "ONEDIMS" in config or header.get("Dimension", 3) != 3:
-        raise ValueError(f"{ds.basename} is a 1-D or 2-D run; a velocity gradient needs 3-D data")
+        raise UnreadableFile(
+            f"{ds.basename} is a 1-D or 2-D run; a velocity gradient needs 3-D data"
+        )
     sides = np.full(3, header["BoxSize"], dtype=np.float64)
     if not (sides > 0).all():
         found.box = None
@@ -228,3 +216,23 @@ def set_box(ds: Any, header: dict[str, Any], found: Convention) -> None:
     found.box = None if is_gadget4 and "PERIODIC" not in config else Box.of(0, sides, periodic)
     found.states_sides = is_arepo or is_gadget4 or np.size(header["BoxSize"]) == 3
     found.periodic_in_doubt = found.cosmology is None and not (is_arepo or is_gadget4)
+
+
+def users_header(name: str, header: dict[str, Any], given: dict[str, float]) -> dict[str, Any]:
+    """Return the entries of a header that the user's `cosmology_parameters` set."""
+    if not given:
+        return {}
+    if unknown := set(given) - set(_HEADER_KEYS):
+        raise ValueError(f"cosmology_parameters takes {list(_HEADER_KEYS)}, got {sorted(unknown)}")
+    entries = {_HEADER_KEYS[key]: float(value) for key, value in given.items()}
+    for key, stated in _HEADER_KEYS.items():
+        if key in given and header.get(stated) and differs(given[key], header[stated]):
+            warn(f'Using cosmology_parameters["{key}"] as given; {name} has {header[stated]:g}.')
+    known = {**header, **entries}
+    if "OmegaLambda" not in known and "Omega0" in known:
+        entries["OmegaLambda"] = known["OmegaLambda"] = 1 - known["Omega0"]
+    if missing := [key for key, stated in _HEADER_KEYS.items() if stated not in known]:
+        raise ValueError(
+            f"cosmology_parameters lacks {missing}, which {name} does not state either"
+        )
+    return {**entries, "ComovingIntegrationOn": 1}

@@ -1,6 +1,7 @@
 """The particles of the mesh codes: Nyx, ART, GAMER, FLASH, RAMSES and Enzo-E."""
 
 import math
+import struct
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -8,16 +9,18 @@ from typing import Any
 import numpy as np
 from unyt import Msun
 
-from ...._errors import listing
+from ...._errors import UnreadableFile, listing, option
 from ...._estimators.box import Box
+from ...aliases import YTDataset
 from ...compat.reading import art_first_mass, ramses_bounding_box
 from ...units.cosmology import MPC_CM
-from ..box import box_of_domain
-from ..convention import Convention, Units, differs, exact_parsecs, set_stated_units
-from ..index import build_index
+from ..convention import Convention, Units, box_of_domain, differs, exact_parsecs, set_stated_units
+from ..files import build_index
+
+_ART_HEADER_BYTES = 529
 
 
-def nyx(ds: Any, found: Convention) -> None:
+def nyx(ds: YTDataset, found: Convention) -> None:
     """Set comoving Mpc, peculiar km/s and Msun. yt gives velocities and masses no unit."""
     a = 1 / (1 + ds.current_redshift)
     set_stated_units(ds, found, Units(MPC_CM * a, 1e5, float(Msun.in_cgs())))
@@ -34,12 +37,12 @@ def nyx(ds: Any, found: Convention) -> None:
     found.box = box_of_domain(ds, flags)
 
 
-def amrex_counts(ds: Any) -> dict[str, int]:
-    """The number of particles of each type that the headers of an AMReX plotfile state."""
+def amrex_counts(ds: YTDataset) -> dict[str, int]:
+    """Return the number of particles of each type that the headers of an AMReX plotfile state."""
     return {name: header.num_particles for name, header in ds.index.particle_headers.items()}
 
 
-def require_amrex_particles_read(ds: Any) -> None:
+def require_amrex_particles_read(ds: YTDataset) -> None:
     """Refuse a plotfile that has particles, if yt finds none of them."""
     build_index(ds)
     headers = sorted(Path(ds.output_dir).glob("*/Header"))
@@ -47,7 +50,7 @@ def require_amrex_particles_read(ds: Any) -> None:
     read = {ptype for ptype, name in ds.field_list if name == "particle_position_x"}
     counts = amrex_counts(ds)
     if not read and (unread := [name for name in stored if counts.get(name, 1)]):
-        raise ValueError(
+        raise UnreadableFile(
             f"{ds.basename} has particles in {listing(unread)}, but yt cannot read them: it takes "
             f"the folder for a {type(ds).__name__}, from its job_info file or the lack of one, and "
             "finds none of the particle files that it expects of that. Read them with AMReX's own "
@@ -55,7 +58,7 @@ def require_amrex_particles_read(ds: Any) -> None:
         )
 
 
-def art_nbody(ds: Any, found: Convention) -> None:
+def art_nbody(ds: YTDataset, found: Convention) -> None:
     """Set the mass unit. A weight of 1 is the mean mass of a mesh cell; yt counts 2³ cells."""
     cell = found.units.length * (1 + ds.current_redshift) / float(ds.parameters["ng"])
     cell_mass = cell**3 * (found.cosmology.matter_density if found.cosmology else math.nan)
@@ -63,7 +66,7 @@ def art_nbody(ds: Any, found: Convention) -> None:
     found.units = found.units._replace(mass=cell_mass * weight / art_first_mass(ds))
 
 
-def gamer(ds: Any, found: Convention) -> None:
+def gamer(ds: YTDataset, found: Convention) -> None:
     """Convert a comoving run's x and a² dx/dt, which yt takes for proper and peculiar."""
     parameters = ds.parameters
     if found.cosmology is None:
@@ -81,7 +84,7 @@ def gamer(ds: Any, found: Convention) -> None:
     set_stated_units(ds, found, Units(length, velocity, float(parameters["Unit_M"])))
 
 
-def flash(ds: Any, found: Convention) -> None:
+def flash(ds: YTDataset, found: Convention) -> None:
     """Drop the cosmology that yt finds where `useCosmology` is false.
 
     FLASH lists an `OmegaRadiation`, but leaves it out of its Friedmann equation, so we do too.
@@ -90,15 +93,17 @@ def flash(ds: Any, found: Convention) -> None:
         found.cosmology = None
 
 
-def ramses(ds: Any, found: Convention) -> None:
+def ramses(ds: YTDataset, found: Convention) -> None:
     """Open the axes with walls, which add coarse cells, and undo the rounded megaparsec."""
     if ds.parameters["ndim"] != 3:
-        raise ValueError(f"{ds} is {ds.parameters['ndim']}-D; a velocity gradient needs 3-D data")
+        raise UnreadableFile(
+            f"{ds} is {ds.parameters['ndim']}-D; a velocity gradient needs 3-D data"
+        )
     members = ds.particle_unions.get(found.stored_type, [found.stored_type])
     if "sink_csv" in members and len(ds.index.domains) > 1:
-        raise ValueError(
+        raise UnreadableFile(
             f'yt gives the "sink_csv" particles of {ds} once for each of its files; give '
-            'particle_type="io", or pass the sinks to VelocityField.from_arrays'
+            f"{option('particle_type', 'io')}, or pass the sinks to VelocityField.from_arrays"
         )
     header = ds.index.domains[0].amr_header
     if header["nboundary"]:
@@ -120,9 +125,19 @@ def _undo_rounded_megaparsec(info: dict[str, Any], found: Convention) -> None:
         )
 
 
-def enzo_e(ds: Any, found: Convention) -> None:
+def enzo_e(ds: YTDataset, found: Convention) -> None:
     """Doubt the box, which yt always calls periodic, and the velocities, which are unchecked."""
     found.doubts.append(
         f"The boundaries and velocity convention of {ds.basename} are yt's, unchecked. Give "
-        "periodic=False if its box has walls."
+        f"{option('periodic', False)} if its box has walls."
     )
+
+
+def require_big_endian_art(path: str, arguments: dict[str, Any]) -> None:
+    """Refuse an ART or PM file in the other byte order, whose header yt would read as garbage."""
+    for header in Path(path).parent.glob("PMcrd*"):
+        if struct.unpack("<i", header.read_bytes()[:4].ljust(4)) == (_ART_HEADER_BYTES,):
+            raise UnreadableFile(
+                f"{header.name} is little-endian, and yt reads ART's files only as big-endian; "
+                "pass their particles to VelocityField.from_arrays"
+            )

@@ -1,1 +1,0 @@
-"""What the numbers in each code's files mean: their units, cosmology and box."""

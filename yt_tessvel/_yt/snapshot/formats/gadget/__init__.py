@@ -1,0 +1,1 @@
+"""GADGET and the codes that share its files: AREPO, GIZMO, SWIFT and others."""

@@ -1,1 +1,0 @@
-"""The subclasses of yt's datasets that `load_snapshot` returns."""
