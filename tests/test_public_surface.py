@@ -70,7 +70,7 @@ from yt.fields.local_fields import local_fields
 from yt.utilities.object_registries import output_type_registry
 from yt.visualization.plot_modifications import callback_registry
 from yt.frontends import _all
-import yt_tessvel._yt.snapshot.swift_frontend  # as yt.load does, by our entry point
+import yt_tessvel._yt.snapshot.formats.gadget.swift_frontend  # as yt.load does, by our entry point
 state = lambda: [list(each) for each in (local_fields, output_type_registry, callback_registry)]
 before = state()
 from yt_tessvel import *

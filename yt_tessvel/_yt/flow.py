@@ -43,8 +43,8 @@ from .results.spectra import PowerSpectra, in_units
 from .results.values import PointValues, Values
 from .snapshot.arrays import from_arrays
 from .snapshot.dataset import open_snapshot
+from .snapshot.loading import true_length
 from .snapshot.observed import ObservedSnapshot
-from .snapshot.registries import true_length
 from .units import arguments
 from .units.quantities import use_true_lengths
 

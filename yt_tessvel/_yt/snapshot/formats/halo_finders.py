@@ -1,13 +1,13 @@
 """The catalogues of the halo finders Rockstar and AHF."""
 
-from typing import Any
-
 import numpy as np
 
+from ...._errors import option
+from ...aliases import YTDataset
 from ..convention import Convention
 
 
-def rockstar(ds: Any, found: Convention) -> None:
+def rockstar(ds: YTDataset, found: Convention) -> None:
     """Doubt a catalogue whose files cover only a part of the box: yt reads those that it finds."""
     bounds = {
         file.filename: np.reshape(file.header["bounds"], (2, 3)) for file in ds.index.data_files
@@ -17,11 +17,11 @@ def rockstar(ds: Any, found: Convention) -> None:
         found.doubt_if_periodic = (
             f"The files of {ds.basename} cover {covered:.0%} of the box, and elsewhere velocities "
             "are interpolated across the gap. Put the catalogue's other files beside it, or give "
-            "periodic=False."
+            f"{option('periodic', False)}."
         )
 
 
-def ahf(ds: Any, found: Convention) -> None:
+def ahf(ds: YTDataset, found: Convention) -> None:
     """Note that h is missing, unless the user gave it."""
     if ds.hubble_constant == 1:
         found.doubts.append(
