@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from ..._errors import TooFewParticles
 from ..._estimators.methods import METHODS
 from ..._estimators.request import Calibration, Grid, Request, Subsample
 from ..._estimators.windows import WINDOWS
@@ -69,7 +70,7 @@ def convergence(
     whole, eighths = _fields(values, index), [of_part(eighth) for eighth in _EIGHTHS]
     try:
         sparse = of_part(_SPARSE)
-    except ValueError:  # too few particles to define a field
+    except TooFewParticles:
         sparse = _Fields(*(np.full_like(part, np.nan) for part in whole))
     result = _judge(_fields(values), whole, eighths, sparse, method.calibration)
     size = f" of {made['radius_label']}" if window.has_radius else ""

@@ -10,8 +10,6 @@ from yt.fields.field_detector import FieldDetector
 
 from ..aliases import FieldKey, FieldName, YTContainer, YTDataset
 
-Key = FieldKey
-
 _POSITIONS = (("index", "x"), ("index", "y"), ("index", "z"))
 
 
