@@ -6,8 +6,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.interpolate import BSpline, LinearNDInterpolator
 from scipy.spatial import Delaunay
 
-from yt_tessvel._geometry.mesh.deposit import Axes, spreader, widen_ranges
-from yt_tessvel._geometry.mesh.quadrature import gauss_rules, point_masses
+from yt_tessvel._geometry.mesh.deposit import (
+    Axes,
+    gauss_rules,
+    point_masses,
+    spreader,
+    widen_ranges,
+)
 from yt_tessvel._geometry.mesh.raster import Samples, View, sample_tetrahedra
 
 #: A mesh of 5 by 4 by 6 nodes that wraps along x, is part of a period along y, and is open along z.

@@ -120,4 +120,45 @@ def test_the_kernels_of_one_factory_are_kept_apart(toy):
 
 
 def test_a_disabled_compiler_is_named(toy):
-    assert "RuntimeError: NUMBA_DISABLE_JIT is set" in toy.run(NUMBA_DISABLE_JIT="1")
+    assert "UnusableSetup: NUMBA_DISABLE_JIT is set" in toy.run(NUMBA_DISABLE_JIT="1")
+
+
+# Each fault stands for a release of numba that has changed one of its private parts.
+CHANGED_NUMBA = """
+import numba, types, warnings
+from numba.core import codegen, compiler, runtime, serialize
+from yt_tessvel._runtime import jit, kernel_cache
+def fail(*arguments, **options):
+    raise AttributeError("this numba is different")
+{fault}
+with warnings.catch_warnings(record=True) as caught:
+    from toy.caller import answer, multiplier
+    print(answer(), multiplier(2)(10), multiplier(3)(10), len(answer.stats.cache_hits))
+print(jit._HelperCompiler.stops_short, len([w for w in caught if "anew" in str(w.message)]))
+"""
+LIBRARY = "library = jit._link_only_library(); library."
+WITHOUT_OPTIONS = "jit.registry = types.SimpleNamespace(cpu_target=None); "
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [
+        WITHOUT_OPTIONS + "jit.codegen = None",
+        LIBRARY + "_finalize_final_module = fail",
+        LIBRARY + "_get_module_for_linking = lambda self: jit.llvm.parse_assembly('')",
+    ],
+    ids=["missing", "raises", "loses the code"],
+)
+def test_numba_compiles_in_its_own_way_if_our_shortcut_fails(toy, fault):
+    assert toy.run(CHANGED_NUMBA.format(fault=fault)) == "1 20 30 0\nFalse 0"
+
+
+def test_a_cache_that_numba_no_longer_supports_is_passed_over_and_never_stale(toy):
+    assert toy.run(CHANGED_NUMBA.format(fault="")) == "1 20 30 0\nTrue 0"
+    unloadable = "compiler.CompileResult._rebuild = compiler.CompileResult._reduce = fail"
+    assert toy.run(CHANGED_NUMBA.format(fault=unloadable)).startswith("1 20 30 0\nTrue ")
+    toy.set_value(2)
+    nameless = "kernel_cache._describe = kernel_cache._target = fail; kernel_cache.is_cold()"
+    *found, warnings = toy.run(CHANGED_NUMBA.format(fault=nameless)).split()
+    assert found == ["2", "20", "30", "0", "True"] and int(warnings) > 0
+    assert not list(toy.root.rglob("*.nbi"))  # the index of numba's own cache

@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from yt_tessvel._runtime import simd
-from yt_tessvel._runtime.compaction import append_marked, store_marks
 from yt_tessvel._runtime.jit import kernel, traced_kernel
+from yt_tessvel._runtime.simd import append_marked, store_marks
 from yt_tessvel._runtime.stages import RECORD, Stages
 from yt_tessvel._runtime.tracing import Variable, loop, traced, when
 

@@ -64,6 +64,7 @@ class Hull:
 def _holds(
     planes: np.ndarray, middle: np.ndarray, centres: np.ndarray, radii: np.ndarray
 ) -> np.ndarray:
+    """Return which centres lie at least their radius inside all the planes."""
     inside = np.ones(len(centres), np.bool_)
     for i in range(len(centres)):
         y, radius = sub(row(centres, i), (middle[0], middle[1], middle[2])), radii[i]

@@ -4,14 +4,14 @@ Nodes split at a value, never between equal coordinates, so coincident points sh
 """
 
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numba import int64
 
 from .._runtime.jit import helper, kernel, traced_kernel
 from .._runtime.simd import item, maximum, minimum, where
-from .._runtime.tracing import Variable, loop, traced, when
+from .._runtime.tracing import Int, Mask, Real, Variable, loop, traced, when
 from .vectors import (
     Point,
     add,
@@ -84,7 +84,7 @@ def _swap(points: np.ndarray, order: np.ndarray, i: int, j: int) -> None:
 
 
 @traced
-def _chain(points: Any, order: Any, start: Any, stop: Any, before: Point) -> Point:
+def _chain(points: np.ndarray, order: np.ndarray, start: Int, stop: Int, before: Point) -> Point:
     """Order a leaf so that each point is the nearest left to the one before; return the last."""
     last = [Variable(x) for x in before]
     for i in loop(start, stop):
@@ -100,7 +100,14 @@ def _chain(points: Any, order: Any, start: Any, stop: Any, before: Point) -> Poi
 
 
 @traced
-def _partition(points: Any, order: Any, ends: Any, axis: Any, value: Any, low_first: Any) -> Any:
+def _partition(
+    points: np.ndarray,
+    order: np.ndarray,
+    ends: tuple[Int, Int],
+    axis: Int,
+    value: Real,
+    low_first: Mask,
+) -> Int:
     """Put the points on one side of a value first, and return where the others start."""
     middle = Variable(ends[0])
     for i in loop(*ends):
@@ -112,7 +119,11 @@ def _partition(points: Any, order: Any, ends: Any, axis: Any, value: Any, low_fi
 
 @kernel
 def _split(
-    points: np.ndarray, order: np.ndarray, nodes: np.ndarray, leaf: int, scratch: Any
+    points: np.ndarray,
+    order: np.ndarray,
+    nodes: np.ndarray,
+    leaf: int,
+    scratch: tuple[np.ndarray, np.ndarray],
 ) -> int:
     """Split the first node down to `leaf` points, and return the number of nodes."""
     stack, sample = scratch
@@ -164,7 +175,8 @@ def _bound(tree: Tree) -> None:
 
 
 def build_tree(
-    points: np.ndarray, mapper: Callable[[Any, Any], Iterable[Any]] = map
+    points: np.ndarray,
+    mapper: Callable[[Callable[[int], np.ndarray], np.ndarray], Iterable[np.ndarray]] = map,
 ) -> tuple[Tree, np.ndarray]:
     """Sort the points into a tree. Also return the former index of each."""
     if len(points) >= 2**32:
@@ -187,7 +199,7 @@ def build_tree(
 
 
 @traced_kernel
-def _find_repeats(points: Any, found: Any) -> int:
+def _find_repeats(points: np.ndarray, found: np.ndarray) -> int:
     count = Variable(0)
     for i in loop(1, points.shape[0]):
         with when(is_among(row(points, i), [row(points, i - 1)])):
@@ -215,25 +227,33 @@ def close_gaps(rows: np.ndarray, dropped: np.ndarray) -> None:
 
 
 @traced
-def overlaps(low: Point, high: Point, box: Any) -> Any:
+def overlaps(low: Point, high: Point, box: np.ndarray) -> Mask:
     """Return whether the box from `low` to `high` meets another."""
-    apart: Any = False
+    apart: Mask = False
     for axis in range(3):
         apart |= (low[axis] > box[axis + 3]) | (high[axis] < box[axis])
     return ~apart
 
 
 @traced
-def is_within(low: Point, high: Point, box: Any) -> Any:
+def is_within(low: Point, high: Point, box: np.ndarray) -> Mask:
     """Return whether the box from `low` to `high` lies in another."""
-    outside: Any = False
+    outside: Mask = False
     for axis in range(3):
         outside |= (low[axis] < box[axis]) | (high[axis] > box[axis + 3])
     return ~outside
 
 
 @kernel
-def _select(tree: Tree, shift: Point, box: Any, hole: Any, found: Any, stack: Any) -> int:
+def _select(
+    tree: Tree,
+    shift: Point,
+    box: np.ndarray,
+    hole: np.ndarray,
+    found: np.ndarray,
+    stack: np.ndarray,
+) -> int:
+    """Walk the tree to fill `found` for `select`, and return the count."""
     points, nodes, boxes = tree
     stack[0], count, depth = 0, 0, 1
     while depth:

@@ -3,15 +3,108 @@
 A tetrahedron (a, b, c, d) is positive when det(b − a, c − a, d − a) > 0.
 """
 
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.typing.templates import Signature
+from numba.extending import intrinsic
 
-from .._runtime.jit import helper, inline
+from .._runtime.jit import Compiled, helper, inline
 from .._runtime.simd import fabs, sqrt
-from .._runtime.tracing import traced
-from .vectors import Point, add, cross, dot, is_among, precedes, scale, sub
-from .wide_integers import exact
+from .._runtime.tracing import Real, traced
+from .space import BITS, QUANTUM
+from .vectors import (
+    Point,
+    Tet,
+    add,
+    cross,
+    dot,
+    is_among,
+    precedes,
+    scale,
+    sub,
+)
+
+# --------------------------------------------------------------------------------------------------
+# Polynomials on the coordinate lattice, evaluated without error in LLVM's wide integers.
+
+_WORD = ir.IntType(64)
+_DOUBLE = ir.DoubleType()
+
+
+class Wide:
+    """An integer in generated code: `bits` wide with its sign, in units of QUANTUM**degree.
+
+    Each operation widens its result enough that it cannot overflow.
+    """
+
+    def __init__(self, builder: ir.IRBuilder, value: ir.Value, bits: int, degree: int) -> None:
+        self.builder, self.value, self.bits, self.degree = builder, value, bits, degree
+
+    def _combine(self, other: "Wide", instruction: str, bits: int, degree: int) -> "Wide":
+        kind = ir.IntType(-(-bits // 64) * 64)
+        a, b = (self.builder.sext(operand.value, kind) for operand in (self, other))
+        return Wide(self.builder, getattr(self.builder, instruction)(a, b), bits, degree)
+
+    def __add__(self, other: "Wide") -> "Wide":
+        return self._combine(other, "add", max(self.bits, other.bits) + 1, self.degree)
+
+    def __sub__(self, other: "Wide") -> "Wide":
+        return self._combine(other, "sub", max(self.bits, other.bits) + 1, self.degree)
+
+    def __mul__(self, other: "Wide") -> "Wide":
+        return self._combine(other, "mul", self.bits + other.bits, self.degree + other.degree)
+
+    def rounded(self) -> ir.Value:
+        """Return the value as a double, to a few units in its last place."""
+        build, kind = self.builder, self.value.type
+        negative = build.icmp_signed("<", self.value, kind(0))
+        magnitude = build.select(negative, build.neg(self.value), self.value)
+        total = _DOUBLE(0)
+        for shift in range(0, kind.width, 64):
+            word = build.uitofp(build.trunc(build.lshr(magnitude, kind(shift)), _WORD), _DOUBLE)
+            total = build.fadd(total, build.fmul(word, _DOUBLE(2.0**shift * QUANTUM**self.degree)))
+        return build.select(negative, build.fneg(total), total)
+
+
+def exact(results: int) -> Callable[[Callable[..., tuple[Wide, ...]]], Compiled]:
+    """Compile homogeneous polynomials of some vectors, for use in kernels.
+
+    The compiled function takes one tuple of vectors, whose components are multiples of QUANTUM
+    below 8 in size, and returns a tuple of `results` rounded values.
+    """
+    returned = types.UniTuple(types.float64, results)
+
+    def compile_polynomial(polynomial: Callable[..., tuple[Wide, ...]]) -> Compiled:
+        def emit(
+            context: BaseContext,
+            builder: ir.IRBuilder,
+            signature: Signature,
+            values: Sequence[ir.Value],
+        ) -> ir.Value:
+            def integer(x: ir.Value) -> Wide:
+                value = builder.fptosi(builder.fmul(x, _DOUBLE(1 / QUANTUM)), _WORD)
+                return Wide(builder, value, BITS + 4, 1)
+
+            vectors = [
+                tuple(map(integer, cgutils.unpack_tuple(builder, vector)))
+                for vector in cgutils.unpack_tuple(builder, values[0])
+            ]
+            return context.make_tuple(
+                builder, returned, [x.rounded() for x in polynomial(*vectors)]
+            )
+
+        return intrinsic(lambda typing, vectors: (returned(vectors), emit))
+
+    return compile_polynomial
+
+
+# --------------------------------------------------------------------------------------------------
+# The predicates and the circumspheres.
 
 #: The corners of the face opposite each corner, anticlockwise as seen from outside.
 FACES = np.array([[1, 2, 3], [0, 3, 2], [0, 1, 3], [0, 2, 1]], dtype=np.uint8)
@@ -20,17 +113,17 @@ WELL_CONDITIONED = 1e3
 
 
 @exact(3)
-def exact_cross(u: Point, v: Point) -> Any:
+def exact_cross(u: Point, v: Point) -> Point:
     """Return u × v, correct to rounding. Kernels call it with the tuple (u, v)."""
     return cross(u, v)
 
 
 @exact(1)
-def _determinant(u: Point, v: Point, w: Point) -> Any:
+def _determinant(u: Point, v: Point, w: Point) -> tuple[Real, ...]:
     return (dot(u, cross(v, w)),)
 
 
-def _sphere_terms(u: Point, v: Point, w: Point) -> Any:
+def _sphere_terms(u: Point, v: Point, w: Point) -> tuple[Real, ...]:
     """Return a and the components of b, as `exact_sphere` defines them."""
     lifts = dot(u, u), dot(v, v), dot(w, w)
     normals = cross(v, w), cross(w, u), cross(u, v)
@@ -41,7 +134,7 @@ _exact_sphere = exact(4)(_sphere_terms)
 
 
 @exact(1)
-def _power(u: Point, v: Point, w: Point, y: Point) -> Any:
+def _power(u: Point, v: Point, w: Point, y: Point) -> tuple[Real, ...]:
     a, *b = _sphere_terms(u, v, w)
     return (a * dot(y, y) - dot(b, y),)
 
@@ -92,13 +185,13 @@ def orientation(a: Point, b: Point, c: Point, d: Point) -> float:
 
 
 @helper
-def orientation_with(corners: Any, k: int, p: Point) -> float:
+def orientation_with(corners: Tet, k: int, p: Point) -> float:
     """Return the orientation of four corners, with p in the place of corner k."""
     return orientation(p, corners[FACES[k, 0]], corners[FACES[k, 1]], corners[FACES[k, 2]])
 
 
 @helper
-def in_sphere(corners: Any, p: Point) -> bool:
+def in_sphere(corners: Tet, p: Point) -> bool:
     """Return whether p is in the circumsphere of a positive tetrahedron. Corners are not.
 
     A tie is broken as if each point were lifted off the paraboloid by an infinitesimal that

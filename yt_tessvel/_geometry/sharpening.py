@@ -11,13 +11,14 @@ rms velocity difference over the rms length of its edges; and its roughness q, t
 difference which no gradient explains.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .._runtime.jit import inline, kernel
-from .._runtime.tracing import traced
+from .._runtime.tracing import Mask, traced
 from .vectors import (
+    Matrix,
     Point,
     add,
     cross,
@@ -108,13 +109,14 @@ def _three(values: np.ndarray, i: int, first: int) -> Point:
 
 
 @traced
-def _add_outer(rows: Any, a: Point, b: Point) -> Any:
+def _add_outer(rows: Matrix, a: Point, b: Point) -> tuple[Point, Point, Point]:
     """Return a 3 × 3 matrix plus the outer product of a and b."""
-    return tuple(add(rows[k], scale(b, a[k])) for k in range(3))
+    x, y, z = (add(rows[k], scale(b, a[k])) for k in range(3))
+    return x, y, z
 
 
 @traced
-def _least_squares(moments: Any, products: Any) -> tuple[Any, Any]:
+def _least_squares(moments: Matrix, products: Matrix) -> tuple[Mask, Matrix]:
     """Return whether a fit is well posed, and its gradients, from Σ w e e and Σ w Δv e.
 
     The LDLᵀ factors keep the misfits of a linear field at rounding, even in a flat star.

@@ -3,14 +3,22 @@
 A box is a row of three lower and then three upper bounds. Indices must not be negative.
 """
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
 from .._runtime.simd import maximum, minimum, sqrt, where
-from .._runtime.tracing import traced
+from .._runtime.tracing import Mask, Real, traced
 
-Point = tuple[Any, Any, Any]
+Pair = tuple[Real, Real]
+Point = tuple[Real, Real, Real]
+#: Three rows, and four corners.
+Matrix = tuple[Point, ...]
+Tet = tuple[Point, Point, Point, Point]
+#: The indices of a cell, or the shape of a grid.
+Triple = tuple[int, int, int]
+#: The number of consecutive tetrahedra, walls or points that share one box, and so form a leaf.
+LEAF = 16
 
 
 @traced
@@ -34,7 +42,7 @@ def sub(a: Point, b: Point) -> Point:
 
 
 @traced
-def scale(a: Point, factor: Any) -> Point:
+def scale(a: Point, factor: Real) -> Point:
     return a[0] * factor, a[1] * factor, a[2] * factor
 
 
@@ -49,7 +57,7 @@ def upper(a: Point, b: Point) -> Point:
 
 
 @traced
-def dot(a: Point, b: Point) -> Any:
+def dot(a: Sequence[Real], b: Sequence[Real]) -> Real:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
@@ -64,13 +72,13 @@ def unit(a: Point) -> Point:
 
 
 @traced
-def either(mask: Any, a: Point, b: Point) -> Point:
+def either(mask: Mask, a: Point, b: Point) -> Point:
     """Return a where the mask is set, and b elsewhere."""
     return where(mask, a[0], b[0]), where(mask, a[1], b[1]), where(mask, a[2], b[2])
 
 
 @traced
-def times(a: tuple[Any, Any], b: tuple[Any, Any]) -> tuple[Any, Any]:
+def times(a: Pair, b: Pair) -> Pair:
     """Return the product of two complex numbers, each a pair."""
     return a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0]
 
@@ -82,7 +90,7 @@ def precedes(a: Point, b: Point) -> bool:
 
 
 @traced
-def is_among(p: Point, others: Any) -> Any:
+def is_among(p: Point, others: Sequence[Point]) -> Mask:
     """Return whether a point equals any of some others."""
     found = False
     for q in others:

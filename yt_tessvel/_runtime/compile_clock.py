@@ -9,7 +9,7 @@ _state: tuple[float, float | None] = 0.0, None
 
 
 def seconds_compiling() -> float:
-    """The wall time spent compiling so far, with a compilation in progress. Loads do not count."""
+    """Return the wall time spent compiling so far. Loading kernels from disk does not count."""
     finished, start = _state
     return finished if start is None else finished + time.monotonic() - start
 

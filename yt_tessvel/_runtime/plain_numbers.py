@@ -22,5 +22,5 @@ def plain_numbers(name: str, value: Any, unit: str = "dimensionless") -> NDArray
         raise ValueError(f"{name} must be {wanted}, got {value!r}") from None
 
 
-def _unit_of(value: Any) -> Any:
+def _unit_of(value: object) -> object:
     return getattr(value, "units", getattr(value, "unit", None))

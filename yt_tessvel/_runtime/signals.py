@@ -7,7 +7,7 @@ import signal
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from types import FrameType
 
 #: The signals of a queue, a closed terminal and a limit on CPU time.
 _ENDING = ("SIGTERM", "SIGHUP", "SIGXCPU")
@@ -18,7 +18,7 @@ def _on_main_thread() -> bool:
     return threading.current_thread() is threading.main_thread()
 
 
-def _clean_up_and_end(number: int, frame: Any) -> None:
+def _clean_up_and_end(number: int, frame: FrameType | None) -> None:
     try:
         for cleanup in _cleanups:
             cleanup()
@@ -48,8 +48,8 @@ def before_termination(cleanup: Callable[[], None]) -> Iterator[None]:
 @contextmanager
 def deferred_signals() -> Iterator[None]:
     """Run Python's signal handlers, such as that of Ctrl-C, only after this block."""
-    arrived: list[tuple[int, Any]] = []
-    handlers: dict[int, Any] = {}
+    arrived: list[tuple[int, FrameType | None]] = []
+    handlers: dict[int, Callable[[int, FrameType | None], object]] = {}
     number: int
     try:
         for number in signal.valid_signals() if _on_main_thread() else ():

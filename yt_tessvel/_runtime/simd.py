@@ -9,7 +9,7 @@ were flat. The functions that work lane by lane take plain numbers too.
 import math
 from collections.abc import Callable, Sequence
 from functools import reduce
-from typing import Any
+from operator import or_
 
 import numba
 import numpy as np
@@ -23,20 +23,34 @@ from .tracing import (
     FLOAT,
     INT32,
     INT64,
+    Array,
+    Buffer,
+    Int,
+    Mask,
+    Nest,
+    Real,
     Value,
+    Variable,
+    Vec,
     builder,
     convert,
     element_of,
+    loop,
     refill,
     traced,
     unify,
     values_in,
 )
 
-Vec = Any  # in annotations
 
-_NAMED = numba.config.CPU_FEATURES
-_FEATURES = (codegen.get_host_cpu_features() if _NAMED is None else _NAMED).split(",")
+def _processor_features() -> list[str]:
+    """Return the features that numba compiles for. Four lanes work on any processor."""
+    if numba.config.CPU_FEATURES is not None:
+        return numba.config.CPU_FEATURES.split(",")
+    return getattr(codegen, "get_host_cpu_features", lambda: "")().split(",")
+
+
+_FEATURES = _processor_features()
 
 LANES = 8 if "+avx512f" in _FEATURES else 4
 #: The lanes of the float32 vectors in which rough tests are made, and of lists of 32-bit integers.
@@ -73,7 +87,7 @@ def floor(x: Vec) -> Vec:
 
 
 @traced
-def where(mask: Any, a: Vec, b: Vec) -> Vec:
+def where(mask: Mask, a: Vec, b: Vec) -> Vec:
     """Return a in the lanes where the mask is set, and b elsewhere."""
     choices = unify(a, b)
     if isinstance(mask.code.type, ir.VectorType) and not isinstance(choices[0].type, ir.VectorType):
@@ -106,18 +120,18 @@ def align_stack() -> None:
 
 
 @traced
-def splat(x: Any) -> Vec:
+def splat(x: Real) -> Vec:
     """Return a vector with x in every lane."""
     return Value(convert(x, ir.VectorType(DOUBLE, LANES)))
 
 
 @traced
-def rough_splat(x: Any, lanes: int = ROUGH_LANES) -> Vec:
+def rough_splat(x: Real, lanes: int = ROUGH_LANES) -> Vec:
     """Return a float32 vector with x in every lane."""
     return Value(convert(x, ir.VectorType(FLOAT, lanes)))
 
 
-def integer_splat(x: Any, lanes: int = ROUGH_LANES) -> Vec:
+def integer_splat(x: Real, lanes: int = ROUGH_LANES) -> Vec:
     """Return a vector of 32-bit integers with x in every lane."""
     return Value(convert(x, ir.VectorType(INT32, lanes)))
 
@@ -127,7 +141,7 @@ def integers(x: Vec) -> Vec:
     return Value(convert(x, ir.VectorType(INT32, x.code.type.count)))
 
 
-def whole_part(x: Any) -> Any:
+def whole_part(x: Real) -> Int:
     """Return a number as an integer, rounded towards zero."""
     return Value(convert(x, INT64))
 
@@ -150,18 +164,18 @@ def lane_numbers(lanes: int = LANES) -> Vec:
 
 
 @traced
-def bits(mask: Any) -> Any:
+def bits(mask: Mask) -> Int:
     """Return a mask as an integer, with bit k for lane k."""
     packed = builder().bitcast(mask.code, ir.IntType(mask.code.type.count))
     return Value(builder().zext(packed, INT64))
 
 
-def mask_of(number: Any) -> Any:
+def mask_of(number: Int) -> Mask:
     """Return the lowest LANES bits of an integer as a mask."""
     return Value(builder().bitcast(convert(number, ir.IntType(LANES)), ir.VectorType(BIT, LANES)))
 
 
-def _vector_at(array: Any, index: Any, count: int) -> tuple[Any, Any]:
+def _vector_at(array: Buffer, index: Int, count: int) -> tuple[ir.Value, ir.VectorType]:
     """Return a pointer to a vector of an array's entries, and the vector's type."""
     address = array.address(index, count)
     kind = ir.VectorType(address.type.pointee, count)
@@ -169,42 +183,42 @@ def _vector_at(array: Any, index: Any, count: int) -> tuple[Any, Any]:
 
 
 @traced
-def load(array: Any, index: Any, count: int = LANES) -> Vec:
+def load(array: Buffer, index: Int, count: int = LANES) -> Vec:
     """Return ``array.flat[index : index + count]``, in the array's own type."""
     return Value(builder().load(_vector_at(array, index, count)[0], align=1))
 
 
 @traced
-def store(array: Any, index: Any, value: Vec) -> None:
+def store(array: Buffer, index: Int, value: Vec) -> None:
     """Write a vector from ``array.flat[index]`` on."""
     address, kind = _vector_at(array, index, value.code.type.count)
     builder().store(convert(value, kind), address, align=1)
 
 
-def store_all(array: Any, index: Any, nest: Any, step: int = LANES) -> None:
+def store_all(array: Buffer, index: Int, nest: Nest, step: int = LANES) -> None:
     """Write all the vectors in some nested tuples and lists, `step` entries apart."""
     for k, value in enumerate(values_in(nest)):
         store(array, index + k * step, value)
 
 
-def load_like(nest: Any, array: Any, index: Any) -> Any:
-    """Return what `store_all` wrote for a nest of the same form."""
+def load_like(nest: Nest, array: Buffer, index: Int) -> Nest:
+    """Load the vectors that `store_all` wrote, in tuples and lists nested like `nest`."""
     return refill(nest, lambda k: load(array, index + k * LANES))
 
 
 @traced
-def item(array: Any, index: Any) -> Any:
+def item(array: Buffer, index: Int) -> Real:
     """Return ``array.flat[index]`` without the test for a negative index, which is slow."""
     return array.read(array.address(index))
 
 
 @traced
-def put(array: Any, index: Any, value: Any) -> None:
+def put(array: Buffer, index: Int, value: Real) -> None:
     """Set ``array.flat[index]`` without the test for a negative index."""
     array.write(array.address(index), value)
 
 
-def prefetch(array: Any, index: Any) -> None:
+def prefetch(array: Buffer, index: Int) -> None:
     """Start to bring ``array.flat[index]`` into the cache. The index need not be valid."""
     address = builder().bitcast(
         builder().gep(array.start, [convert(index, INT64)]), BYTE.as_pointer()
@@ -214,7 +228,7 @@ def prefetch(array: Any, index: Any) -> None:
     builder().call(function, [address, INT32(0), INT32(3), INT32(1)])
 
 
-def from_lanes(numbers: Sequence[Any]) -> Vec:
+def from_lanes(numbers: Sequence[Real]) -> Vec:
     """Return the vector of some numbers."""
     result = ir.VectorType(DOUBLE, len(numbers))(ir.Undefined)
     for lane, number in enumerate(numbers):
@@ -223,12 +237,13 @@ def from_lanes(numbers: Sequence[Any]) -> Vec:
 
 
 @traced
-def gather(array: Any, offset: Any, indices: Any, index: Any) -> Vec:
+def gather(array: Buffer, offset: Int, indices: Buffer, index: Int) -> Vec:
     """Return ``array.flat[offset + indices[index : index + LANES]]``."""
     return from_lanes([item(array, offset + item(indices, index + k)) for k in range(LANES)])
 
 
-def lane_of(vector: Vec, lane: int) -> Any:
+def lane_of(vector: Vec, lane: int) -> Real:
+    """Return the number in one lane."""
     return Value(builder().extract_element(vector.code, INT32(lane)))
 
 
@@ -238,7 +253,7 @@ def shuffle(a: Vec, b: Vec, order: Sequence[int]) -> Vec:
     return Value(builder().shuffle_vector(a.code, b.code, lanes))
 
 
-def lane_sum(x: Vec) -> Any:
+def lane_sum(x: Vec) -> Real:
     """Return the sum of a vector's lanes."""
     while half := x.code.type.count // 2:
         x = shuffle(x, x, range(half)) + shuffle(x, x, range(half, 2 * half))
@@ -260,10 +275,10 @@ def _interleave(a: Vec, b: Vec, k: int) -> Vec:
     return shuffle(a, b, [lane // 2 * 2 + k + lane % 2 * count for lane in range(count)])
 
 
-def gather_rows(array: Any, rows: Sequence[Any], width: int = 4) -> Any:
+def gather_rows(array: Buffer, rows: Sequence[Int], width: int = 4) -> Vec:
     """Return the columns of one row for each lane, from an array with three or four columns."""
 
-    def joined(column: int, some: Sequence[Any]) -> Vec:
+    def joined(column: int, some: Sequence[Int]) -> Vec:
         if len(some) == 1:
             return load(array, width * some[0] + column, 2)
         half = len(some) // 2
@@ -273,7 +288,7 @@ def gather_rows(array: Any, rows: Sequence[Any], width: int = 4) -> Any:
     return [_interleave(*halves[k // 2], k % 2 + (k == 2 and width == 3)) for k in range(width)]
 
 
-def scatter_rows(array: Any, rows: Sequence[Any], columns: Sequence[Vec]) -> None:
+def scatter_rows(array: Buffer, rows: Sequence[Int], columns: Sequence[Vec]) -> None:
     """Write one row for each lane, in an array with four columns."""
     for lane, i in enumerate(rows):
         pairs = [_interleave(columns[k], columns[k + 1], lane % 2) for k in (0, 2)]
@@ -282,7 +297,7 @@ def scatter_rows(array: Any, rows: Sequence[Any], columns: Sequence[Vec]) -> Non
 
 
 @traced
-def lowest_bit(number: Any) -> Any:
+def lowest_bit(number: Int) -> Int:
     """Return the place of the lowest bit that is set, or 64 if none is."""
     return Value(builder().cttz(number.code, BIT(0)))
 
@@ -375,3 +390,56 @@ def atan2(y: Vec, x: Vec) -> Vec:
     """Return the angle of x + iy, which is π on the negative axis."""
     angle = upper_angle(y, x)
     return where(y < 0.0, 0.0 - angle, angle)
+
+
+# --------------------------------------------------------------------------------------------------
+# Append the chosen lanes of a vector to a list, without a branch.
+
+_SET = (np.arange(256)[:, None] >> np.arange(8)) & 1
+_SET_FIRST = np.argsort(1 - _SET, axis=1, kind="stable").astype(np.uint8).ravel()
+
+
+@traced
+def append_lanes(indices: Buffer, count: Int, chosen: Int, first: Int, lanes: int = LANES) -> Int:
+    """Append first + k to indices[:count] for each bit k of `chosen`, and return the new count.
+
+    It has no branch, and overwrites up to `lanes` entries past the new end.
+    """
+    store(indices, count, integers(load(Array.constant(_SET_FIRST), 8 * chosen, lanes)) + first)
+    return count + Value(builder().ctpop(chosen.code))
+
+
+def append_chosen(array: Buffer, count: Int, chosen: Int, values: Vec) -> Int:
+    """Append lane k of ROUGH_LANES `values` for each bit k of `chosen`; see `append_lanes`."""
+    if ROUGH_LANES == 8:
+        packed = pick(values, integers(load(Array.constant(_SET_FIRST), 8 * chosen, 8)))
+    else:
+        kind, mask = values.code.type, ir.VectorType(BIT, ROUGH_LANES)
+        signature, name = ir.FunctionType(kind, [kind, kind, mask]), "llvm.x86.avx512.mask.compress"
+        compress = cgutils.get_or_insert_function(builder().module, signature, f"{name}.v16i32")
+        lanes = builder().bitcast(convert(chosen, ir.IntType(ROUGH_LANES)), mask)
+        packed = Value(builder().call(compress, [values.code, values.code, lanes]))
+    store(array, count, packed)
+    return count + Value(builder().ctpop(chosen.code))
+
+
+def store_marks(marks: Buffer, index: Int, mask: Mask) -> None:
+    """Write a mask to an array of bytes, from bit `index` on, which is a multiple of eight."""
+    packed = builder().bitcast(mask.code, ir.VectorType(BYTE, mask.code.type.count // 8))
+    store(marks, index >> 3, Value(packed))
+
+
+def append_marked(
+    array: Buffer, start: Int, marks: Buffer, count: Int, values: Callable[..., Vec]
+) -> Int:
+    """Append to array[:start] those of `count` values that are marked, and return the new length.
+
+    `values(i)` gives ROUGH_LANES of them from the i-th on. Hot loops leave marks instead of
+    appending. On some processors a store holds up all later loads until its address is known, and
+    so would keep the turns of the loop from overlapping.
+    """
+    end = Variable(start)
+    for i in loop(0, count, ROUGH_LANES):
+        chosen = reduce(or_, (item(marks, (i >> 3) + k) << 8 * k for k in range(ROUGH_LANES // 8)))
+        end.value = append_chosen(array, end.value, chosen, values(i))
+    return end.value

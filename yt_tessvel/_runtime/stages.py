@@ -6,10 +6,11 @@ it can hold only so many instructions that wait for a square root or a quotient.
 """
 
 from collections.abc import Callable
-from typing import Any
+
+from llvmlite import ir
 
 from .simd import LANES, load, store
-from .tracing import Trace, Value, builder, loop
+from .tracing import Buffer, Int, Trace, Value, builder, loop
 
 #: The most vectors that one turn may hand on to later stages.
 _SLOTS = 201
@@ -21,17 +22,17 @@ class Recomputed(Value):
 
     def __init__(self, compute: Callable[[], Value]) -> None:
         self._compute = compute
-        self._known: dict[Any, Any] = {}
+        self._known: dict[object, ir.Value] = {}
 
     @property
-    def code(self) -> Any:
+    def code(self) -> ir.Value:
         if Trace.stage not in self._known:
             self._known[Trace.stage] = self._compute().code
         return self._known[Trace.stage]
 
 
 class _Stage:
-    """One loop, with the place of its present record."""
+    """One of the short loops, which keeps in memory the vectors that later ones ask for."""
 
     def __init__(self, owner: "Stages") -> None:
         self._owner = owner
@@ -39,7 +40,7 @@ class _Stage:
         self.turns = loop(0, owner.count)
         self.turn = next(self.turns)
 
-    def recall(self, code: Any) -> Any:
+    def recall(self, code: ir.Value) -> ir.Value:
         """Return, in the present stage, a vector that this stage worked out."""
         owner, present = self._owner, Trace.stage
         if id(code) not in self._slots:
@@ -58,7 +59,7 @@ class _Stage:
 class Stages:
     """A ``with`` statement whose body runs `count` times. `records` has RECORD doubles for each."""
 
-    def __init__(self, count: Any, records: Any) -> None:
+    def __init__(self, count: Int, records: Buffer) -> None:
         self.count, self.records, self.used = count, records, 0
         #: The number of the present turn.
         self.turn = Recomputed(lambda: Trace.stage.turn)
@@ -67,7 +68,7 @@ class Stages:
         Trace.stage = _Stage(self)
         return self
 
-    def __exit__(self, *error: Any) -> None:
+    def __exit__(self, *error: object) -> None:
         stage, Trace.stage = Trace.stage, None
         next(stage.turns, None)
 

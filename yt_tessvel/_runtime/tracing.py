@@ -6,11 +6,11 @@ A `traced` function skips all that. While its caller is compiled, it runs once a
 
 So Python's own loops, lists and ``if`` act while compiling, and are unrolled. What depends on the
 data takes `loop`, `when` or `simd.where`. Integers are int64, numbers are doubles, and a negative
-index does not count from the end.
+index does not count from the end. docs/kernels.md has a worked example.
 """
 
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
@@ -20,10 +20,20 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils, registry
-from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.core.base import BaseContext
+from numba.core.typing.templates import AbstractTemplate, Signature, infer_global
 from numba.extending import lower_builtin, models, register_model
 
-_Function = TypeVar("_Function", bound=Callable[..., Any])
+_Function = TypeVar("_Function", bound=Callable[..., object])
+
+# One function is called with Python's numbers, with numba's and with stand-ins. No type checker can
+# follow that, so these names are for the reader. Each may also be a vector of its kind.
+Int = Any
+Real = Any
+Mask = Any  # a truth value, or one for each lane
+Vec = Any  # always a vector
+Buffer = Any  # an array, which is an `Array` while a function is traced
+Nest = Any  # tuples and lists, to any depth, that hold values
 
 BIT, BYTE, INT16, INT32, INT64 = map(ir.IntType, (1, 8, 16, 32, 64))
 FLOAT, DOUBLE = ir.FloatType(), ir.DoubleType()
@@ -31,16 +41,16 @@ _SCALARS = {BIT: types.boolean, INT64: types.int64, DOUBLE: types.float64}
 
 
 class Trace:
-    """The function being written. numba compiles on one thread at a time."""
+    """The state of the function being traced. One is enough, as numba compiles under a lock."""
 
-    context: Any = None
-    builder: Any = None
+    context: BaseContext = None
+    builder: ir.IRBuilder = None
     checks_bounds = False
-    #: The loop being written, within `stages.Stages`.
+    #: The loop being written, within `stages.Stages`, or None.
     stage: Any = None
 
 
-def builder() -> Any:
+def builder() -> ir.IRBuilder:
     """Return the LLVM builder of the function being written."""
     return Trace.builder
 
@@ -55,22 +65,24 @@ class Lanes(types.Type):
 
 @register_model(Lanes)
 class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Lanes) -> None:
+    """Tells numba that `Lanes` are held as one LLVM vector."""
+
+    def __init__(self, manager: object, kind: Lanes) -> None:
         super().__init__(manager, kind, kind.layout)
 
 
-def element_of(kind: Any) -> Any:
+def element_of(kind: ir.Type) -> ir.Type:
     """Return the LLVM type of one lane of a vector, or the type of a scalar."""
     return getattr(kind, "element", kind)
 
 
-def _type_of(x: Any) -> Any:
+def _type_of(x: Real) -> ir.Type:
     if isinstance(x, Value):
         return x.code.type
     return BIT if isinstance(x, bool) else INT64 if isinstance(x, int | np.integer) else DOUBLE
 
 
-def convert(x: Any, kind: Any) -> Any:
+def convert(x: Real, kind: ir.Type) -> ir.Value:
     """Return the LLVM value of a number or `Value`, converted and broadcast to an LLVM type."""
     build, new = builder(), element_of(kind)
     if not isinstance(x, Value):
@@ -92,7 +104,7 @@ def convert(x: Any, kind: Any) -> Any:
     return build.shuffle_vector(code, kind(ir.Undefined), ir.VectorType(INT32, kind.count)(None))
 
 
-def unify(*operands: Any) -> list[Any]:
+def unify(*operands: Real) -> list[ir.Value]:
     """Return LLVM values of one type: that of a vector if there is one, or else the widest."""
     operands = tuple(Value(x.code) if isinstance(x, Value) else x for x in operands)
     kinds = [_type_of(x) for x in operands]
@@ -105,7 +117,7 @@ def unify(*operands: Any) -> list[Any]:
 def _binary(for_integers: str, for_floats: str = "") -> tuple[Any, Any]:
     """Return an operator's method, and the one with its operands exchanged."""
 
-    def method(a: Any, b: Any) -> Any:
+    def method(a: Real, b: Real) -> Real:
         # Zeros written as integers drop out, which spares the empty parts of sparse vectors.
         if type(b) is int and b == 0 and for_integers in ("add", "sub", "mul"):
             return 0 if for_integers == "mul" else a
@@ -122,7 +134,7 @@ def _binary(for_integers: str, for_floats: str = "") -> tuple[Any, Any]:
 
 
 def _comparison(symbol: str) -> Any:
-    def method(a: Any, b: Any) -> "Value":
+    def method(a: Real, b: Real) -> "Value":
         a, b = unify(a, b)
         if isinstance(element_of(a.type), ir.IntType):
             return Value(builder().icmp_signed(symbol, a, b))
@@ -137,11 +149,11 @@ class Value:
 
     __array_ufunc__ = None
 
-    def __init__(self, code: Any) -> None:
+    def __init__(self, code: ir.Value) -> None:
         self._code, self._stage = code, Trace.stage
 
     @property
-    def code(self) -> Any:
+    def code(self) -> ir.Value:
         """The LLVM value."""
         is_at_hand = self._stage is None or self._stage is Trace.stage
         return self._code if is_at_hand else self._stage.recall(self._code)
@@ -158,11 +170,11 @@ class Value:
     __lt__, __le__, __gt__, __ge__ = map(_comparison, ("<", "<=", ">", ">="))
     __eq__, __ne__ = _comparison("=="), _comparison("!=")
 
-    def __neg__(self) -> Any:
+    def __neg__(self) -> Real:
         is_integer = isinstance(element_of(self.code.type), ir.IntType)
         return 0 - self if is_integer else Value(builder().fneg(self.code, flags=("contract",)))
 
-    def __invert__(self) -> Any:
+    def __invert__(self) -> Real:
         return self ^ Value(convert(-1, self.code.type))
 
     def __bool__(self) -> bool:
@@ -172,7 +184,7 @@ class Value:
 class Array:
     """An array that the kernel will hold. It takes one integer index for each axis."""
 
-    def __init__(self, kind: Any, code: Any) -> None:
+    def __init__(self, kind: types.Array, code: ir.Value) -> None:
         self._kind = kind
         self._parts = Trace.context.make_array(kind)(Trace.context, builder(), code)
 
@@ -187,11 +199,11 @@ class Array:
         return [Value(size) for size in cgutils.unpack_tuple(builder(), self._parts.shape)]
 
     @property
-    def start(self) -> Any:
+    def start(self) -> ir.Value:
         """A pointer to the first entry."""
         return self._parts.data
 
-    def address(self, index: Any, count: int = 1) -> Any:
+    def address(self, index: Int, count: int = 1) -> ir.Value:
         """Return a pointer to `count` entries from ``flat[index]`` on, in a contiguous array."""
         if self._kind.layout != "C":
             raise TypeError(f"a flat index needs a contiguous array, got {self._kind}")
@@ -200,47 +212,47 @@ class Array:
             cgutils.do_boundscheck(Trace.context, builder(), at, self._parts.nitems)
         return builder().gep(self._parts.data, [convert(index, INT64)])
 
-    def read(self, address: Any) -> Any:
+    def read(self, address: ir.Value) -> Real:
         """Return the entry at an address."""
         entry = Trace.context.unpack_value(builder(), self._kind.dtype, address)
         return _wrap(self._kind.dtype, entry)
 
-    def write(self, address: Any, value: Any) -> None:
+    def write(self, address: ir.Value, value: Real) -> None:
         """Set the entry at an address."""
         entry = convert(value, Trace.context.get_value_type(self._kind.dtype))
         Trace.context.pack_value(builder(), self._kind.dtype, entry, address)
 
-    def _locate(self, index: Any) -> Any:
+    def _locate(self, index: Int) -> ir.Value:
         indices = [convert(i, INT64) for i in (index if isinstance(index, tuple) else (index,))]
         if len(indices) != self._kind.ndim:
             raise TypeError(f"expected {self._kind.ndim} indices, got {len(indices)}")
         where = Trace.context, builder(), self._kind, self._parts, indices
         return cgutils.get_item_pointer(*where, boundscheck=Trace.checks_bounds)
 
-    def __getitem__(self, index: Any) -> Any:
+    def __getitem__(self, index: Int) -> Real:
         return self.read(self._locate(index))
 
-    def __setitem__(self, index: Any, value: Any) -> None:
+    def __setitem__(self, index: Int, value: Real) -> None:
         self.write(self._locate(index), value)
 
 
 class Variable:
     """A value that a `loop` or `when` may change. It keeps the type of its first value."""
 
-    def __init__(self, first: Any) -> None:
+    def __init__(self, first: Real) -> None:
         self._slot = cgutils.alloca_once(builder(), _type_of(first))
         self.value = first
 
     @property
-    def value(self) -> Any:
+    def value(self) -> Real:
         return Value(builder().load(self._slot))
 
     @value.setter
-    def value(self, new: Any) -> None:
+    def value(self, new: Real) -> None:
         builder().store(convert(new, self._slot.allocated_type), self._slot)
 
 
-def loop(start: Any, stop: Any, step: int = 1) -> Iterator[Any]:
+def loop(start: Int, stop: Int, step: int = 1) -> Iterator[Int]:
     """Repeat a ``for`` statement's body when the kernel runs.
 
     The body is traced once, so only arrays and a `Variable` carry a result from turn to turn.
@@ -251,24 +263,24 @@ def loop(start: Any, stop: Any, step: int = 1) -> Iterator[Any]:
 
 
 @contextmanager
-def when(condition: Any, likely: bool | None = None) -> Iterator[None]:
+def when(condition: Mask, likely: bool | None = None) -> Iterator[None]:
     """Run a ``with`` statement's body only if a condition holds when the kernel runs."""
     with builder().if_then(convert(condition, BIT), likely):
         yield
 
 
-def values_in(nest: Any) -> list[Value]:
+def values_in(nest: Nest) -> list[Value]:
     """Return each `Value` in some nested tuples and lists, once."""
     if not isinstance(nest, tuple | list):
         return [nest] if isinstance(nest, Value) else []
     return list({id(value): value for part in nest for value in values_in(part)}.values())
 
 
-def refill(nest: Any, read: Callable[[int], Any]) -> Any:
+def refill(nest: Nest, read: Callable[[int], Real]) -> Nest:
     """Return a copy of nested tuples and lists, with read(k) for the k-th of their `values_in`."""
     new = {id(value): read(k) for k, value in enumerate(values_in(nest))}
 
-    def copy(part: Any) -> Any:
+    def copy(part: Nest) -> Nest:
         if not isinstance(part, tuple | list):
             return new.get(id(part), part)
         return getattr(part, "_make", type(part))(map(copy, part))
@@ -276,7 +288,7 @@ def refill(nest: Any, read: Callable[[int], Any]) -> Any:
     return copy(nest)
 
 
-def _wrap(kind: Any, code: Any) -> Any:
+def _wrap(kind: types.Type, code: ir.Value) -> Nest:
     """Return the stand-in for a value of a numba type."""
     if isinstance(kind, types.BaseTuple):
         parts = [_wrap(part, builder().extract_value(code, i)) for i, part in enumerate(kind)]
@@ -290,7 +302,7 @@ def _wrap(kind: Any, code: Any) -> Any:
     return None if kind == types.none else Value(code)
 
 
-def _unwrap(result: Any) -> tuple[Any, Any]:
+def _unwrap(result: Nest) -> tuple[types.Type, ir.Value]:
     """Return the numba type and the LLVM value of what a traced function returned."""
     if result is None:
         return types.none, Trace.context.get_dummy_value()
@@ -305,7 +317,15 @@ def _unwrap(result: Any) -> tuple[Any, Any]:
     return kind, convert(result, layout)
 
 
-def _run(function: Any, context: Any, build: Any, kinds: Any, codes: Any, checks: bool) -> Any:
+def _run(
+    function: Callable[..., Nest],
+    context: BaseContext,
+    build: ir.IRBuilder,
+    kinds: Sequence[types.Type],
+    codes: Sequence[ir.Value],
+    checks: bool,
+) -> tuple[types.Type, ir.Value]:
+    """Trace a function on some LLVM values, and return the type and the value of its result."""
     Trace.context, Trace.builder, Trace.checks_bounds = context, build, checks
     try:
         return _unwrap(function(*map(_wrap, kinds, codes)))
@@ -314,7 +334,7 @@ def _run(function: Any, context: Any, build: Any, kinds: Any, codes: Any, checks
 
 
 @cache
-def _result_type(function: Any, kinds: tuple[Any, ...]) -> Any:
+def _result_type(function: Callable[..., Nest], kinds: Sequence[types.Type]) -> types.Type:
     """Return the numba type of a call's result, from a trace that is thrown away."""
     context = registry.cpu_target.target_context
     signature = ir.FunctionType(ir.VoidType(), [context.get_value_type(kind) for kind in kinds])
@@ -323,22 +343,32 @@ def _result_type(function: Any, kinds: tuple[Any, ...]) -> Any:
     return _run(function, context, build, kinds, scratch.args, False)[0]
 
 
-def _register(function: Any, accepts: Callable[..., bool], patterns: list[tuple[Any, ...]]) -> None:
+def _register(
+    function: Callable[..., Nest],
+    accepts: Callable[..., bool],
+    patterns: Sequence[tuple[object, ...]],
+) -> None:
     """Tell numba to trace a function for the argument types that it accepts."""
     # A result annotated as None or int spares the first of the two traces.
     annotation = getattr(function, "__annotations__", {}).get("return", Any)
     result = types.none if annotation is None else types.int64 if annotation is int else None
 
     class Template(AbstractTemplate):
+        """Gives numba the type of a call."""
+
         key = staticmethod(function)
 
-        def generic(self, kinds: Any, keywords: Any) -> Any:
+        def generic(
+            self, kinds: Sequence[types.Type], keywords: dict[str, types.Type]
+        ) -> Signature | None:
             kinds = tuple(types.unliteral(kind) for kind in kinds)
             if keywords or not accepts(*kinds):
                 return None
             return (result or _result_type(function, kinds))(*kinds)
 
-    def lower(context: Any, build: Any, signature: Any, codes: Any) -> Any:
+    def lower(
+        context: BaseContext, build: ir.IRBuilder, signature: Signature, codes: Sequence[ir.Value]
+    ) -> ir.Value:
         return _run(function, context, build, signature.args, codes, context.enable_boundscheck)[1]
 
     infer_global(function, types.Function(Template))
@@ -353,7 +383,7 @@ def traced(function: _Function) -> _Function:
     return function
 
 
-def _has_lanes(*kinds: Any) -> bool:
+def _has_lanes(*kinds: types.Type) -> bool:
     return any(isinstance(kind, Lanes) for kind in kinds)
 
 

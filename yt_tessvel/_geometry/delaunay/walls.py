@@ -1,13 +1,13 @@
-"""Voronoi walls, from the tetrahedra around each site.
+"""The Voronoi diagram, as the dual of the tetrahedra: its walls, and which corners are joined.
 
 The wall between two sites has a corner at the circumcentre of each tetrahedron on their edge.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._runtime.jit import helper, kernel, traced_kernel
+from ..._runtime.jit import helper, inline, kernel, traced_kernel
 from ..._runtime.simd import (
     bits,
     gather_rows,
@@ -24,11 +24,21 @@ from ..._runtime.simd import (
     store,
     where,
 )
-from ..._runtime.tracing import Array, Variable, loop, traced
-from ..overlap.culling import LEAF
+from ..._runtime.tracing import Array, Int, Variable, Vec, loop, traced
 from ..predicates import FACES, WELL_CONDITIONED, circumcentre, rough_sphere
 from ..space import NOWHERE
-from ..vectors import Point, add, dot, empty_box, precedes, row, set_row, stretch_box, sub
+from ..vectors import (
+    LEAF,
+    Point,
+    add,
+    dot,
+    empty_box,
+    precedes,
+    row,
+    set_row,
+    stretch_box,
+    sub,
+)
 
 
 class Stars(NamedTuple):
@@ -52,15 +62,16 @@ class Walls(NamedTuple):
     corners: np.ndarray
     #: Never quite 0, so that one can divide by them.
     areas: np.ndarray
-    #: A box around each leaf of consecutive walls; see `culling`.
+    #: A box around each leaf of consecutive walls.
     boxes: np.ndarray
 
 
 @traced_kernel
-def _sort_corners(tets: Any, stars: Stars) -> None:
+def _sort_corners(tets: np.ndarray, stars: Stars) -> None:
+    """Fill the stars by a counting sort of the tetrahedra's corners."""
     starts, own = stars.starts, stars.starts.shape[0] - 3
 
-    def sites(t: Any) -> list[Any]:
+    def sites(t: Int) -> list[Int]:
         return [minimum(tets[t, k], own) for k in range(4)]
 
     for t in loop(0, tets.shape[0]):
@@ -85,7 +96,7 @@ def find_stars(tets: np.ndarray, own: int) -> Stars:
 
 
 @traced
-def link_of(tets: Any, place: Any) -> tuple[Any, Any, Any]:
+def link_of(tets: np.ndarray, place: Int) -> tuple[Int, Int, Int]:
     """Return the other three vertices at an item of a star, in positive order after its site."""
     t, k, faces = place >> 2, place & 3, Array.constant(FACES)
     return tets[t, faces[k, 0]], tets[t, faces[k, 1]], tets[t, faces[k, 2]]
@@ -105,20 +116,20 @@ class _Rings(NamedTuple):
     tetrahedron turns from ``links[entry + 1]`` to ``links[entry + 2]``.
     """
 
-    links: Any
-    centres: Any
+    links: np.ndarray
+    centres: np.ndarray
     #: For each four tetrahedra, the bits of those whose centres need exact arithmetic.
-    rough: Any
+    rough: np.ndarray
     #: By entry: the one before it in its neighbour's list, or −1.
-    previous: Any
-    neighbours: Any
+    previous: np.ndarray
+    neighbours: np.ndarray
     #: By vertex: the last entry in its list, or −1; and the ring's entry that turns from it.
-    last: Any
-    leaving: Any
+    last: np.ndarray
+    leaving: np.ndarray
 
 
 @traced
-def _list_star(points: Any, tets: Any, stars: Stars, site: Any, rings: _Rings) -> int:
+def _list_star(points: np.ndarray, tets: np.ndarray, stars: Stars, site: Int, rings: _Rings) -> int:
     """Fill `rings` for a site, and return the number of its neighbours."""
     first, count, p = stars.starts[site], Variable(0), row(points, site)
     size = stars.starts[site + 1] - first
@@ -145,7 +156,7 @@ def _list_star(points: Any, tets: Any, stars: Stars, site: Any, rings: _Rings) -
 
 
 @traced
-def _keep_owned(points: Any, site: Any, shared: Any, rings: _Rings, count: Any) -> int:
+def _keep_owned(points: np.ndarray, site: Int, shared: Int, rings: _Rings, count: Int) -> int:
     """Keep only the neighbours whose walls the site owns, and return how many they are."""
     kept = Variable(0)
     for i in loop(0, count):
@@ -162,7 +173,7 @@ def _keep_owned(points: Any, site: Any, shared: Any, rings: _Rings, count: Any) 
 
 @traced
 def _add_wall(
-    points: Any, site: Any, other: Any, rings: _Rings, size: Any, walls: Walls, w: Any
+    points: np.ndarray, site: Int, other: Int, rings: _Rings, size: Int, walls: Walls, w: Int
 ) -> None:
     """Write the wall towards a neighbour, whose ring has `size` entries in `leaving`."""
     entry, start, p = Variable(rings.last[other]), walls.starts[w], row(points, site)
@@ -189,18 +200,25 @@ def _add_wall(
     )
 
 
-def _turned(vector: Any) -> Any:
+def _turned(vector: Vec) -> Vec:
     return shuffle(vector, vector, [1, 2, 0, 3])
 
 
-def _lanes(vector: Any) -> Point:
+def _lanes(vector: Vec) -> Point:
     return lane_of(vector, 0), lane_of(vector, 1), lane_of(vector, 2)
 
 
 @kernel
 def _fill_walls(
-    points: Any, tets: Any, stars: Stars, sites: Any, shared: int, rings: _Rings, walls: Walls
+    points: np.ndarray,
+    tets: np.ndarray,
+    stars: Stars,
+    sites: tuple[int, int],
+    shared: int,
+    rings: _Rings,
+    walls: Walls,
 ) -> int:
+    """Write the walls that a range of sites own, and return their number."""
     w = 0
     for site in range(sites[0], sites[1]):
         count, first = _list_star(points, tets, stars, site, rings), item(stars.starts, site)
@@ -267,3 +285,57 @@ def cells_box(
             corner = add(p, corner_of(points, p, link_of(tets, stars.items[place])))
             stretch_box(box, 0, corner, corner)
     return box[0]
+
+
+# --------------------------------------------------------------------------------------------------
+# Which tetrahedra share a face, in a tessellation that may wrap around the box.
+
+
+@inline
+def _code(tets: np.ndarray, offsets: np.ndarray, t: int, k: int) -> int:
+    """Return a number for a corner's point and image. No translation changes its differences."""
+    image = (np.int64(offsets[t, k, 0]) * 8 + offsets[t, k, 1]) * 8 + offsets[t, k, 2]
+    return np.int64(tets[t, k]) * 1024 + image + 512
+
+
+@inline
+def _face(tets: np.ndarray, offsets: np.ndarray, number: int) -> tuple[int, int, int]:
+    """Return the first point of face 4·t + k, and its two other corners as seen from that one."""
+    t, k = number >> 2, number & 3
+    a, b = _code(tets, offsets, t, FACES[k, 0]), _code(tets, offsets, t, FACES[k, 1])
+    c = _code(tets, offsets, t, FACES[k, 2])
+    low, high = min(min(a, b), c), max(max(a, b), c)
+    return low >> 10, a + b + c - high - 2 * low, high - low
+
+
+@kernel
+def neighbours(tets: np.ndarray, offsets: np.ndarray, points: int) -> np.ndarray:
+    """Return the tetrahedron opposite each corner of each, or −1 on the hull."""
+    starts, most = np.zeros(points + 2, np.int64), 0
+    for number in range(4 * len(tets)):
+        starts[_face(tets, offsets, number)[0] + 2] += 1
+    for point in range(points):
+        most = max(most, starts[point + 2])
+        starts[point + 2] += starts[point + 1]
+    items = np.empty(4 * len(tets), np.int64)
+    for number in range(len(items)):
+        point = _face(tets, offsets, number)[0] + 1
+        items[starts[point]] = number
+        starts[point] += 1
+    result, slots = np.full((len(tets), 4), -1, tets.dtype), np.empty(most + 1, np.int64)
+    for point in range(points):  # match the faces at each point through a hash table
+        size = starts[point + 1] - starts[point] + 1
+        for slot in range(size):
+            slots[slot] = -1
+        for number in items[starts[point] : starts[point + 1]]:
+            face = _face(tets, offsets, number)
+            slot = (face[1] * 73856093 ^ face[2] * 19349663) % size
+            while slots[slot] >= 0 and _face(tets, offsets, slots[slot]) != face:
+                slot = (slot + 1) % size
+            other, slots[slot] = slots[slot], number
+            if other >= 0:
+                result[number >> 2, number & 3], result[other >> 2, other & 3] = (
+                    other >> 2,
+                    number >> 2,
+                )
+    return result

@@ -3,14 +3,14 @@
 Complex arrays are passed as real ones, with the two parts of each number side by side.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._runtime.jit import traced_kernel
 from ..._runtime.simd import floor, sqrt
-from ..._runtime.tracing import loop, when
-from ..vectors import times
+from ..._runtime.tracing import Int, loop, when
+from ..vectors import Pair, times
 
 
 class Modes(NamedTuple):
@@ -24,13 +24,17 @@ class Modes(NamedTuple):
     mirror_to: np.ndarray
 
 
-def _factor(modes: Modes, i: Any) -> tuple[Any, Any]:
+def _factor(modes: Modes, i: Int) -> Pair:
     return modes.factors[2 * i], modes.factors[2 * i + 1]
 
 
 @traced_kernel
 def fold(
-    spectrum: Any, axes: tuple[Modes, Modes, Modes], window: Any, out: Any, planes: Any
+    spectrum: np.ndarray,
+    axes: tuple[Modes, Modes, Modes],
+    window: np.ndarray,
+    out: np.ndarray,
+    planes: np.ndarray,
 ) -> None:
     """Add some planes of a real field's modes to `out`, each times its factors and the window.
 

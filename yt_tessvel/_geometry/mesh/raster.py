@@ -4,15 +4,15 @@ Both kernels find, in each line of nodes along z, the run that lies in a convex 
 how many nodes they found, and write those that there is room for. Lengths are mostly in steps.
 """
 
-from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._runtime.compaction import append_lanes
 from ..._runtime.jit import kernel, traced_kernel
 from ..._runtime.simd import (
     LANES,
+    append_lanes,
     bits,
     fabs,
     floor,
@@ -25,12 +25,32 @@ from ..._runtime.simd import (
     store_all,
     where,
 )
-from ..._runtime.tracing import Variable, loop, refill, traced, when
+from ..._runtime.tracing import (
+    Int,
+    Mask,
+    Nest,
+    Real,
+    Variable,
+    loop,
+    refill,
+    traced,
+    when,
+)
 from ..delaunay.walls import Stars, corner_of, link_of
-from ..vectors import Point, add, cross, dot, lower, row, scale, sub, upper
+from ..vectors import (
+    Point,
+    add,
+    cross,
+    dot,
+    lower,
+    row,
+    scale,
+    sub,
+    upper,
+)
 
 #: The bound z = a·x + b·y + c as (a, b, c, side), where side is +∞ for a floor, −∞ for a ceiling.
-Plane = tuple[Any, Any, Any, Any]
+Plane = Sequence[Real]
 
 
 class View(NamedTuple):
@@ -61,7 +81,7 @@ def _new_lanes() -> _Lanes:
     return _Lanes(np.empty(48 * LANES), np.empty(LANES, np.int32))
 
 
-def _each_lane(lanes: Any, mask: Any, nest: Any) -> Iterable[Any]:
+def _each_lane(lanes: _Lanes, mask: Mask, nest: Nest) -> Iterable[Nest]:
     """Yield, for each lane that a mask sets, a copy of some nested vectors that holds that lane."""
     store_all(lanes.vectors, 0, nest)
     for k in loop(0, append_lanes(lanes.chosen, 0, bits(mask), 0)):
@@ -80,7 +100,7 @@ def _in_steps(view: View, p: Point) -> Point:
 
 
 @traced
-def _nodes_within(view: View, low: Point, high: Point) -> tuple[Point, Point, Any]:
+def _nodes_within(view: View, low: Point, high: Point) -> tuple[Point, Point, Mask]:
     """Return the first and last nodes in a box, and whether there are any."""
     low, high = _in_steps(view, low), _in_steps(view, high)
     first = upper((-floor(-low[0]), -floor(-low[1]), -floor(-low[2])), view.first)
@@ -89,14 +109,14 @@ def _nodes_within(view: View, low: Point, high: Point) -> tuple[Point, Point, An
 
 
 @traced
-def _plane(normal: Point, offset: Any) -> Plane:
+def _plane(normal: Point, offset: Real) -> Plane:
     """Return the bound on z of the side where offset + normal·(x, y, z) ≥ 0."""
     factor = -1.0 / where(fabs(normal[2]) > 1e-150, normal[2], 1e-150)
     side = where(factor > 0.0, -np.inf, np.inf)
     return normal[0] * factor, normal[1] * factor, offset * factor, side
 
 
-def _wrapped(i: Any, size: Any) -> Any:
+def _wrapped(i: Int, size: Int) -> Real:
     return i - size * floor((i + 0.5) * (1.0 / size))
 
 
@@ -105,8 +125,8 @@ def _paint(
     box: tuple[Point, Point],
     base: Point,
     planes: Callable[[], Iterable[Plane]],
-    value: Callable[[Point, Any], Any],
-    target: tuple[Any, Any, Variable],
+    value: Callable[[Point, Int], Real],
+    target: tuple[_Lanes, Samples, Int],
 ) -> None:
     """Write value(y, column) at the nodes of a box that are within some planes.
 
@@ -154,8 +174,16 @@ def sample_tetrahedra(
 
 @traced_kernel
 def _sample_tetrahedra(
-    points: Any, tets: Any, values: Any, offsets: Any, view: View, out: Any, outer: Any, inner: Any
+    points: np.ndarray,
+    tets: np.ndarray,
+    values: np.ndarray,
+    offsets: np.ndarray,
+    view: View,
+    out: Samples,
+    outer: _Lanes,
+    inner: _Lanes,
 ) -> int:
+    """Find the planes of LANES tetrahedra at a time, and sample those that may hold nodes."""
     count, total = Variable(0), tets.shape[0]
     for start in loop(0, total, LANES):
         numbers = [minimum(start + lane, total - 1) for lane in range(LANES)]
@@ -175,20 +203,25 @@ def _sample_tetrahedra(
     return count.value
 
 
-def _corner(points: Any, tets: Any, numbers: list[Any], corner: int) -> Any:
+def _corner(points: np.ndarray, tets: np.ndarray, numbers: list[Int], corner: int) -> Point:
     """Return one corner of a tetrahedron for each lane."""
     rows = [row(points, tets[t, corner]) for t in numbers]
     return tuple(from_lanes(coordinates) for coordinates in zip(*rows, strict=True))
 
 
 def _paint_tetrahedron(
-    view: View, tets: Any, values: Any, offsets: Any, tetrahedron: Any, target: Any
+    view: View,
+    tets: np.ndarray,
+    values: np.ndarray,
+    offsets: np.ndarray,
+    tetrahedron: tuple[Int, tuple[Point, Point], Point, list[Plane], list[Point]],
+    target: tuple[_Lanes, Samples, Int],
 ) -> None:
     """Sample a tetrahedron. The gradients of its last three barycentric weights are `duals`."""
     t, box, base, planes, duals = tetrahedron
     start, *others = (tets[t, corner] for corner in range(4))
 
-    def value(y: Point, column: Any) -> Any:
+    def value(y: Point, column: Int) -> Real:
         rises = (values[other, column] - values[start, column] for other in others)
         change = sum(dot(dual, y) * rise for dual, rise in zip(duals, rises, strict=True))
         return values[start, column] - offsets[column] + change
@@ -222,6 +255,7 @@ def _sample_cells(
     out: Samples,
     scratch: tuple[np.ndarray, np.ndarray, _Lanes],
 ) -> int:
+    """Find the planes of each Voronoi cell and a box around it, and sample the cell."""
     (planes, seen, lanes), found = scratch, 0
     step = 1 / view.per_step[0], 1 / view.per_step[1], 1 / view.per_step[2]
     for site in range(start, start + len(values)):
@@ -242,13 +276,19 @@ def _sample_cells(
 
 
 @traced
-def _set_plane(planes: Any, k: Any, normal: Point, offset: Any) -> None:
+def _set_plane(planes: np.ndarray, k: Int, normal: Point, offset: Real) -> None:
     for column, number in enumerate(_plane(normal, offset)):
         planes[k, column] = number
 
 
 @traced
-def _paint_cell(view: View, cell: Any, values: Any, which: Any, target: Any) -> int:
+def _paint_cell(
+    view: View,
+    cell: tuple[Point, Point, Point, np.ndarray, Int],
+    values: np.ndarray,
+    which: Int,
+    target: tuple[_Lanes, Samples, Int],
+) -> int:
     """Sample one row of values in a cell, and return the new count of samples.
 
     The cell is its site, the two ends of a box around it, its planes and their number.
@@ -256,7 +296,7 @@ def _paint_cell(view: View, cell: Any, values: Any, which: Any, target: Any) -> 
     (site, low, high, planes, faces), count = cell, Variable(target[2])
     first, last, has_nodes = _nodes_within(view, low, high)
 
-    def each_plane() -> Iterable[Any]:
+    def each_plane() -> Iterable[Sequence[Real]]:
         for k in loop(0, faces):
             yield [planes[k, column] for column in range(4)]
 
@@ -267,7 +307,7 @@ def _paint_cell(view: View, cell: Any, values: Any, which: Any, target: Any) -> 
 
 
 @traced_kernel
-def place_samples(slab: Any, offset: Any, samples: Any, column: Any) -> None:
+def place_samples(slab: np.ndarray, offset: Real, samples: Samples, column: Int) -> None:
     """Write one column of samples to a flat slab of the mesh that starts at node `offset`."""
     for i in loop(0, samples.nodes.shape[0]):
         slab[samples.nodes[i] - offset] = samples.values[i, column]

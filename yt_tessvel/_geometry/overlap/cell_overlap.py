@@ -6,13 +6,127 @@ the cells on its left and taken from those on its right. The same is done to tho
 and then along z. That gives a table of shares, and of first moments, for one tetrahedron.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._runtime.jit import helper, inline, kernel
-from ..vectors import Point, add, lower, row, scale, set_row, sub, upper
-from .slicing import Tet, centroid, positive_piece, signed_piece, signed_pieces, sorted_by_x, turned
+from ..vectors import Point, Tet, Triple, add, lower, row, scale, set_row, sub, upper
+
+# --------------------------------------------------------------------------------------------------
+# The part of a tetrahedron on one side of a plane, as up to three smaller tetrahedra.
+#
+# Each piece comes with its share of the whole. Shares are products of ratios along edges, and never
+# ratios of volumes, so they stay accurate for slivers and are defined for flat tetrahedra too.
+#
+# The plane is always x = level. `turned` brings the next axis to the front.
+
+
+@inline
+def turned(tet: Tet) -> Tet:
+    """Return the corners with their coordinates in the order y, z, x."""
+    a, b, c, d = tet
+    return (a[1], a[2], a[0]), (b[1], b[2], b[0]), (c[1], c[2], c[0]), (d[1], d[2], d[0])
+
+
+@inline
+def _in_order(p: Point, q: Point) -> tuple[Point, Point]:
+    swap = q[0] < p[0]
+    low = min(p[0], q[0]), q[1] if swap else p[1], q[2] if swap else p[2]
+    return low, (max(p[0], q[0]), p[1] if swap else q[1], p[2] if swap else q[2])
+
+
+@inline
+def sorted_by_x(tet: Tet) -> Tet:
+    """Return the corners in order of rising x, as the functions below need them."""
+    a, b = _in_order(tet[0], tet[1])
+    c, d = _in_order(tet[2], tet[3])
+    a, c = _in_order(a, c)
+    b, d = _in_order(b, d)
+    b, c = _in_order(b, c)
+    return a, b, c, d
+
+
+@inline
+def centroid(tet: Tet) -> Point:
+    return scale(add(add(tet[0], tet[1]), add(tet[2], tet[3])), 0.25)
+
+
+@inline
+def _crossing(p: Point, q: Point, level: float) -> tuple[Point, float]:
+    """Return where the edge from p to q meets the plane, and how far along it that is."""
+    t = (level - p[0]) / (q[0] - p[0])
+    return add(p, scale(sub(q, p), t)), t
+
+
+@inline
+def _tip(apex: Point, p: Point, q: Point, r: Point, level: float) -> tuple[Tet, float]:
+    """Return the piece that the plane cuts off around one corner."""
+    (p, s), (q, t), (r, u) = (
+        _crossing(apex, p, level),
+        _crossing(apex, q, level),
+        _crossing(apex, r, level),
+    )
+    return (apex, p, q, r), s * t * u
+
+
+@inline
+def _wedge_piece(tet: Tet, level: float, n: int) -> tuple[Tet, float]:
+    """Return one of the three pieces below a plane that has two corners on each side."""
+    a, b, c, d = tet
+    (ac, s), (ad, t) = _crossing(a, c, level), _crossing(a, d, level)
+    (bc, u), (bd, v) = _crossing(b, c, level), _crossing(b, d, level)
+    if n == 0:
+        return (a, b, ac, ad), s * t
+    if n == 1:
+        return (b, ac, ad, bd), s * (1 - t) * v
+    return (b, ac, bc, bd), (1 - s) * u * v
+
+
+@inline
+def signed_pieces(tet: Tet, level: float) -> int:
+    """Return how many pieces `signed_piece` has, for a level strictly within the tetrahedron."""
+    return 3 if tet[1][0] < level <= tet[2][0] else 1
+
+
+@inline
+def signed_piece(tet: Tet, level: float, n: int) -> tuple[Tet, float]:
+    """Return piece n of what lies below the plane.
+
+    With three corners below, it is the tip above with a negative share. The caller adds the whole.
+    """
+    a, b, c, d = tet
+    if level <= b[0]:
+        return _tip(a, b, c, d, level)
+    if level <= c[0]:
+        return _wedge_piece(tet, level, n)
+    piece, share = _tip(d, a, b, c, level)
+    return piece, -share
+
+
+@inline
+def positive_piece(tet: Tet, level: float, n: int) -> tuple[Tet, float]:
+    """Return piece n, of three, of what lies below any plane. Unused pieces have no share."""
+    a, b, c, d = tet
+    if level >= d[0] or level <= a[0]:
+        return tet, 1.0 if n == 0 and level >= d[0] else 0.0
+    if level <= c[0]:
+        piece, share = signed_piece(tet, level, n)
+        return piece, share if n < signed_pieces(tet, level) else 0.0
+    (ad, s), (bd, t), (cd, u) = (
+        _crossing(a, d, level),
+        _crossing(b, d, level),
+        _crossing(c, d, level),
+    )
+    if n == 0:
+        return (a, b, c, cd), u
+    if n == 1:
+        return (a, b, bd, cd), (1 - u) * t
+    return (a, ad, bd, cd), (1 - u) * (1 - t) * s
+
+
+# --------------------------------------------------------------------------------------------------
+# The table of one tetrahedron's shares in the cells.
 
 #: A tetrahedron that reaches so many cells past the brick is clipped to it first. Otherwise the
 #: rounding errors of its large pieces would swamp the small share of a cell.
@@ -51,14 +165,19 @@ def _slot(cell: float, count: int) -> int:
 
 @inline
 def _planes(tet: Tet, count: int) -> tuple[int, int, int]:
-    """Return the slot that takes the whole of a sorted tetrahedron, and the planes that cut it."""
+    """Return the slot to which a sorted tetrahedron is added whole, and its range of planes."""
     whole = _slot(min(np.floor(tet[2][0]), np.ceil(tet[3][0]) - 1), count)
     return whole, int(max(np.floor(tet[0][0]) + 1, 0)), int(min(np.ceil(tet[3][0]), count + 1))
 
 
 @inline
 def _add_along_z(
-    table: np.ndarray, slots: Any, count: int, tet: Tet, share: float, moments: Any
+    table: np.ndarray,
+    slots: tuple[int, int, int, int],
+    count: int,
+    tet: Tet,
+    share: float,
+    moments: np.ndarray | None,
 ) -> None:
     """Add a piece to two columns of the table, and take it from two others.
 
@@ -86,7 +205,13 @@ def _add_along_z(
 
 @helper
 def _add_along_y(
-    table: np.ndarray, plus: int, minus: int, counts: Any, tet: Tet, share: float, moments: Any
+    table: np.ndarray,
+    plus: int,
+    minus: int,
+    counts: Triple,
+    tet: Tet,
+    share: float,
+    moments: np.ndarray | None,
 ) -> None:
     """Add a piece to the slab `plus` of the table, and take it from the slab `minus`."""
     _, ny, nz = counts
@@ -104,7 +229,9 @@ def _add_along_y(
 
 
 @helper
-def _add_along_x(table: np.ndarray, counts: Any, tet: Tet, share: float, moments: Any) -> None:
+def _add_along_x(
+    table: np.ndarray, counts: Triple, tet: Tet, share: float, moments: np.ndarray | None
+) -> None:
     """Add a tetrahedron to a table of `counts` cells, whose corner is the origin."""
     tet, nx = sorted_by_x(tet), counts[0]
     whole, first, stop = _planes(tet, nx)
@@ -124,7 +251,9 @@ def _mirrored(tet: Tet) -> Tet:
 
 
 @helper
-def _add_clipped(table: np.ndarray, counts: Any, tet: Tet, stack: np.ndarray, moments: Any) -> None:
+def _add_clipped(
+    table: np.ndarray, counts: Triple, tet: Tet, stack: np.ndarray, moments: np.ndarray | None
+) -> None:
     """Add a far larger tetrahedron, as its pieces within a cell's width of the table's cells.
 
     Each entry of the stack is four corners, then the share and how many of six planes have cut it.
@@ -163,7 +292,13 @@ def _span(low: float, high: float, size: int) -> tuple[int, int, float]:
 
 @inline
 def _add_to_cell(
-    brick: Brick, cell: Any, weights: np.ndarray, slopes: Any, t: int, share: float, moment: Point
+    brick: Brick,
+    cell: Triple,
+    weights: np.ndarray,
+    slopes: np.ndarray | None,
+    t: int,
+    share: float,
+    moment: Point,
 ) -> None:
     i, j, k = cell
     for c in range(brick.sums.shape[3]):

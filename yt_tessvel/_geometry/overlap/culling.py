@@ -9,12 +9,11 @@ Tests of what a ball holds are rough: they are made in float32, with a margin fo
 What they leave in doubt counts as cut, and is measured in float64.
 """
 
-from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._runtime.compaction import append_marked, store_marks
 from ..._runtime.jit import traced_kernel
 from ..._runtime.simd import (
     BYTE_LANES,
@@ -22,6 +21,7 @@ from ..._runtime.simd import (
     ROUGH_LANES,
     aligned,
     aligned_as,
+    append_marked,
     fabs,
     gather_rows,
     item,
@@ -31,9 +31,11 @@ from ..._runtime.simd import (
     rough_splat,
     splat,
     store,
+    store_marks,
 )
-from ..._runtime.tracing import Variable, loop, traced, when
+from ..._runtime.tracing import Int, Mask, Real, Variable, Vec, loop, traced, when
 from ..vectors import (
+    LEAF,
     Point,
     add,
     box_corners,
@@ -47,8 +49,9 @@ from ..vectors import (
     upper,
 )
 
-LEAF = 16
-_FAN = 8
+_FAN = 8  # the children of a node
+#: An array of rows, the number of one of them, and the factor by which to multiply it.
+Term = tuple[np.ndarray, Int, Real]
 
 
 class Level(NamedTuple):
@@ -77,7 +80,7 @@ class Cuts(NamedTuple):
     balls: np.ndarray
 
     def room(self) -> int:
-        """Return a length for arrays that hold any one list, with a vector of bytes to spare."""
+        """Return a length for scratch arrays: the longest list, and a vector of bytes to spare."""
         return (int(np.diff(self.starts).max()) // BYTE_LANES + 2 | 1) * BYTE_LANES
 
 
@@ -96,7 +99,7 @@ def unset_rows(count: int, used: int) -> np.ndarray:
     return aligned(count * padded(used), np.empty).reshape(count, padded(used))
 
 
-def clear_row(rows: Any, i: Any) -> None:
+def clear_row(rows: np.ndarray, i: Int) -> None:
     """Set one row of weights or sums to zero."""
     for k in columns(rows.shape[1]):
         store(rows, i * rows.shape[1] + k, splat(0.0))
@@ -105,7 +108,7 @@ def clear_row(rows: Any, i: Any) -> None:
 USUAL_WIDTH = padded(9)  # of the velocity gradient alone
 
 
-def each_width(rows: Any) -> Iterator[Any]:
+def each_width(rows: np.ndarray) -> Iterator[Int]:
     """Trace a ``for`` statement's body twice: unrolled for the usual width of rows, and for any."""
     width = rows.shape[1]
     with when(width == USUAL_WIDTH):
@@ -114,12 +117,12 @@ def each_width(rows: Any) -> Iterator[Any]:
         yield width
 
 
-def columns(width: Any) -> Iterable[Any]:
+def columns(width: Int) -> Iterable[Int]:
     """Return the first column of each vector in a row."""
     return range(0, width, LANES) if isinstance(width, int) else loop(0, width, LANES)
 
 
-def add_terms(sums: Any, ball: Any, width: Any, terms: list[tuple[Any, Any, Any]]) -> None:
+def add_terms(sums: np.ndarray, ball: Int, width: Int, terms: list[Term]) -> None:
     """Add ``rows[i] * factor`` to ``sums[ball]`` for each term (rows, i, factor)."""
     for k in columns(width):
         total = load(sums, ball * width + k)
@@ -129,13 +132,13 @@ def add_terms(sums: Any, ball: Any, width: Any, terms: list[tuple[Any, Any, Any]
 
 
 @traced
-def add_row(sums: Any, ball: Any, weights: Any, element: Any, factor: Any) -> None:
+def add_row(sums: np.ndarray, ball: Int, weights: np.ndarray, element: Int, factor: Real) -> None:
     """Add ``weights[element] * factor`` to ``sums[ball]``."""
     add_terms(sums, ball, sums.shape[1], [(weights, element, factor)])
 
 
 @traced_kernel
-def _bound_leaves(points: Any, elements: Any, boxes: Any) -> None:
+def _bound_leaves(points: np.ndarray, elements: np.ndarray, boxes: np.ndarray) -> None:
     corners = elements.shape[1]
     for leaf in loop(0, boxes.shape[0]):
         empty_box(boxes, leaf)
@@ -154,7 +157,7 @@ def leaf_boxes(points: np.ndarray, elements: np.ndarray) -> np.ndarray:
 
 
 @traced_kernel
-def _add_groups(rows: Any, size: Any, totals: Any) -> None:
+def _add_groups(rows: np.ndarray, size: Int, totals: np.ndarray) -> None:
     for width in each_width(rows):
         for group in loop(0, totals.shape[0]):
             for k in columns(width):
@@ -177,12 +180,19 @@ def build_hierarchy(leaves: np.ndarray, weights: np.ndarray) -> list[Level]:
         boxes = np.hstack([low[:, :3], high[:, 3:]])
 
 
-def middle_of(cuts: Any, node: Any) -> Point:
+def middle_of(cuts: Cuts, node: Int) -> Point:
     """Return the middle of a node's box, which is the origin of the rough tests in it."""
     return scale(add(*box_corners(cuts.boxes, node)), 0.5)
 
 
-def fetch(balls: Any, cuts: Any, node: Any, near: Any, rows_of: Any, copies: Any = None) -> None:
+def fetch(
+    balls: Balls,
+    cuts: Cuts,
+    node: Int,
+    near: np.ndarray,
+    rows_of: Callable[[Point, Vec, Real], list[Vec]],
+    copies: np.ndarray | None = None,
+) -> None:
     """Fill the float32 rows of `near` with a column for each ball that may cut a node.
 
     The first three rows are the centre y, from the node's middle. `rows_of(y, radius, extent)`
@@ -203,49 +213,51 @@ def fetch(balls: Any, cuts: Any, node: Any, near: Any, rows_of: Any, copies: Any
     store(near, count, rough_splat(np.nan, BYTE_LANES))
 
 
-def vectors_for(count: Any, lanes: int) -> Any:
+def vectors_for(count: Int, lanes: int) -> Int:
     """Return how many vectors of so many lanes some items fill."""
     return count + lanes - 1 >> lanes.bit_length() - 1
 
 
-def rough_columns(near: Any, vector: Any, rows: int, lanes: int = ROUGH_LANES) -> list[Any]:
+def rough_columns(near: np.ndarray, vector: Int, rows: int, lanes: int = ROUGH_LANES) -> list[Vec]:
     """Return one rough vector of each of the first rows that `fetch` filled."""
     return [load(near, k * near.shape[1] + vector * lanes, lanes) for k in range(rows)]
 
 
-def taxicab(y: Point) -> Any:
+def taxicab(y: Point) -> Real:
     """Return the sum of the sizes of the components, which is a cheap bound on a length."""
     return fabs(y[0]) + fabs(y[1]) + fabs(y[2])
 
 
-def append_balls(array: Any, start: Any, marks: Any, cuts: Any, node: Any) -> Any:
+def append_balls(array: np.ndarray, start: Int, marks: np.ndarray, cuts: Cuts, node: Int) -> Int:
     """Append the marked balls of a node's list to array[:start], and return the new length."""
     first = cuts.starts[node]
 
-    def numbers(i: Any) -> Any:
+    def numbers(i: Int) -> Vec:
         return load(cuts.balls, first + i, ROUGH_LANES)
 
     return append_marked(array, start, marks, cuts.starts[node + 1] - first, numbers)
 
 
-def _test_box(low: Point, high: Point, near: list[Any]) -> tuple[Any, Any]:
+def _test_box(low: Point, high: Point, near: list[Vec]) -> tuple[Mask, Mask]:
     """Return the lanes of a rough vector of balls that surely hold a box, and that may cut it."""
     x, y, z, inner, outer = near
     sides = list(zip(sub(low, (x, y, z)), sub((x, y, z), high), strict=True))
-    far: Any = [minimum(*pair) for pair in sides]
-    gap: Any = [maximum(0.0, maximum(*pair)) for pair in sides]
+    far: list[Vec] = [minimum(*pair) for pair in sides]
+    gap: list[Vec] = [maximum(0.0, maximum(*pair)) for pair in sides]
     holds = dot(far, far) < inner
     return holds, (dot(gap, gap) <= outer) & ~holds
 
 
-def _bounds(y: Point, radius: Any, extent: Any) -> list[Any]:
-    """Return squared radii that are surely too small, and surely too large."""
+def _bounds(y: Point, radius: Real, extent: Real) -> list[Vec]:
+    """Return a lower and an upper bound on the squared radius, which allow for float32."""
     error = 4e-7 * (taxicab(y) + extent + radius) + 1e-17
     return [r * r for r in (maximum(radius - error, 0.0), radius + error)]
 
 
 @traced_kernel
-def _cull_level(balls: Balls, totals: Any, above: Cuts, below: Cuts, scratch: Any) -> None:
+def _cull_level(
+    balls: Balls, totals: np.ndarray, above: Cuts, below: Cuts, scratch: tuple[np.ndarray, ...]
+) -> None:
     """Hand the balls that may cut each node of one level on to its children."""
     near, holding, cutting, holders = scratch
     for parent in loop(0, above.boxes.shape[0]):
@@ -267,7 +279,7 @@ def _cull_level(balls: Balls, totals: Any, above: Cuts, below: Cuts, scratch: An
 
 
 def cull(tree: list[Level], balls: Balls) -> Cuts:
-    """Add the totals of the boxes that each ball holds, and return what is left to do."""
+    """Add the totals of the boxes that each ball holds, and list the balls that cut each leaf."""
     count = len(balls.spheres)
     everyone = np.arange(count + ROUGH_LANES, dtype=np.uint32) % count
     cuts = Cuts(tree[0].boxes, np.array([0, count]), everyone)
@@ -283,8 +295,8 @@ def cull(tree: list[Level], balls: Balls) -> Cuts:
 
 
 @traced_kernel
-def collect(totals: Any, numbers: Any, sums: Any) -> None:
-    """Do ``totals[:, numbers] += sums.T``, where numbers may repeat."""
+def collect(totals: np.ndarray, numbers: np.ndarray, sums: np.ndarray) -> None:
+    """Add row i of `sums` to column ``numbers[i]`` of `totals`. Numbers may repeat."""
     for k in loop(0, totals.shape[0]):
         for ball in loop(0, numbers.shape[0]):
             totals[k, numbers[ball]] += sums[ball, k]

@@ -3,28 +3,37 @@
 `values` has a row for each point. The gradient of its column c fills weights 3c to 3c + 2.
 """
 
-from typing import Any
-
 import numpy as np
 
 from ..._runtime.jit import kernel, traced_kernel
 from ..._runtime.simd import sqrt
-from ..._runtime.tracing import loop
+from ..._runtime.tracing import Real, loop
 from ..delaunay.walls import Walls
 from ..predicates import orientation
-from ..vectors import add, cross, dot, edges_from_first, row, scale, set_row, sub
+from ..vectors import (
+    add,
+    cross,
+    dot,
+    edges_from_first,
+    row,
+    scale,
+    set_row,
+    sub,
+)
 from .culling import clear_row, unset_rows
 
 
 @traced_kernel
-def _fill_tet_gradients(points: Any, tets: Any, values: Any, weights: Any) -> None:
+def _fill_tet_gradients(
+    points: np.ndarray, tets: np.ndarray, values: np.ndarray, weights: np.ndarray
+) -> None:
     for t in loop(0, tets.shape[0]):
         clear_row(weights, t)
         u, v, w = edges_from_first(points, tets, t)
         vertices, normals = [tets[t, k] for k in range(4)], (cross(v, w), cross(w, u), cross(u, v))
         for column in loop(0, values.shape[1]):
             first, *others = (values[vertex, column] for vertex in vertices)
-            changes: Any = [(value - first) * (1 / 6) for value in others]
+            changes: list[Real] = [(value - first) * (1 / 6) for value in others]
             for axis, components in enumerate(zip(*normals, strict=True)):
                 weights[t, 3 * column + axis] = dot(components, changes)
 
@@ -47,7 +56,9 @@ def tet_volumes(points: np.ndarray, tets: np.ndarray) -> np.ndarray:
 
 
 @traced_kernel
-def _fill_wall_gradients(points: Any, walls: Walls, values: Any, weights: Any) -> None:
+def _fill_wall_gradients(
+    points: np.ndarray, walls: Walls, values: np.ndarray, weights: np.ndarray
+) -> None:
     for w in loop(0, weights.shape[0]):
         clear_row(weights, w)
         a, b = walls.pairs[w, 0], walls.pairs[w, 1]

@@ -1,21 +1,21 @@
 """The overlaps in which one party is a point: particles in balls, and centres in tetrahedra."""
 
-from typing import Any
-
 import numpy as np
 
 from ..._runtime.jit import helper, kernel, traced_kernel
 from ..._runtime.simd import LANES, gather_rows, integers, item, minimum, splat, store, where
 from ..._runtime.tracing import Variable, loop, when
 from ..predicates import orientation_with
-from ..vectors import Point, add, dot, row, scale, sub
+from ..vectors import Point, Tet, add, dot, row, scale, sub
 from .culling import LEAF, Balls, Cuts, add_row
-from .leaf_sums import SparseSums
-from .leaves import Leaf
+from .leaves import Leaf, SparseSums
 
 
 @traced_kernel
-def _add_points(points: Any, weights: Any, balls: Balls, cuts: Cuts, scratch: Leaf) -> None:
+def _add_points(
+    points: np.ndarray, weights: np.ndarray, balls: Balls, cuts: Cuts, scratch: Leaf
+) -> None:
+    """Note which points of each leaf the balls near it hold, and add their weights."""
     for leaf in loop(0, cuts.boxes.shape[0]):
         start, count = cuts.starts[leaf], cuts.starts[leaf + 1] - cuts.starts[leaf]
         with when(count > 0):
@@ -37,7 +37,7 @@ def add_points(points: np.ndarray, weights: np.ndarray, balls: Balls, cuts: Cuts
 
 
 @helper
-def _holds(corners: Any, p: Point, slack: float) -> bool:
+def _holds(corners: Tet, p: Point, slack: float) -> bool:
     """Return whether p is in a closed tetrahedron, or within `slack` of one of its corners."""
     for corner in corners:
         if dot(sub(p, corner), sub(p, corner)) <= slack * slack:
@@ -50,7 +50,12 @@ def _holds(corners: Any, p: Point, slack: float) -> bool:
 
 @kernel
 def add_at_centres(
-    points: np.ndarray, tets: np.ndarray, weights: np.ndarray, slopes: Any, balls: Balls, cuts: Cuts
+    points: np.ndarray,
+    tets: np.ndarray,
+    weights: np.ndarray,
+    slopes: np.ndarray | None,
+    balls: Balls,
+    cuts: Cuts,
 ) -> None:
     """Add the weights of each tetrahedron that holds a centre; see `add_tetrahedra`.
 

@@ -10,18 +10,17 @@ The chords, reversed, then stand in for the stretches at half the cost.
 """
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._runtime.compaction import append_marked
 from ..._runtime.jit import traced_kernel
 from ..._runtime.simd import (
     LANES,
     ROUGH_LANES,
-    Vec,
     align_stack,
     aligned,
+    append_marked,
     atan2,
     bits,
     fabs,
@@ -39,9 +38,19 @@ from ..._runtime.simd import (
     store_all,
     where,
 )
-from ..._runtime.tracing import Variable, loop, refill, when
+from ..._runtime.tracing import Int, Real, Variable, Vec, loop, refill, when
 from ..delaunay.walls import Walls
-from ..vectors import Point, add, cross, dot, either, scale, sub, times, unit
+from ..vectors import (
+    Point,
+    add,
+    cross,
+    dot,
+    either,
+    scale,
+    sub,
+    times,
+    unit,
+)
 from .culling import (
     LEAF,
     Balls,
@@ -50,8 +59,7 @@ from .culling import (
     rough_columns,
     vectors_for,
 )
-from .leaf_sums import LeafSums
-from .leaves import Leaf, mark, open_leaf, power_form, rough_power
+from .leaves import Leaf, LeafSums, mark, open_leaf, power_form, rough_power
 
 _MOST_CORNERS = 60  # with more, a product of their turns could leave the range of a double
 _USUAL_CORNERS = 6
@@ -63,13 +71,13 @@ _RECORD = 7 * LANES
 class _Work(NamedTuple):
     """Scratch arrays for LANES walls. Those for corners have a row of vectors for each."""
 
-    planes: Any
-    forms: Any
-    edges: Any
+    planes: np.ndarray
+    forms: np.ndarray
+    edges: np.ndarray
     #: For each vector of balls that cut a wall: their places in the leaf, a record, and the wall.
-    numbers: Any
-    records: Any
-    owners: Any
+    numbers: np.ndarray
+    records: np.ndarray
+    owners: np.ndarray
 
 
 class _Plane(NamedTuple):
@@ -78,18 +86,18 @@ class _Plane(NamedTuple):
     origin: Point
     axes: list[Point]  # the last is normal to the wall
     #: The middle of a rectangle around the wall, and the square of its diagonal.
-    middle: list[Any]
-    span: Any
+    middle: list[Real]
+    span: Real
 
 
 class _Edge(NamedTuple):
     """An edge in its wall's plane: its direction, its distance from the origin, and its ends."""
 
-    x: Any
-    y: Any
-    offset: Any
-    start: Any
-    stop: Any
+    x: Real
+    y: Real
+    offset: Real
+    start: Real
+    stop: Real
 
 
 def _edge(a: tuple[Vec, Vec], b: tuple[Vec, Vec]) -> _Edge:
@@ -104,8 +112,10 @@ def _edge(a: tuple[Vec, Vec], b: tuple[Vec, Vec]) -> _Edge:
     return _Edge(x, y, offset, start, maximum(x * b[0] + y * b[1], start))
 
 
-def _lay_flat(points: Any, walls: Walls, some: list[Any], middle: Point, work: _Work) -> _Plane:
-    """Fill `planes`, `forms` and `edges` for one wall in each lane."""
+def _lay_flat(
+    points: np.ndarray, walls: Walls, some: list[Int], middle: Point, work: _Work
+) -> _Plane:
+    """Find the planes of one wall in each lane, and keep their corners and edges in `work`."""
     site, other = (gather_rows(points, [walls.pairs[w, k] for w in some], 3) for k in range(2))
     normal, origin = unit(sub(other, site)), scale(add(site, other), 0.5)
     across = unit(cross(normal, either(fabs(normal[0]) < 0.7, (1.0, 0.0, 0.0), (0.0, 1.0, 0.0))))
@@ -113,7 +123,7 @@ def _lay_flat(points: Any, walls: Walls, some: list[Any], middle: Point, work: _
     starts = [walls.starts[w] for w in some]
     counts = [walls.starts[w + 1] - start for w, start in zip(some, starts, strict=True)]
 
-    def corner(k: Any) -> Point:
+    def corner(k: Int) -> Point:
         at = [start + where(k < n, k, 0) for start, n in zip(starts, counts, strict=True)]
         return gather_rows(walls.corners, at, 3)
 
@@ -133,13 +143,13 @@ def _lay_flat(points: Any, walls: Walls, some: list[Any], middle: Point, work: _
     return plane
 
 
-def _plane_of(work: _Work, w: Any, form: _Plane) -> _Plane:
-    """Return wall w's lane of the planes that `_lay_flat` kept."""
+def _plane_of(work: _Work, w: Int, form: _Plane) -> _Plane:
+    """Return the plane of wall w, from those that `_lay_flat` kept."""
     return refill(form, lambda k: item(work.planes, k * LANES + (w & LANES - 1)))
 
 
 def _choose_balls(
-    scratch: Leaf, count: Any, work: _Work, w: Any, plane: _Plane, corners: Any
+    scratch: Leaf, count: Int, work: _Work, w: Int, plane: _Plane, corners: Int
 ) -> None:
     """Mark the balls that hold wall w, and those that may cut it.
 
@@ -147,7 +157,7 @@ def _choose_balls(
     """
     lane, level = w & LANES - 1, dot(plane.origin, plane.axes[2])
 
-    def form(k: Any) -> list[Any]:
+    def form(k: Int) -> list[Real]:
         return [item(work.forms, (4 * k + j) * LANES + lane) for j in range(4)]
 
     usual = [form(minimum(k, corners - 1)) for k in range(_USUAL_CORNERS)]
@@ -166,7 +176,7 @@ def _choose_balls(
         mark(scratch, vector, w, holds, cuts)
 
 
-def _append_cuts(scratch: Leaf, count: Any, work: _Work, start: Any) -> Any:
+def _append_cuts(scratch: Leaf, count: Int, work: _Work, start: Int) -> Int:
     """Append the places of the marked balls to ``numbers[:start]``, and return the new length."""
     places = integers(lane_numbers(ROUGH_LANES))
     end = append_marked(work.numbers, start, scratch.marks, count, lambda i: places + i)
@@ -174,7 +184,7 @@ def _append_cuts(scratch: Leaf, count: Any, work: _Work, start: Any) -> Any:
     return end
 
 
-def _edges(work: _Work, w: Any, corners: Any) -> Iterator[_Edge]:
+def _edges(work: _Work, w: Int, corners: Int) -> Iterator[_Edge]:
     """Loop over the edges of wall w."""
     for k in loop(0, corners):
         yield _Edge(*(item(work.edges, (5 * k + j) * LANES + (w & LANES - 1)) for j in range(5)))
@@ -186,7 +196,7 @@ def _seen_from(edge: _Edge, x: Vec, y: Vec) -> tuple[Vec, Vec, Vec]:
     return edge.offset - x * edge.y + y * edge.x, edge.start - along, edge.stop - along
 
 
-def _record(work: _Work, vector: Any) -> list[Vec]:
+def _record(work: _Work, vector: Int) -> list[Vec]:
     return [load(work.records, vector * _RECORD + at) for at in range(0, _RECORD, LANES)]
 
 
@@ -226,16 +236,16 @@ def _sum_stretches(edges: Iterator[_Edge], rho2: Vec, x: Vec, y: Vec) -> list[Ve
 def _record_wall(
     scratch: Leaf,
     work: _Work,
-    vectors: tuple[Any, Any],
-    count: Any,
-    w: Any,
+    vectors: tuple[Int, Int],
+    count: Int,
+    w: Int,
     plane: _Plane,
-    corners: Any,
+    corners: Int,
 ) -> None:
     """Fill the records of the `count` balls that may cut wall w, in a range of vectors."""
     any_close = Variable(0)
 
-    def close(record: list[Vec]) -> Any:
+    def close(record: list[Vec]) -> Int:
         is_close = (record[3] > 0.0) & (record[6] * plane.span >= 1 / 0.3)
         return bits(is_close) | (corners > _MOST_CORNERS)
 
@@ -260,8 +270,15 @@ def _record_wall(
 
 
 def _add_leaf(
-    points: Any, walls: Walls, weights: Any, balls: Balls, cuts: Cuts, leaf: Any, arrays: Any
+    points: np.ndarray,
+    walls: Walls,
+    weights: np.ndarray,
+    balls: Balls,
+    cuts: Cuts,
+    leaf: Int,
+    arrays: tuple[Leaf, _Work],
 ) -> None:
+    """Add the walls of one leaf to the sums of the balls near it, LANES walls at a time."""
     scratch, work = arrays
     open_leaf(scratch, balls, cuts, leaf)
     sums, middle = LeafSums(scratch, balls, cuts, leaf, weights), middle_of(cuts, leaf)
@@ -293,7 +310,12 @@ def _add_leaf(
 
 @traced_kernel
 def _add_walls(
-    points: Any, walls: Walls, weights: Any, balls: Balls, cuts: Cuts, arrays: Any
+    points: np.ndarray,
+    walls: Walls,
+    weights: np.ndarray,
+    balls: Balls,
+    cuts: Cuts,
+    arrays: tuple[Leaf, _Work],
 ) -> None:
     align_stack()
     for leaf in loop(0, cuts.boxes.shape[0]):

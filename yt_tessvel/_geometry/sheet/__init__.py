@@ -1,1 +1,0 @@
-"""Kernels for tetrahedra that overlap, as those of the phase-space sheet do."""
