@@ -150,7 +150,7 @@ class _RootCalls:
         self.calls += 1
         since, other, announced, warned = time.monotonic(), None, False, self._comm.rank > 1
         while True:
-            while self._comm.iprobe(0, _OUTCOME_TAG):
+            while self._has_come(_OUTCOME_TAG):
                 call, done, failure = self._comm.recv(None, 0, _OUTCOME_TAG)
                 if done is None and call == self.calls:  # dismissed
                     raise failure
@@ -171,8 +171,12 @@ class _RootCalls:
                 warned = True
                 ytLogger.warning(f"Still waiting for rank 0 to {task}. It must make the same call.")
 
+    def _has_come(self, tag: int) -> bool:
+        # Open MPI's first probe may only fetch a message, which the second then finds.
+        return self._comm.iprobe(tag=tag) or self._comm.iprobe(tag=tag)
+
     def _listen(self) -> None:
-        while self._comm.iprobe(tag=_WAITING_TAG):
+        while self._has_come(_WAITING_TAG):
             rank, call, task = self._comm.recv(tag=_WAITING_TAG)
             self._waiting[rank] = call, task
 
@@ -201,5 +205,8 @@ def _end_root_calls() -> None:
     is_leader = wrapper is not None and wrapper.rank == 0 and os.getpid() == _PROCESS
     if is_leader and not sys.modules["mpi4py.MPI"].Is_finalized():
         calls = _calls_on(wrapper)
-        time.sleep(2 if calls.calls > calls.settled else 0.5)  # for ranks that are a little late
-        calls.dismiss("has ended")
+        # Some ranks may be a little late, and are likelier to call if the root has just done so.
+        deadline = time.monotonic() + (2 if calls.calls > calls.settled else 0.5)
+        while time.monotonic() < deadline:
+            time.sleep(0.01)
+            calls.dismiss("has ended")
