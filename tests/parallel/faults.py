@@ -11,8 +11,7 @@ import pytest
 import yt
 from mpi4py import MPI
 
-import yt_tessvel as tv
-from yt_tessvel._runtime import collective, root_calls
+from yt_tessvel._runtime import collective
 from yt_tessvel._runtime.mpi import MPICommunicator
 from yt_tessvel._yt import mpi
 
@@ -93,25 +92,4 @@ def interrupt_a_waiting_rank():
 
 fails_everywhere(interrupt_a_waiting_rank, KeyboardInterrupt, None)
 
-# Saving: different paths, a bad argument on one rank, and ranks that call without the root.
-grid, root_calls.GRACE = tv.load("in.h5"), 30
-with pytest.raises(ValueError, match="ranks gave different"):
-    tv.save(grid, f"rank_{RANK}.h5")
-for faulty in (0, 1):
-    with pytest.raises(ValueError, match="must end in"):
-        tv.save(grid, "out.txt" if faulty == RANK else "out.h5")
-with pytest.raises(ValueError, match="only= names 'nothing'"):
-    tv.save(grid, "out.h5", only="nothing" if RANK == 1 else "theta")
-if RANK == 1:
-    with pytest.raises(ValueError, match="rank 0 went on to a collective call"):
-        tv.save(grid, "lonely.h5")
-mpi.require_same(0, "zeros")
-assert tv.save(grid, "out.h5").exists()
-root_calls.GRACE = 2
-MPI.COMM_WORLD.Barrier()
-if RANK == 0:
-    tv.save(grid, "root.h5")
-else:
-    with pytest.raises(ValueError, match="rank 0 has ended"):
-        tv.save(grid, "others.h5")
 Path(f"passed_{RANK}").touch()

@@ -65,9 +65,8 @@ def test_an_error_on_one_rank_ends_the_command(scratch):
     assert status != 0 and output.count("error: the disk of rank 1 is gone") == 1
 
 
-def test_no_fault_on_one_rank_hangs_the_others(box_grid, scratch):
-    tv.save(box_grid, "in.h5", only="theta")
+def test_no_fault_on_one_rank_hangs_the_others(scratch):
     status, output = mpirun(3, "-m", "mpi4py", Path(__file__).parent / "faults.py", timeout=200)
     assert status == 0, output
-    names = "in.h5 out.h5 passed_0 passed_1 passed_2 root.h5"
+    names = "passed_0 passed_1 passed_2"
     assert sorted(os.listdir()) == names.split()

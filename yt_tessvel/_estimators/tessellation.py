@@ -9,8 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._geometry.delaunay.blocks import Block, Ghosts, guard_points, reaching, tessellate_block
-from .._geometry.delaunay.ghosts import points_in_spheres, reach_of
+from .._geometry.delaunay.blocks import (
+    Block,
+    Ghosts,
+    guard_points,
+    points_in_spheres,
+    reach_of,
+    reaching,
+    tessellate_block,
+)
 from .._geometry.delaunay.triangulation import Workspace
 from .._geometry.delaunay.walls import Stars, Walls, find_stars, find_walls
 from .._geometry.kdtree import select

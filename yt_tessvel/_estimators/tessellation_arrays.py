@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._geometry.delaunay.adjacency import neighbours
+from .._geometry.delaunay.walls import neighbours
 from .._geometry.overlap.integrals import tet_volumes
 from .job import LoadedParticles
 from .methods.delaunay import Delaunay

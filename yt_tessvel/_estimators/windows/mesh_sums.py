@@ -5,8 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..._geometry.mesh.deposit import spreader
-from ..._geometry.mesh.quadrature import gauss_rules, point_masses
+from ..._geometry.mesh.deposit import gauss_rules, point_masses, spreader
 from ..._runtime.communicator import Communicator
 from ..._runtime.thread_pool import checkpoint
 from .. import fourier

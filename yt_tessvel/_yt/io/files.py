@@ -75,18 +75,16 @@ def save(
     'theta.h5'
     """
 
-    def prepare() -> tuple[str, Callable[[], None]]:
-        fill, target = _contents(grid, only), grid_path(path)
+    target = grid_path(path)
 
-        def write() -> None:
-            check_output(target, overwrite)
-            with new_file(target, overwrite) as writer:
-                fill(writer)
+    def write() -> None:
+        fill = _contents(grid, only)
+        check_output(target, overwrite)
+        with new_file(target, overwrite) as writer:
+            fill(writer)
 
-        return f"save {target} with overwrite={overwrite}", write
-
-    mpi.on_root(prepare)
-    return grid_path(path)
+    mpi.on_root(f"save {target}", write)
+    return target
 
 
 def load(path: PathName) -> Any:

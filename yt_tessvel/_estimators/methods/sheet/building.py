@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._errors import TooFewParticles, option
-from ...._geometry.sheet.tetrahedra import CUBE, group_boxes
+from ...._geometry.sheet import CUBE, group_boxes
 from ...job import LoadedParticles
 from ...request import Subsample
 from . import layouts

@@ -12,7 +12,7 @@ from typing import cast
 
 import numpy as np
 
-from ...._geometry.sheet.tetrahedra import solid_tetrahedra
+from ...._geometry.sheet import solid_tetrahedra
 from ...centres import ScatteredCentres
 from ...job import Job, LoadedParticles, Probe, Sampled, SamplingEstimator
 from ...mesh import Mesh

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ...._geometry.overlap.integrals import tet_volumes
-from ...._geometry.sheet.tetrahedra import CUBE, TWIG, Streams, group_boxes
+from ...._geometry.sheet import CUBE, TWIG, Streams, group_boxes
 from ...._geometry.vectors import Point
 from ...._runtime.thread_pool import checkpoint
 from ...job import LoadedParticles

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from ...._geometry.sheet import locate
-from ...._geometry.sheet.raster import Tile, add_to_tile
+from ...._geometry import sheet as kernels
+from ...._geometry.sheet import Tile, add_to_tile
 from ...._geometry.space import QUANTUM
 from ...centres import Batch, Centres
 from ...mesh import Mesh
@@ -36,37 +36,37 @@ class PointSums(NamedTuple):
     @property
     def density(self) -> np.ndarray:
         """The sum of the streams' densities."""
-        return self.sums[:, locate.DENSITY]
+        return self.sums[:, kernels.DENSITY]
 
     @property
     def number(self) -> np.ndarray:
         """The number of streams."""
-        return self.sums[:, locate.NUMBER]
+        return self.sums[:, kernels.NUMBER]
 
     def velocity(self) -> np.ndarray:
         """Return the (n, 3) mass-weighted mean velocity, less the sheet's drift."""
-        return self.sums[:, locate.MOMENTUM : locate.MOMENTUM + 3] / self.density[:, None]
+        return self.sums[:, kernels.MOMENTUM : kernels.MOMENTUM + 3] / self.density[:, None]
 
     def means(self) -> np.ndarray:
         """Return the (n, 4) mean velocity, less the sheet's drift, and dispersion."""
         velocity = self.velocity()
-        spread = dispersion(self.density, self.sums[:, locate.ENERGY], velocity)
+        spread = dispersion(self.density, self.sums[:, kernels.ENERGY], velocity)
         return np.column_stack([velocity, spread])
 
     def gradient(self) -> np.ndarray:
         """Return the (n, 9) gradient of the mean velocity v, as (Σ∇(ρ_s v_s) − v Σ∇ρ_s) / ρ."""
-        of_density = self.sums[:, None, locate.DENSITY_SLOPE : locate.DENSITY_SLOPE + 3]
+        of_density = self.sums[:, None, kernels.DENSITY_SLOPE : kernels.DENSITY_SLOPE + 3]
         carried = (self.velocity()[:, :, None] * of_density).reshape(-1, 9)
-        return (self.sums[:, locate.MOMENTUM_SLOPES :] - carried) / self.density[:, None]
+        return (self.sums[:, kernels.MOMENTUM_SLOPES :] - carried) / self.density[:, None]
 
 
 def sums_at(patches: Patches, points: np.ndarray, with_slopes: bool = False) -> PointSums:
     """Return the sums at (n, 3) points, which should be close together. For tasks of a run."""
-    bins = locate.sort_into_bins(np.ascontiguousarray(np.rint(points / QUANTUM) * QUANTUM))
-    sums = np.zeros((len(points), locate.WIDTH_WITH_SLOPES if with_slopes else locate.WIDTH))
+    bins = kernels.sort_into_bins(np.ascontiguousarray(np.rint(points / QUANTUM) * QUANTUM))
+    sums = np.zeros((len(points), kernels.WIDTH_WITH_SLOPES if with_slopes else kernels.WIDTH))
     for patch, shift in patches.meeting(np.array([*bins.low, *bins.high])):
         rises = patch.rises() if with_slopes else None
-        locate.add_streams(patches.streams(patch), rises, shift, bins, sums)
+        kernels.add_streams(patches.streams(patch), rises, shift, bins, sums)
     return PointSums(sums)
 
 
