@@ -145,6 +145,27 @@ def test_a_mistake_gives_one_line_before_any_work(run, engine_calls, line, statu
     assert err.startswith("yt-tessvel: error: ") and not engine_calls and not os.listdir()
 
 
+@pytest.mark.parametrize("path", ["runs/method=a/snap", "radius=8/overwrite=True", "NUMBA_x"])
+def test_a_path_is_shown_as_it_was_typed(run, box_file, path):
+    assert run(f"grid {path} -r 8cMpc")[2] == f"yt-tessvel: error: there is no file {path}\n"
+    Path(path).mkdir(parents=True)
+    Path(path, "points").write_text("1 2 3")
+    Path(path, "out.h5").touch()
+    assert f"{path}/out.h5 already exists" in run(f"grid BOX -r 8cMpc -o {path}/out.h5")[2]
+    assert f"from {path}/points:" in run(f"at BOX {path}/points --unit cMpc -r 8cMpc")[1]
+
+
+def test_options_are_flags_only_while_a_command_runs(run, box_flow):
+    assert "give --tolerance" in run("grid BOX -r 8cMpc --window gaussian")[2]
+    with pytest.raises(ValueError, match="give tolerance="):
+        box_flow.covering_grid((8, "Mpccm"), 2, window="gaussian")
+
+
+def test_an_unknown_format_points_to_load(run):
+    Path("mystery").write_bytes(bytes(range(256)))
+    assert "go in --load" in run("grid mystery -r 8cMpc")[2]
+
+
 def test_nothing_is_overwritten_unasked(run, engine_calls):
     for name in ("a.h5", "b_theta.png"):
         Path(name).write_text("mine")

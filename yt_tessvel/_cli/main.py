@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING
 from .._errors import UnusableSetup, on_command_line
 from .._runtime.garbage import collector_paused
 from .._runtime.resources import slurm_tasks
-from .parser import UsageError, in_options, parse
+from .parser import UsageError, parse
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -69,11 +69,8 @@ def _importing(*, is_own_process: bool) -> Iterator[None]:
 
 def _one_line(error: Exception) -> str:
     """Return an error as one line. One that is not about the input also says where to look."""
-    text = in_options(" ".join(str(error).split()))
-    is_expected = (
-        isinstance(error, ValueError | OSError | MemoryError | KeyError | UnusableSetup)
-        or "NUMBA_" in text
-    )
+    text = " ".join(str(error).split())
+    is_expected = isinstance(error, ValueError | OSError | MemoryError | KeyError | UnusableSetup)
     if not (text and is_expected):
         text = f"{type(error).__name__}: {text} (--debug shows where)"
     return f"yt-tessvel: error: {text}"

@@ -4,7 +4,6 @@ An option that is left out is None, so that the library's own default holds.
 """
 
 import argparse
-import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NoReturn, TypeAlias
 
@@ -21,11 +20,6 @@ OF_FLOW = (*OF_PARTICLES, "initial", "workers", "memory_limit")
 OF_ESTIMATE = ("method", "tolerance", "mesh")
 OF_GRID = ("window", "left_edge", "right_edge")
 
-_KEYWORDS = re.compile(
-    r"\b(particle_type|hubble|periodic|thin|workers|memory_limit|method|tolerance|window|mesh"
-    r"|fields|only|radius|dims|initial|redshift_space|velocity_errors|left_edge|right_edge)"
-    r"=(\[.*?\]|\(.*?\)|\"[\w-]*\"|\w*)"
-)
 #: The options that take several words, which are read together.
 _PHRASES: dict[str, Callable[[str], object]] = {
     "radius": typed.radii,
@@ -46,17 +40,6 @@ class _Parser(argparse.ArgumentParser):
 
     def error(self, message: str) -> NoReturn:
         raise UsageError(f"{message}; see {self.prog} --help")
-
-
-def in_options(message: str) -> str:
-    """A message of the library, with its keywords spelt as options."""
-
-    def spelt(match: re.Match[str]) -> str:
-        value = re.sub(r"[][()\",]", "", match[2])
-        value = f'"{value}"' if match[2].startswith("(") else value
-        return f"{option(match[1])} {value}".strip()
-
-    return _KEYWORDS.sub(spelt, message.replace("overwrite=True", "--overwrite"))
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:

@@ -18,7 +18,7 @@ from .._yt.flow import VelocityField, snapshot_of
 from .._yt.request import fields_of, make_request
 from .._yt.results.fields import TABLE
 from .._yt.snapshot.loading import load_snapshot
-from .parser import OF_ESTIMATE, OF_FLOW, OF_GRID, given, in_options
+from .parser import OF_ESTIMATE, OF_FLOW, OF_GRID, given
 
 _PACKAGE = str(Path(__file__).parents[1])
 
@@ -35,7 +35,7 @@ class _Console(logging.Handler):
         self._said: set[str] = set()
 
     def emit(self, record: logging.LogRecord) -> None:
-        text = in_options(record.getMessage())
+        text = record.getMessage()
         if text in self._said:
             return
         self._said.add(text)
@@ -75,8 +75,8 @@ def open_file(path: Path, load_arguments: Iterable[tuple[str, object]] | None = 
             raise FileNotFoundError(f"there is no file {path}")
     try:
         return load_snapshot(path, **dict(load_arguments or ()))
-    except ValueError as error:
-        if "arguments" not in str(error):
+    except UnreadableFile as error:
+        if not error.needs_arguments:
             raise
         raise UnreadableFile(
             f"{error}. Arguments for yt.load go in --load", path=str(path)
