@@ -17,10 +17,10 @@ from .._errors import option
 from .._estimators.windows import WINDOWS
 from .._plots.statistics import plot_pdf
 from .._simulation import linear_spectrum
-from .._stats.convergence import Convergence
 from .._stats.moments import moments_table
 from .._stats.tables import table
 from .._yt.aliases import YTContainer
+from .._yt.analysis.convergence import Convergence
 from .._yt.analysis.statistics import moments, pdf
 from .._yt.flow import snapshot_of
 from .._yt.io.files import load
