@@ -96,3 +96,25 @@ def in_units(raw: Spectra, frame: Frame, origin: dict[str, object]) -> PowerSpec
         frame,
         origin | raw.details,
     )
+
+
+def columns_of(spectra: PowerSpectra) -> dict[str, np.ndarray]:
+    """Return all the arrays of some spectra, by the names that they have in a file."""
+    names = [
+        "k",
+        "modes",
+        "theta_theta",
+        "delta_theta",
+        "delta_delta",
+        "omega_omega",
+        "k_min",
+        "k_max",
+    ]
+    return {name: getattr(spectra, name) for name in names}
+
+
+def from_columns(
+    columns: dict[str, np.ndarray], frame: Frame, provenance: dict[str, Any]
+) -> PowerSpectra:
+    """Return the spectra that `columns_of` took apart."""
+    return PowerSpectra(**columns, frame=frame, provenance=provenance)
