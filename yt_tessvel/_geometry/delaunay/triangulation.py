@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._errors import TooFewParticles
+from ..._errors import TooFewParticles, option
 from ..._runtime.jit import helper, inline, kernel
 from ..._runtime.simd import (
     LANES,
@@ -367,7 +367,8 @@ class FlatError(TooFewParticles):
     def __str__(self) -> str:
         return (
             "the particles lie in one plane or on one line, so with open boundaries they enclose "
-            "no volume and have no velocity gradient; give periodic=True if the box wraps"
+            f"no volume and have no velocity gradient; give {option('periodic', True)} if the box "
+            "wraps"
         )
 
 
