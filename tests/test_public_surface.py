@@ -32,6 +32,7 @@ POSITIONAL = {
 }
 METHODS = {
     "from_arrays": "positions velocities box",
+    "from_pieces": "pieces box",
     "covering_grid": "self radius dims",
     "covering_grids": "self radii dims",
     "save_grid": "self path radius dims",

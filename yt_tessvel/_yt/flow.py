@@ -6,7 +6,7 @@ import gc
 import inspect
 import math
 import threading
-from collections.abc import Iterable, Iterator, Sized
+from collections.abc import Iterable, Iterator, Sequence, Sized
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -45,6 +45,7 @@ from .snapshot.arrays import from_arrays
 from .snapshot.dataset import open_snapshot
 from .snapshot.loading import true_length
 from .snapshot.observed import ObservedSnapshot
+from .snapshot.pieces import Piece, PieceSnapshot
 from .units import arguments
 from .units.quantities import use_true_lengths
 
@@ -183,6 +184,62 @@ class VelocityField:
             first = from_arrays(start, 0 * start, edges, ids=ids, periodic=frame.periodic)
         observed = ObservedSnapshot(
             snapshot, thin=thin, redshift_space=redshift_space, initial=first
+        )
+        flow = cls.__new__(cls)
+        flow._start(observed, workers, memory_limit)
+        return flow
+
+    @classmethod
+    def from_pieces(
+        cls,
+        pieces: Sequence[Piece],
+        box: Lengths | None,
+        *,
+        workers: int | None = None,
+        thin: Length | None = None,
+        memory_limit: str | int | None = None,
+        redshift_space: Positions | None = None,
+        initial: Sequence[Piece] | None = None,
+        **description: Any,
+    ) -> VelocityField:
+        """Return the field of particles that your own functions read, a piece at a time.
+
+        The call is collective under MPI, where each rank calls only its share of the pieces.
+        :doc:`pieces` has recipes for Abacus and MP-Gadget.
+
+        Parameters
+        ----------
+        pieces : list of functions without arguments
+            Each returns a mapping with ``"positions"`` and ``"velocities"``, and perhaps
+            ``"masses"``, ``"ids"``, ``"velocity_errors"`` and further scalars. Pieces come in any
+            order and may be empty. One that is called again must return the same particles.
+        box, workers, thin, memory_limit, redshift_space
+            As for `from_arrays`. A box of None stands for an open catalogue.
+        initial : list of functions, optional
+            The pieces of the run's initial conditions, in the same units, for the sheet method.
+        **description
+            The units, cosmology, ``hubble`` and ``periodic``, as for `from_arrays`. ``masses`` and
+            ``velocity_errors`` may give one value for all the particles.
+
+        Returns
+        -------
+        VelocityField
+
+        Examples
+        --------
+        >>> def piece(seed):
+        ...     x = np.random.default_rng(seed).uniform(-50, 50, (250, 3))
+        ...     return {"positions": (x, "Mpc"), "velocities": (7 * x, "km/s")}
+        >>> pieces = [lambda: piece(0), lambda: piece(1)]
+        >>> local = tv.VelocityField.from_pieces(pieces, None, hubble=(70, "km/s/Mpc"))
+        >>> round(float(local.at([0, 0, 0], (10, "Mpc"))["theta"]), 9)
+        0.3
+        """
+        observed = ObservedSnapshot(
+            PieceSnapshot(pieces, box, **description),
+            thin=thin,
+            redshift_space=redshift_space,
+            initial=None if initial is None else PieceSnapshot(initial, box, **description),
         )
         flow = cls.__new__(cls)
         flow._start(observed, workers, memory_limit)

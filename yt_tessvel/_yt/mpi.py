@@ -41,6 +41,12 @@ def is_root() -> bool:
     return communication_system.communicators[-1].rank == 0
 
 
+def share() -> tuple[int, int]:
+    """Return this process's rank in the communicator in force, and the number of ranks."""
+    wrapper = communication_system.communicators[-1]
+    return wrapper.rank, wrapper.size
+
+
 @contextmanager
 def together() -> Iterator[None]:
     """Raise on every rank if this block raises on any.

@@ -93,7 +93,7 @@ class ArraySnapshot(Snapshot):
         self.has_ids, self.has_masses = "id" in columns, "mass" in columns
         self.has_velocity_errors = VELOCITY_ERRORS[0] in columns
 
-    def count_hint(self) -> int:
+    def count_hint(self) -> int | None:
         return len(self._columns["position"])
 
     def field_unit(self, name: str) -> tuple[str, float]:
@@ -106,7 +106,7 @@ class ArraySnapshot(Snapshot):
         return self._units[name]
 
     def chunks(self, columns: Sequence[str], share: tuple[int, int] = (0, 1)) -> Iterator[Chunk]:
-        for start in range(0, self.count_hint(), CHUNK_ROWS)[share[0] :: share[1]]:
+        for start in range(0, len(self._columns["position"]), CHUNK_ROWS)[share[0] :: share[1]]:
             yield {name: self._column(name, start) for name in columns}
 
     def check(self, tally: Tally) -> None:
@@ -126,7 +126,7 @@ class ArraySnapshot(Snapshot):
             return self._columns[name].chunk(start)
         if name not in STANDARD_COLUMNS:
             self.field_unit(name)  # raises
-        stop = min(start + CHUNK_ROWS, self.count_hint())
+        stop = min(start + CHUNK_ROWS, len(self._columns["position"]))
         return np.arange(start, stop, dtype=np.int64) if name == "id" else np.ones(stop - start)
 
 
@@ -145,7 +145,7 @@ def from_arrays(
     velocity_unit: QuantityLike | Unit | None = None,
     mass_unit: QuantityLike | Unit | None = None,
     **cosmology: float | None,
-) -> Snapshot:
+) -> ArraySnapshot:
     """Return particles from (n, 3) positions and peculiar velocities.
 
     Each array is plain or a quantity; `length_unit`, `velocity_unit` and `mass_unit` give the units
@@ -193,8 +193,7 @@ def from_arrays(
         hubble=hubble_rate(hubble, model, None),
         units_known=length is not None,
     )
-    low, high = _extent(arrays["position"])
-    bounds = _around(low, high) if box is None else _fitted(_box(box, flags, frame), low, high)
+    bounds = fitted_box(box, flags, frame, *_extent(arrays["position"]))
     columns = {
         name: KeptColumn(values, _ARGUMENTS.get(name, f'"{name}"'), _column_type(name, values))
         for name, values in arrays.items()
@@ -394,6 +393,13 @@ def _box(box: object, flags: np.ndarray, frame: Frame) -> Box:
 def _extent(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     starts = range(0, len(positions), CHUNK_ROWS)
     return extent(np.asarray(positions[i : i + CHUNK_ROWS], dtype=np.float64) for i in starts)
+
+
+def fitted_box(
+    box: Lengths | None, flags: np.ndarray, frame: Frame, low: np.ndarray, high: np.ndarray
+) -> Box:
+    """Return the user's box, or an open one, so that it holds particles from `low` to `high`."""
+    return _around(low, high) if box is None else _fitted(_box(box, flags, frame), low, high)
 
 
 def _around(low: np.ndarray, high: np.ndarray) -> Box:
