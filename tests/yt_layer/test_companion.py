@@ -1,8 +1,10 @@
 """yt's own tools on ``grid.ds``."""
 
+import gc
 import pickle
 import subprocess
 import sys
+import weakref
 
 import linear_flow as linear
 import numpy as np
@@ -149,3 +151,17 @@ def test_every_display_name_can_be_typeset():
     for field in TABLE.values():
         label = field.display_name.replace(" ", r"\ ")
         assert MathTextParser("path").parse(rf"$\rm{{{label}}}$").width > 0
+
+
+def test_a_grid_that_is_dropped_frees_its_memory_unless_its_dataset_is_kept(open_flow, monkeypatch):
+    monkeypatch.setattr("yt_tessvel._yt.compat.uniform_grid._BYTES_WORTH_COLLECTING", 1)
+    grid, other = open_flow.covering_grids(([1, 2], "Mpccm/h"), 4, left_edge=4, right_edge=6)
+    kept, gradient = other.ds, weakref.ref(grid.ds.values.stored["velocity_x_gradient_x"])
+    assert grid[THETA].max() == grid.quantities.extrema(THETA)[1] and tv.moments(grid).mean
+    gc.disable()
+    try:
+        del grid, other
+        assert gradient() is None
+    finally:
+        gc.enable()
+    assert_allclose(kept.all_data()[THETA].d, np.full(64, linear.THETA))

@@ -260,3 +260,17 @@ def test_a_large_grid_stays_on_disk_and_is_read_in_parts(copy, box_grid, monkeyp
     sent = pickle.loads(pickle.dumps(lazy.ds.values.stored["sampling"]))
     assert_array_equal(sent, box_grid["tessvel", "sampling"].d)
     assert_array_equal(tv.load(tv.save(lazy, "theta.h5", only="theta"))[THETA], box_grid[THETA])
+
+
+def test_theta_takes_its_noise_along(scratch):
+    x = linear.positions()
+    flow = tv.VelocityField.from_arrays(
+        (x, "Mpc"), (np.sin(x), "km/s"), 10, hubble=(70, "km/s/Mpc"), velocity_errors=0.3
+    )
+    grid = flow.covering_grid((1.5, "Mpc"), 4)
+    for field, path in (
+        ("theta", flow.save_grid("direct.h5", (1.5, "Mpc"), 4, only="theta")),
+        ("velocity_divergence", tv.save(grid, "later.h5", only="velocity_divergence")),
+    ):
+        found, expected = tv.moments(tv.load(path), field), tv.moments(grid, field)
+        assert found.noise > 0 and found.rms == pytest.approx(expected.rms, rel=1e-10, abs=0)

@@ -4,6 +4,7 @@ import pickle
 from concurrent.futures import ThreadPoolExecutor
 
 import astropy.table
+import linear_flow as linear
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from references import lattice
 
 import yt_tessvel as tv
+from yt_tessvel._yt.results.values import with_missing
 
 POINTS = (np.random.default_rng(0).random((6, 3)) * 40, "Mpccm/h")
 R = (5, "Mpccm/h")
@@ -86,3 +88,75 @@ def test_an_empty_region_is_not_blamed_on_the_radius(box_file):
     ds = tv.load_snapshot(box_file)
     with pytest.raises(ValueError, match="no particles"):
         tv.VelocityField(ds.sphere("c", (1, "kpccm/h"))).covering_grid(R, 2)
+
+
+@pytest.fixture(scope="module")
+def linear_values(open_flow):
+    """The linear flow at two points, and at a third whose ball leaves the hull."""
+    points = ([[4, 5, 6], [5, 5, 5], [0.5, 5, 5]], "Mpccm/h")
+    return open_flow.at(points, ([1, 2, 1], "Mpccm/h"), fields=["velocity", "temperature"])
+
+
+def test_vectors_and_tensors_are_arrays(linear_values):
+    g, inside = linear.GRADIENT, linear_values.positions.to_value("Mpccm/h")[:2]
+    for name, unit, expected in (
+        ("velocity_gradient", "km/s/Mpc", [g, g]),
+        ("shear", "km/s/Mpc", [(g + g.T) / 2 - np.eye(3) * np.trace(g) / 3] * 2),
+        ("vorticity", "km/s/Mpc", [[linear.rates()[f"vorticity_{axis}"] for axis in "xyz"]] * 2),
+        ("velocity", "km/s", linear.velocity(inside)),
+        ("web_eigenvalues", "", [np.linalg.eigvalsh(-(g + g.T) / 2 / linear.HUBBLE)[::-1]] * 2),
+    ):
+        assert_allclose(linear_values[name].to_value(unit)[:2], expected, rtol=1e-8)
+        assert np.isnan(linear_values[name][2]).all()
+        assert name in linear_values and name not in list(linear_values)
+    assert "mass_weighted_velocity" not in linear_values
+    with pytest.raises(KeyError, match="not asked for"):
+        linear_values["mass_weighted_velocity"]
+
+
+def test_the_webs_axes_are_those_of_a_rotated_flow():
+    axes = np.array([[6, 2, -3], [-3, 6, -2], [2, 3, 6]]) / 7
+    spin = np.cross(np.eye(3), [5, -9, 2])
+    x = linear.positions()
+    v = x @ (axes.T @ np.diag([-30, -4, 11]) @ axes + spin).T
+    flow = tv.VelocityField.from_arrays((x, "Mpc"), (v, "km/s"), hubble=(10, "km/s/Mpc"))
+    found = flow.at([[[5, 5, 5], [0, 0, 0]]], (1, "Mpc"))
+    assert found["web_axes"].shape == (1, 2, 3, 3) and np.isnan(found["web_axes"][0, 1]).all()
+    assert_allclose(found["web_axes"].d[0, 0], axes, atol=1e-9)
+    assert_allclose(found["web_eigenvalues"].d[0, 0], [3, 0.4, -1.1])
+    assert flow.at([5, 5, 5], (1, "Mpc"))["web_axes"].shape == (3, 3)
+    assert flow.at([], (1, "Mpc"))["web_axes"].shape == (0, 3, 3)
+
+
+def test_an_astropy_table_has_units_and_can_be_written(linear_values, open_flow, scratch):
+    table = linear_values.to_astropy_table()
+    assert table.colnames == ["x", "y", "z", "radius", *linear_values]
+    assert_allclose(table["x"].to_value("Mpc"), np.array([4, 5, 0.5]) / 0.7 / 2)
+    assert_allclose(table["radius"].to_value("Mpc"), np.array([1, 2, 1]) / 0.7 / 2)
+    assert_allclose(table["shear_xy"][:2].to_value("km/(s Mpc)"), linear.rates()["shear_xy"])
+    assert_allclose(table["temperature_gradient_z"][0].to_value("K/Mpc"), 5 * 0.7 * 2)
+    again = open_flow.at(table["x", "y", "z"], table["radius"], fields="temperature")
+    assert_allclose(again["temperature"].d, linear_values["temperature"].d)
+    linear_values.to_astropy_table(["theta", "web_axes"]).write("axes.ecsv")
+    back = astropy.table.QTable.read("axes.ecsv")
+    assert_array_equal(back["web_axes"], linear_values["web_axes"].d)
+    assert back.meta["method"] == "delaunay"
+
+
+def test_a_dataframe_has_a_column_for_each_component(linear_values, open_flow):
+    table = linear_values.to_dataframe(["velocity", "web_axes"])
+    assert table.shape == (3, 4 + 3 + 9)
+    assert_allclose(table[["y", "radius"]], [[5, 1], [5, 2], [5, 1]])
+    assert_array_equal(table["web_axis_1_z"], linear_values["web_axes"].d[:, 0, 2])
+    assert [table.attrs["units"][name] for name in ("y", "velocity_x")] == ["Mpccm/h", "cm/s"]
+    for points, rows in (([5, 5, 5], 1), (np.full((2, 3, 3), 5), 6), ([], 0)):
+        found = open_flow.at(points, linear.RADIUS)
+        assert len(found.to_dataframe("theta")) == len(found.to_astropy_table("shear")) == rows
+
+
+def test_missing_points_become_rows_of_nan(linear_values, scratch):
+    spread = with_missing(linear_values, np.array([False, True, True, False, True]))
+    back = tv.load(tv.save(spread, "rows.h5"))
+    assert_allclose(back["theta"].d, np.array([np.nan, 1, 1, np.nan, np.nan]) * linear.THETA)
+    assert_allclose(back.radius.to_value("Mpccm/h"), [np.nan, 1, 2, np.nan, 1])
+    assert np.isnan(back.positions[[0, 3]]).all()

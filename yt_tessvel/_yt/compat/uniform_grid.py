@@ -1,11 +1,14 @@
 """A yt dataset of one uniform grid that stores nothing, built on yt's stream frontend."""
 
+import gc
+import sys
 from itertools import pairwise, product
 from typing import Any
 
 import numpy as np
 from unyt import unyt_array
 from yt.data_objects.construction_data_containers import YTCoveringGrid
+from yt.data_objects.derived_quantities import DerivedQuantityCollection
 from yt.frontends.stream.data_structures import (
     StreamDataset,
     StreamDictFieldHandler,
@@ -20,6 +23,7 @@ from ..units.frame import Frame
 
 _BLOCK = 64  # cells along a side of the blocks that yt works through
 _BLOCKS_PER_CHUNK = 4
+_BYTES_WORTH_COLLECTING = 4 << 20  # collecting takes less time than yt needs to make a dataset
 
 
 class _Coordinates(CartesianCoordinateHandler):
@@ -32,6 +36,9 @@ class _Coordinates(CartesianCoordinateHandler):
 
 class UniformDataset(StreamDataset):
     """A uniform grid over a frame's box, with that frame's units and cosmology."""
+
+    #: The bytes that the dataset keeps alive.
+    nbytes = 0
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -79,7 +86,10 @@ del output_type_registry[UniformDataset.__name__]
 
 
 class WholeGrid(YTCoveringGrid):
-    """The covering grid of all cells of a `UniformDataset`, which keeps that dataset alive."""
+    """The covering grid of all cells of a `UniformDataset`, which keeps that dataset alive.
+
+    Nothing that it holds refers back to it, so it is deleted as soon as it is dropped.
+    """
 
     _skip_add = True  # keeps the class out of yt's registry
 
@@ -88,6 +98,22 @@ class WholeGrid(YTCoveringGrid):
         # yt's sum of cell widths can round to just outside an open domain.
         region: Any = self._data_source
         self.right_edge[:] = region.right_edge[:] = ds.domain_right_edge
+
+    @property
+    def quantities(self) -> DerivedQuantityCollection:
+        """yt's derived quantities. They refer to the grid, so they are made anew at each use."""
+        return DerivedQuantityCollection(self)
+
+    @quantities.setter
+    def quantities(self, _: DerivedQuantityCollection) -> None:
+        pass
+
+    def __del__(self) -> None:
+        """Free a large dataset that nobody else holds. yt's datasets are full of cycles."""
+        nbytes = getattr(vars(self).get("ds"), "nbytes", 0)
+        if nbytes and not sys.is_finalizing() and nbytes >= _BYTES_WORTH_COLLECTING:
+            vars(self).clear()
+            gc.collect()
 
     def chunks(self, *arguments: Any, **options: Any) -> Any:
         """Yield the cells in pieces for profiles and quantities, as yt's own grids do not."""

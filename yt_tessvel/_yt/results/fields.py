@@ -188,6 +188,47 @@ TABLE = {
     for field in (*_in_hubble_units(), *_rates(), _SAMPLING, *_web(), *_on_request())
 }
 
+#: The errors of a survey's fields. They are not in the table, since particles never give them.
+SURVEY_ERRORS = {
+    field.name: field._replace(signed=False)
+    for field in (
+        Field(
+            "theta_error",
+            "",
+            r"\Delta\theta",
+            "the posterior standard deviation of `theta`",
+            "theta_error",
+            needs_hubble=True,
+        ),
+        *(
+            part._replace(name=f"{part.name}_error")
+            for part in _vector(
+                "velocity",
+                "cm/s",
+                r"\Delta{v_#}",
+                "the posterior standard deviation of `velocity_#`",
+                "velocity_error",
+            )
+        ),
+    )
+}
+
+#: The fields in each vector and tensor, row by row. The web's axes follow from their fields.
+ARRAYS = {
+    "velocity_gradient": [f"velocity_{i}_gradient_{j}" for i in AXES for j in AXES],
+    "shear": [f"shear_{min(i, j)}{max(i, j)}" for i in AXES for j in AXES],
+    **{name: [f"{name}_{axis}" for axis in AXES] for name in ("vorticity", *VECTORS)},
+    "web_eigenvalues": [f"web_eigenvalue_{rank}" for rank in (1, 2, 3)],
+}
+ARRAYS["web_axes"] = ARRAYS["velocity_gradient"]
+
+#: The field that says how noisy another is. Statistics and maps would mislead without it.
+_NOISE = {
+    "theta": ("theta_noise", "theta_error"),
+    "velocity_divergence": ("theta_noise", "theta_error"),
+    **{f"velocity_{axis}": (f"velocity_{axis}_error",) for axis in AXES},
+}
+
 
 def of_particle_field(column: str, unit: str) -> list[Field]:
     """Return the fields of a particle field's volume average and of its proper gradient."""
@@ -217,13 +258,16 @@ def available(quantities: Iterable[str], hubble: float | None) -> dict[str, Fiel
 
 
 def chosen(fields: Mapping[str, Field], only: object) -> list[str]:
-    """Return the names that ``only=`` picks from some fields. A vector's name picks its parts."""
+    """Return the names that ``only=`` picks from some fields, with those of their noise.
+
+    The name of a vector or a tensor picks its components.
+    """
     is_one = isinstance(only, str) or (isinstance(only, tuple) and only[:1] == (FIELD_TYPE,))
     names: list[str] = []
     for entry in [only] if is_one or not isinstance(only, Iterable) else only:
         name = entry[-1] if isinstance(entry, tuple) and len(entry) == 2 else entry
-        parts = [f"{name}_{axis}" for axis in AXES] if name in VECTORS else [str(name)]
-        if not isinstance(name, str) or parts[0] not in fields:
+        parts = [str(name)] if str(name) in fields else ARRAYS.get(str(name), [str(name)])
+        if not isinstance(name, str) or not all(part in fields for part in parts):
             why = f"the closest are {closest(str(name), fields)}"
             raise ValueError(
                 f"{option('only')} names {name!r}, which is not among the fields; {why}"
@@ -232,7 +276,13 @@ def chosen(fields: Mapping[str, Field], only: object) -> list[str]:
     if not names:
         example = option("only", ["theta"])
         raise ValueError(f"{option('only')} is empty; name at least one field, such as {example}")
-    return list(dict.fromkeys(names))
+    noise = [other for name in names for other in _NOISE.get(name, ()) if other in fields]
+    return list(dict.fromkeys(names + [name for name in noise if not is_average(fields[name])]))
+
+
+def is_average(field: Field) -> bool:
+    """Return whether a field is the volume average of a particle field, whatever its name."""
+    return field.definition == f"the volume average of {field.name}"
 
 
 def why_missing(name: str, has_hubble: bool = False) -> str:

@@ -76,7 +76,7 @@ def _make_dataset(
     ds = TessvelDataset(frame, dims, provenance["source"].replace(".", "_"))
     ds.parameters[FIELD_TYPE] = provenance
     ds.index  # noqa: B018  (yt looks for its own fields now, and must get its own errors)
-    ds.values = replace(values, fields={})
+    ds.values, ds.nbytes = replace(values, fields={}), values.nbytes
     for field in values.fields.values():
         ds.register(field)
     add_plane_velocities(ds, "gas", values.fields)  # so that our type lists only what is measured

@@ -147,6 +147,37 @@ class Frame:
         fitting = (u for u in choices if size >= 0.1 * self._factor(Quantity(1, u), "length"))
         return next(fitting, choices[-1])
 
+    def ordinary_unit(self, unit: str) -> str:
+        """Return the unit, for a cgs one, in which the box's numbers are of ordinary size.
+
+        It holds neither h nor the scale factor. A unit that is not a usual one is left as it is.
+        """
+        length = "Mpc" if self.cosmology else self.natural_unit(self._widest)
+        if length in ("code_length", "km", "cm"):
+            return unit
+        return {
+            "1/s": f"km/s/{length}",
+            "cm": length,
+            "cm/s": "km/s",
+            "cm**2/s**2": "km**2/s**2",
+            "erg/g": "km**2/s**2",
+            "g": "Msun",
+            "g/cm**3": "Msun/kpc**3" if length == "Mpc" else "Msun/pc**3",
+            "s": "Myr",
+        }.get(unit, unit)
+
+    @property
+    def length_name(self) -> str:
+        """A name for code_length that needs no dataset, such as "kpccm/h" or "100*Mpccm/h"."""
+        if not self.units_known:
+            return "code_length"
+        comoving = ("Mpccm/h", "kpccm/h", "Mpccm", "kpccm") if self.cosmology else ()
+        for unit in (*comoving, "Mpc", "kpc", "pc", "km", "cm"):
+            if math.isclose(self._factor(Quantity(1, unit), "length"), 1, rel_tol=1e-12):
+                return unit
+        unit = self.natural_unit()
+        return f"{1 / self._factor(Quantity(1, unit), 'length'):.13g}*{unit}"
+
     def _is_proper(self, length: Quantity, name: str) -> bool:
         return not (_in_box_units(length) or is_comoving(length.unit(self.cosmology, name)))
 
