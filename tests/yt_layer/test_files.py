@@ -5,17 +5,24 @@ import json
 import os
 import pickle
 import shutil
+import tempfile
+from contextlib import closing
 from pathlib import Path
+from types import SimpleNamespace
 
 import h5py
 import linear_flow as linear
 import numpy as np
 import pytest
+import unyt
 import yt
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from hypothesis.extra import numpy as hnp
 from numpy.testing import assert_allclose, assert_array_equal
 
 import yt_tessvel as tv
-from yt_tessvel._yt.io import files, layout
+from yt_tessvel._yt.io import files, layout, writer
 
 THETA = ("tessvel", "theta")
 DATA = Path(__file__).parent / "data"
@@ -80,12 +87,88 @@ def test_a_version_1_file_stays_readable(scratch):
     assert_allclose(plain.data["grid", "theta"], linear.THETA, rtol=1e-8)
 
 
-def test_files_of_whole_grids_have_the_layout_of_version_1(saved):
+def test_files_have_all_the_attributes_of_version_1(saved):
     with h5py.File(saved) as new, h5py.File(VERSION_1) as old:
-        assert new.attrs["tessvel_format"] == 1 and set(new.attrs) == set(old.attrs)
-        assert set(json.loads(new.attrs["tessvel_frame"])) == set(
+        assert new.attrs["tessvel_format"] == 3 and set(new.attrs) >= set(old.attrs)
+        assert set(json.loads(new.attrs["tessvel_frame"])) >= set(
             json.loads(old.attrs["tessvel_frame"])
         )
+
+
+@pytest.mark.parametrize("name", ["version_1", "version_2_grid", "version_2_points"])
+def test_older_files_give_the_very_numbers_that_they_hold(name, scratch):
+    found = tv.load(DATA / f"{name}.h5")
+    again = tv.load(tv.save(found, "again.h5"))
+    with h5py.File(DATA / f"{name}.h5") as file:
+        for field, array in file.get("grid", file.get("data")).items():
+            assert_array_equal(found["tessvel", field].d, array)
+            assert found["tessvel", field].units == unyt.Unit(array.attrs["units"])
+            assert_allclose(again["tessvel", field].d, array, rtol=1e-14, atol=1e-32)
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_plain_h5py_and_yt_read_numbers_of_ordinary_size(dtype, scratch):
+    x, mass = linear.positions(), (np.full(1208, 3e10), "Msun")
+    flow = tv.VelocityField.from_arrays(
+        (x, "Mpccm/h"),
+        (linear.velocity(x), "km/s"),
+        masses=mass,
+        fields={"gas": (2e40 * linear.temperature(x), "g")},
+        **linear.COSMOLOGY,
+    )
+    options = {"fields": ["velocity", "density", "gas"], "left_edge": 3, "right_edge": 7}
+    grid = flow.covering_grid(linear.RADIUS, 3, **options)
+    back, plain = tv.load(tv.save(grid, "out.h5", dtype=dtype)), yt.load("out.h5").data
+    where, rounding = linear.centres([3] * 3, [7] * 3, [3] * 3), 4 * np.finfo(dtype).eps
+    gas = unyt.unyt_quantity(2e40, "g").to_value("Msun")
+    with h5py.File("out.h5") as file:
+        for name, unit, expected in (
+            ("vorticity_x", "km/s/Mpc", linear.rates()["vorticity_x"]),
+            ("velocity_y", "km/s", linear.velocity(where)[..., 1]),
+            ("density", "Msun/kpc**3", grid["tessvel", "density"].to_value("Msun/kpc**3")),
+            ("gas_gradient_z", "Msun/Mpc", gas * 5 * 0.7 * 2),
+        ):
+            array = file["grid"][name]
+            assert (array.attrs["units"], array.dtype) == (unit, dtype)
+            assert_allclose(array, expected, rtol=1e-8 + rounding)
+        assert file["grid/density"][...].astype("float32").std() > 1
+        assert file.attrs["code_length"] == "Mpccm/h"
+    for key in ours(grid):
+        assert (back[key].dtype, back[key].units) == (np.float64, grid[key].units)
+        assert_allclose(back[key].d, grid[key].d, rtol=rounding * (dtype == "float32"))
+        in_yt = plain["grid", key[1]].astype(float).to_value(str(grid[key].units))
+        assert_allclose(in_yt, grid[key].d, rtol=rounding)
+
+
+def test_float32_halves_a_file_or_is_refused(open_flow, scratch):
+    points = open_flow.at(np.random.default_rng(0).uniform(2, 8, (20_000, 3)), 0)
+    half, whole = (tv.save(points, f"{kind}.h5", dtype=kind) for kind in ("f4", "f8"))
+    assert whole.stat().st_size - half.stat().st_size == pytest.approx(4 * 29 * 20_000, rel=1e-3)
+    assert_array_equal(tv.load(half).positions.d, points.positions.d)
+    for dtype in ("float16", "int32", "fl"):
+        with pytest.raises(ValueError, match='dtype must be "float64" or "float32"'):
+            tv.save(points, "none.h5", dtype=dtype)
+    x = linear.positions()
+    for size in (1e-50, 1e50):
+        flow = tv.VelocityField.from_arrays(x, x, fields={"odd": size * x[:, 0]})
+        with pytest.raises(ValueError, match='"odd" reaches .* dtype="float64"'):
+            tv.save(flow.at([5, 5, 5], 0, fields="odd"), "none.h5", dtype="float32")
+    assert sorted(os.listdir()) == ["f4.h5", "f8.h5"]
+
+
+@settings(max_examples=25)
+@given(hnp.arrays(np.uint32, hnp.array_shapes(max_side=30)), st.data())
+def test_hdf5_accepts_the_chunks_and_checksums_that_we_write(numbers, data):
+    chunk = tuple(data.draw(st.integers(max(n // 3, 1), n)) for n in numbers.shape)
+    with closing(writer.Draft()) as draft, tempfile.TemporaryFile() as stream:
+        array = draft.reserve("a", numbers.shape, chunk, numbers.dtype, {})
+        array.write(stream, (0,) * numbers.ndim, numbers)
+        with pytest.raises(OSError, match="signature"):
+            h5py.File(stream)
+        draft.finish(stream)
+        with h5py.File(stream) as file:
+            assert file["a"].fletcher32
+            assert_array_equal(file["a"], numbers)
 
 
 def test_an_existing_file_is_replaced_only_on_request(copy, open_grid):
@@ -102,7 +185,7 @@ def test_a_failed_write_leaves_the_old_file_and_nothing_else(copy, open_grid, mo
         raise error
 
     before = copy.read_bytes()
-    monkeypatch.setattr(layout, "write_piece", fail)
+    monkeypatch.setattr(layout, "write_fields", fail)
     with pytest.raises(type(error)):
         tv.save(open_grid, copy, overwrite=True)
     assert copy.read_bytes() == before and os.listdir() == [copy.name]
@@ -116,7 +199,7 @@ def test_a_file_that_appears_during_the_write_is_kept(open_grid, scratch, monkey
     if not links:
         monkeypatch.setattr(os, "link", no_links)
     assert tv.save(open_grid, "free.h5").exists()
-    monkeypatch.setattr(layout, "write_piece", lambda *_: Path("out.h5").write_text("theirs"))
+    monkeypatch.setattr(layout, "write_fields", lambda *_: Path("out.h5").write_text("theirs"))
     with pytest.raises(FileExistsError):
         tv.save(open_grid, "out.h5")
     assert Path("out.h5").read_text() == "theirs" and len(os.listdir()) == 2
@@ -157,14 +240,57 @@ def test_one_wrong_bit_or_a_missing_field_is_noticed(copy, saved):
             tv.load(path)
 
 
+@pytest.mark.parametrize(
+    "text", [b'"radius": 5', b'"hubble": 3', b"km/s/Mpc", b'"sigma", ', b"yt_data_con", b'_format"']
+)
+def test_one_wrong_bit_in_the_header_is_noticed(copy, text):
+    content = bytearray(copy.read_bytes())
+    content[content.index(text) + len(text) - 1] ^= 2
+    copy.write_bytes(content)
+    with pytest.raises(ValueError, match="truncated or damaged"):
+        tv.load(copy)
+    assert not files.is_saved(copy, {})
+
+
+def test_attributes_may_be_added_but_not_changed(copy):
+    with h5py.File(copy, "r+") as file:
+        file.attrs["label"] = file["grid/theta"].attrs["label"] = "training set"
+    assert files.is_saved(copy, {"method": "delaunay"}) and not files.is_saved(copy, {"thin": 1})
+    with h5py.File(copy, "r+") as file:
+        file["grid/velocity_x"].attrs["load_factor"] = 1.0
+    with pytest.raises(ValueError, match='"load_factor" of "grid/velocity_x" fails its checksum'):
+        tv.load(copy)
+
+
+def test_a_disk_without_locks(saved, monkeypatch):
+    def opened(*arguments, locking=None, file=h5py.File, **options):
+        if locking is not False:
+            raise OSError(errno.ENOLCK, "unable to lock file")
+        return file(*arguments, locking=locking, **options)
+
+    monkeypatch.setattr(files, "h5py", SimpleNamespace(File=opened, is_hdf5=h5py.is_hdf5))
+    assert tv.load(saved)[THETA].shape == (8, 8, 8)
+
+
+def test_a_grid_on_disk_is_not_mixed_with_what_is_copied_over_it(copy, box_grid, monkeypatch):
+    monkeypatch.setattr(files, "LARGEST_IN_MEMORY", 0)
+    replaced = tv.load(copy)
+    tv.save(box_grid, copy, only="delta", overwrite=True)
+    assert_array_equal(replaced[THETA].d, box_grid[THETA].d)
+    rewritten = tv.load(copy)
+    copy.write_bytes(copy.read_bytes())
+    with pytest.raises(ValueError, match="has changed since it was loaded"):
+        rewritten["tessvel", "delta"]
+
+
 def test_foreign_newer_and_missing_files(copy, box_file):
     Path("text.h5").write_text("not HDF5")
     for path in ("text.h5", box_file):
         with pytest.raises(ValueError, match="not a grid that yt_tessvel saved"):
             tv.load(path)
     with h5py.File(copy, "r+") as file:
-        file.attrs["tessvel_format"] = 3
-    with pytest.raises(ValueError, match="version 3.*upgrade"):
+        file.attrs["tessvel_format"] = 4
+    with pytest.raises(ValueError, match="version 4.*upgrade"):
         tv.load(copy)
     with pytest.raises(FileNotFoundError, match="no file"):
         tv.load("absent.h5")
@@ -174,7 +300,7 @@ def test_only_the_named_fields_are_written(box_grid, scratch):
     names = ["theta", "web_class", "velocity_x", "velocity_y", "velocity_z"]
     path = tv.save(grid=box_grid, path="some.h5", only=[THETA, "web_class", "velocity"])
     with h5py.File(path) as file:
-        assert sorted(file["grid"]) == sorted(names) and file.attrs["tessvel_format"] == 2
+        assert sorted(file["grid"]) == sorted(names) and file.attrs["tessvel_format"] == 3
     back = tv.load(tv.save(tv.load(path), "again.h5"))
     assert list(back.ds.values.fields) == names
     for name in names:
@@ -229,6 +355,17 @@ def test_version_2_files_stay_readable():
     spectra = tv.load(DATA / "version_2_spectra.h5")
     assert spectra.method == "delaunay" and spectra.modes[0] == 18
     assert_allclose(spectra.k[0].to_value("h/Mpccm"), 2 * np.pi / 40 * (6 + 12 * 2**0.5) / 18)
+
+
+def test_a_version_3_file_stays_readable():
+    """It holds the linear flow in six cells, as float32."""
+    grid = tv.load(DATA / "version_3.h5")
+    for name, unit, expected in (
+        ("theta", "", linear.THETA),
+        ("vorticity_x", "km/s/Mpc", linear.rates()["vorticity_x"]),
+        ("temperature_gradient_z", "K/(Mpccm/h)", linear.WARMING[2]),
+    ):
+        assert_allclose(grid["tessvel", name].to_value(unit), np.full((3, 2, 1), expected))
 
 
 def test_unknown_provenance_survives(saved, scratch):

@@ -18,14 +18,14 @@ pytest.importorskip("resource")
 START = """
 import errno, os, resource, signal, yt_tessvel as tv
 from yt_tessvel._yt.io import writer
-grid, write = tv.load("out.h5"), writer._QuietFile.write
+grid, write = tv.load("out.h5"), writer._SparseFile.write
 def signal_at(count, number):
     calls = iter(range(1, 10**6))
     def interrupted(self, data):
         if next(calls) == count:
             os.kill(os.getpid(), number)
         return write(self, data)
-    writer._QuietFile.write = interrupted
+    writer._SparseFile.write = interrupted
 def save():
     tv.save(grid, "out.h5", overwrite=True)
 """
@@ -43,7 +43,7 @@ for limit in (0, 5000, *range(size // 9, size - 9, size // 9), size - 1):
 resource.setrlimit(resource.RLIMIT_FSIZE, (-1, -1))
 signal.signal(signal.SIGINT, signal.default_int_handler)
 signal.signal(signal.SIGTERM, lambda *_: exit(3))
-for count in (1, 2, 30, 100):
+for count in (1, 2, 10, 20):
     for number, kind in ((signal.SIGINT, KeyboardInterrupt), (signal.SIGTERM, SystemExit)):
         signal_at(count, number)
         try:
@@ -51,7 +51,7 @@ for count in (1, 2, 30, 100):
         except kind:
             continue
         raise AssertionError(count)
-writer._QuietFile.write = write
+writer._SparseFile.write = write
 assert (tv.load(tv.save(grid, "later.h5"))["tessvel", "theta"] == grid["tessvel", "theta"]).all()
 os.remove("later.h5")
 """
@@ -60,11 +60,11 @@ os.remove("later.h5")
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("code", "status"),
-    [(FAULTS, 0), ("signal_at(20, signal.SIGTERM); save()", -signal.SIGTERM)],
+    [(FAULTS, 0), ("signal_at(10, signal.SIGTERM); save()", -signal.SIGTERM)],
     ids=["errors that are caught", "the queue ends the job"],
 )
 def test_the_old_file_stays_and_no_other_is_left(box_grid, scratch, code, status):
-    before = os.stat(tv.save(box_grid, "out.h5"))
+    before = os.stat(tv.save(box_grid, "out.h5", only=["theta", "velocity"]))
     done = subprocess.run([sys.executable, "-c", START + code], capture_output=True, text=True)
     assert done.returncode == status and "Exception" not in done.stderr, done.stderr
     after = os.stat("out.h5")

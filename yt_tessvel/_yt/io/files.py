@@ -1,13 +1,14 @@
 """Save grids, values at points and spectra, and load them. docs/file-format.md has the layout."""
 
+import errno
 import json
 import os
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from types import EllipsisType
-from typing import Any
+from typing import Any, BinaryIO
 
 import h5py
 import numpy as np
@@ -19,18 +20,18 @@ from ..._runtime import resources
 from ..._version import __version__
 from .. import mpi
 from ..aliases import FieldNames, PathName
-from ..results.fields import FIELD_TYPE, chosen
+from ..results.fields import chosen
 from ..results.grid import dataset_of
 from ..results.spectra import PowerSpectra
 from ..results.values import Index, PointValues, Values, parts_of
-from ..units.arguments import as_grid
 from . import layout
 from .output import check_output
-from .writer import Writer, new_file
+from .writer import CHECKSUMS, Draft, check_attributes, new_file
 
 #: The arrays of a grid stay on disk if they take more than this, or a quarter of the memory.
 LARGEST_IN_MEMORY = 512 << 20
 _BLOCK = 64  # scattered cells of an array on disk are read in cubes of this side
+_ENOTSUPP = 524  # Linux's own number for it, which Lustre and Cray's DVS pass on
 _CHUNK_CACHE = {"rdcc_nbytes": 32 << 20, "rdcc_nslots": 10_007}  # for each array left on disk
 
 
@@ -40,6 +41,7 @@ def save(
     *,
     only: FieldNames | None = None,
     overwrite: bool = False,
+    dtype: DTypeLike = "float64",
 ) -> Path:
     """Write a result to an HDF5 file, with a record of how it was made.
 
@@ -55,9 +57,12 @@ def save(
     path
         The file's name, which must end in ``.h5``.
     only
-        The names of the fields to write, at 8 bytes a cell each. By default all are written.
+        The names of the fields to write. By default all are written. A field's noise, such as
+        ``theta_noise``, goes with it.
     overwrite
         Whether to replace an existing file.
+    dtype
+        ``"float32"`` halves the file, and keeps seven digits. Positions stay float64.
 
     Returns
     -------
@@ -78,10 +83,10 @@ def save(
     target = grid_path(path)
 
     def write() -> None:
-        fill = _contents(grid, only)
+        fill = _contents(grid, only, dtype)
         check_output(target, overwrite)
-        with new_file(target, overwrite) as writer:
-            fill(writer)
+        with new_file(target, overwrite) as (draft, stream):
+            fill(draft, stream)
 
     mpi.on_root(f"save {target}", write)
     return target
@@ -110,22 +115,35 @@ def load(path: PathName) -> Any:
     (16, 16, 16)
     """
     source = _as_path(path)
-    _check_readable(source)
-    try:
-        with ExitStack() as closing:
-            file = closing.enter_context(h5py.File(source, "r", **_CHUNK_CACHE))
-            _check_version(source, file.attrs.get("tessvel_format"))
-            if (kind := file.attrs.get("tessvel_kind")) is not None:
-                return {"points": layout.read_points, "spectra": layout.read_spectra}[kind](file)
-            grid = layout.read_grid(file, partial(_read_or_leave, source))
-            stored = dataset_of(grid).values.stored
-            if any(isinstance(array, DiskArray) for array in stored.values()):
-                closing.pop_all()  # it is closed when the last of its arrays is dropped
-            return grid
-    except BlockingIOError as error:
-        raise OSError(f"{source} is locked by a program that writes to it; close that") from error
-    except (OSError, LookupError, TypeError, RuntimeError, json.JSONDecodeError) as error:
-        raise _damaged(source, error) from error
+    with _opened(source) as (file, cleanup):
+        kind = file.attrs.get("tessvel_kind")
+        if kind is not None:
+            return layout.read_spectra(file) if kind == "spectra" else layout.read_points(file)
+        grid = layout.read_grid(file, partial(_read_or_leave, source))
+        if any(isinstance(array, DiskArray) for array in dataset_of(grid).values.stored.values()):
+            cleanup.pop_all()  # the file is closed when the last of its arrays is dropped
+        return grid
+
+
+def saved_record(path: Path, attribute: str) -> dict[str, Any] | None:
+    """Return a JSON attribute of one of our files, or None if no sound header there has it."""
+    with suppress(OSError, ValueError), _opened(path) as (file, _):
+        return json.loads(file.attrs[attribute])
+    return None
+
+
+def is_saved(path: Path, record: Mapping[str, object]) -> bool:
+    """Return whether a path holds one of our files, whose provenance has all of these entries."""
+    found = saved_record(path, "tessvel")
+    return found is not None and json.loads(layout.to_json(record)).items() <= found.items()
+
+
+def float_type(dtype: DTypeLike) -> np.dtype:
+    """Return the type of the numbers that are to be saved, and refuse all but the two floats."""
+    with suppress(TypeError, ValueError):
+        if (name := np.dtype(dtype).name) in ("float32", "float64"):
+            return np.dtype(name)
+    raise ValueError(f'dtype must be "float64" or "float32", got {dtype!r}')
 
 
 def grid_path(path: object) -> Path:
@@ -147,34 +165,58 @@ def _as_path(path: object) -> Path:
     return Path(path).expanduser()
 
 
-def _contents(result: object, only: object) -> Callable[[Writer], None]:
+def _contents(result: object, only: object, dtype: DTypeLike) -> Callable[[Draft, BinaryIO], None]:
     """Check a result and the choice of its fields, and return the function that writes them."""
+    kind = float_type(dtype)
     if isinstance(result, PowerSpectra):
-        if only is not None:
+        if only is not None or kind != np.float64:
             raise ValueError(
-                f"{option('only')} picks fields of a grid or of points; spectra are saved whole"
+                f"{option('dtype' if only is None else 'only')} is for the fields of a grid or of "
+                "points; spectra are saved whole"
             )
         return partial(layout.write_spectra, spectra=result)
     if isinstance(result, PointValues):
-        return partial(layout.write_points, points=result, names=_names(parts_of(result)[0], only))
+        names = _names(parts_of(result)[0], only)
+        return partial(layout.write_points, points=result, names=names, dtype=kind)
     if not isinstance(result, YTCoveringGrid):
         raise TypeError(
             "expected one result of covering_grid, at, power_spectra or load, got "
             f"{type(result).__name__}"
         )
     ds = dataset_of(result)
-    cells = as_grid(ds.frame.left, ds.frame.right, ds.values.shape)
-    names = _names(ds.values, only)
-
-    def write(writer: Writer) -> None:
-        layout.write_piece(writer, cells.dims, (0, 0, 0), ds.values, names)
-        layout.write_header(writer, ds.frame, cells, ds.parameters[FIELD_TYPE])
-
-    return write
+    return partial(layout.write_grid, ds=ds, names=_names(ds.values, only), dtype=kind)
 
 
 def _names(values: Values, only: object) -> list[str]:
     return list(values.fields) if only is None else chosen(values.fields, only)
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[tuple[h5py.File, ExitStack]]:
+    """Yield one of our files with its header checked, and the stack that will close it.
+
+    Errors in the block that come of a damaged file are reported as such.
+    """
+    _check_readable(path)
+    try:
+        with ExitStack() as cleanup:
+            try:
+                file = h5py.File(path, "r", **_CHUNK_CACHE)
+            except OSError as error:
+                if error.errno not in (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, _ENOTSUPP):
+                    raise
+                file = h5py.File(path, "r", locking=False, **_CHUNK_CACHE)  # a disk without locks
+            names = list(cleanup.enter_context(file).attrs)  # `get` would hide a failed checksum
+            if "tessvel_format" not in names:
+                raise _foreign(path)
+            _check_version(path, version := file.attrs["tessvel_format"])
+            if version >= 3 or CHECKSUMS in names:
+                check_attributes(file)
+            yield file, cleanup
+    except BlockingIOError as error:
+        raise OSError(f"{path} is locked by a program that writes to it; close that") from error
+    except (OSError, LookupError, TypeError, RuntimeError, json.JSONDecodeError) as error:
+        raise _damaged(path, error) from error
 
 
 def _check_readable(path: Path) -> None:
@@ -201,9 +243,7 @@ def _foreign(path: Path) -> ValueError:
     )
 
 
-def _check_version(path: Path, version: int | None) -> None:
-    if version is None:
-        raise _foreign(path)
+def _check_version(path: Path, version: int) -> None:
     if version > layout.FORMAT_VERSION:
         raise ValueError(
             f"{path} has the newer format version {version}, and yt_tessvel {__version__} reads "
@@ -211,11 +251,12 @@ def _check_version(path: Path, version: int | None) -> None:
         )
 
 
-def _read_or_leave(path: Path, arrays: list[h5py.Dataset]) -> list[Any]:
+def _read_or_leave(path: Path, arrays: list[tuple[h5py.Dataset, float]]) -> list[Any]:
     """Return the numbers of a grid's arrays, or a `DiskArray` for each if they are too large."""
     room = min(LARGEST_IN_MEMORY, resources.memory_share(resources.ranks_on_node()) // 4)
-    fits = sum(array.nbytes for array in arrays) <= room
-    return [array[()] if fits else DiskArray(array, path) for array in arrays]
+    if sum(8 * array.size for array, _ in arrays) <= room:
+        return layout.read_whole(arrays)
+    return [DiskArray(array, factor, path) for array, factor in arrays]
 
 
 class DiskArray:
@@ -224,18 +265,28 @@ class DiskArray:
     It keeps its file open. A pickle of it is an ordinary array with all the numbers.
     """
 
-    def __init__(self, dataset: h5py.Dataset, path: Path) -> None:
-        self._dataset, self._path = dataset, path
-        self.shape, self.nbytes = dataset.shape, dataset.nbytes
+    def __init__(self, dataset: h5py.Dataset, factor: float, path: Path) -> None:
+        self._dataset, self._factor, self._path = dataset, factor, path
+        self.shape, self.nbytes = dataset.shape, 8 * dataset.size
+        self._descriptor = dataset.file.id.get_vfd_handle()
+        self._stamp = self._file_stamp()
 
     def __getitem__(self, index: Index | EllipsisType) -> np.ndarray:
         if isinstance(index, tuple) and all(isinstance(part, np.ndarray) for part in index):
             cells = np.stack(np.broadcast_arrays(*index))
             return self._scattered(cells.reshape(3, -1)).reshape(cells.shape[1:])
         try:
-            return self._dataset[index]
+            return layout.scaled(self._dataset[index], self._factor)
         except OSError as error:
             raise _damaged(self._path, error) from error
+        finally:
+            if self._file_stamp() != self._stamp:
+                raise ValueError(f"{self._path} has changed since it was loaded; load it again")
+
+    def _file_stamp(self) -> tuple[int, int]:
+        """Return the open file's size and time. A new file under its name changes neither."""
+        status = os.fstat(self._descriptor)
+        return status.st_size, status.st_mtime_ns
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(self[...], dtype)

@@ -73,12 +73,17 @@ def replacing(path: Path, overwrite: bool) -> Iterator[Path]:
     with signals.before_termination(discard):
         try:
             yield scratch
-            with scratch.open("r+b") as written:
-                os.fsync(written.fileno())
-            if overwrite or not _link(scratch, path):
-                os.replace(scratch, path)
+            publish(scratch, path, overwrite)
         finally:
             discard()
+
+
+def publish(scratch: Path, path: Path, overwrite: bool) -> None:
+    """Give a whole file its name, once it is on the disk. Its scratch name may remain as well."""
+    with scratch.open("r+b") as written:
+        os.fsync(written.fileno())
+    if overwrite or not _link(scratch, path):
+        os.replace(scratch, path)
 
 
 def _link(scratch: Path, path: Path) -> bool:

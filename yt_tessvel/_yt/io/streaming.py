@@ -21,7 +21,6 @@ from ..results.values import Provenance, Values
 from ..units.arguments import as_grid
 from ..units.frame import Frame
 from . import layout
-from .layout import GRID_CHUNK, in_rows
 from .output import check_output, check_space
 from .writer import new_file
 
@@ -45,6 +44,7 @@ def save_in_pieces(
     field_count: int,
     memory_limit: int | None,
     overwrite: bool,
+    derive: bool,
 ) -> None:
     """Write one file for each of the results of `measure`. Collective; the root rank writes.
 
@@ -53,7 +53,7 @@ def save_in_pieces(
     """
     with mpi.together(), ExitStack() as files:
         mpi.warn_of_unjoined_tasks()
-        writers = []
+        writers, arrays = [], []
         if mpi.is_root():
             _check_paths(paths, overwrite, 8 * field_count * math.prod(cells.dims))
             writers = [files.enter_context(new_file(path, overwrite)) for path in paths]
@@ -63,13 +63,21 @@ def save_in_pieces(
             if len(parts) > 1:
                 log.info(f"Measuring piece {number} of {len(parts)} of the grid.")
             results = measure(part)
-            for index, writer in enumerate(writers):
+            for index, (draft, stream) in enumerate(writers):
                 records[index].add(*results[index])
-                names = list(results[index][0].fields)
-                layout.write_piece(writer, cells.dims, corner, results[index][0], names)
+                values = results[index][0]
+                if number == 1:
+                    fields, kind = list(values.fields.values()), np.dtype(float)
+                    arrays.append(
+                        layout.reserve_fields(
+                            draft, fields, values.units, cells.dims, kind, part.dims
+                        )
+                    )
+                layout.write_fields(stream, arrays[index], values, corner)
+                del values
             del results  # before the next piece needs their memory
-        for writer, record in zip(writers, records, strict=True):
-            layout.write_header(writer, frame, cells, record.combined())
+        for (draft, _), record in zip(writers, records, strict=True):
+            layout.describe_grid(draft, frame, cells, record.combined(), derive)
         with mpi.together():
             pass  # no file appears unless every rank has come this far
 
@@ -77,7 +85,7 @@ def save_in_pieces(
 def pieces(cells: Grid, most: float) -> Iterator[tuple[tuple[int, ...], Grid]]:
     """Yield sub-grids of at most `most` cells, each with the index of its first cell."""
     dims, sides = np.array(cells.dims), np.subtract(cells.right, cells.left)
-    units = np.array([GRID_CHUNK[0], 1, 1])  # cuts along x fall between the chunks of the file
+    units = np.array([4, 1, 1])  # cuts along x fall between the chunks of the file
     layers = -(-dims // units)
 
     def fits(counts: np.ndarray) -> bool:
@@ -89,8 +97,8 @@ def pieces(cells: Grid, most: float) -> Iterator[tuple[tuple[int, ...], Grid]]:
         counts[np.argmax(np.where(counts < layers, sides / counts * _SLAB_ASPECT, 0))] += 1
     while counts[0] > 1 and fits(counts - (1, 0, 0)):  # a last cut along y or z may overshoot
         counts[0] -= 1
-    cuts = [np.arange(n + 1) * whole // n for n, whole in zip(counts, layers, strict=True)]
-    cuts[0] = np.minimum(cuts[0] * GRID_CHUNK[0], dims[0])
+    shape = -(-layers // counts) * units
+    cuts = [[*range(0, n, step), n] for n, step in zip(dims, shape, strict=True)]
     for spans in product(*map(pairwise, cuts)):
         first, stop = np.transpose(spans)
         left = cells.left + sides * first / dims
@@ -128,7 +136,7 @@ class Record:
 
 def _sum_of_squares(values: Values, name: str) -> float:
     """Return the sum of the squares of a field's numbers, without NaN."""
-    return sum(float(np.nansum(rows**2)) for _, rows in in_rows(values, name))
+    return float(np.nansum(values.evaluate(name) ** 2))
 
 
 def _merge(entries: list[Any]) -> Any:
