@@ -76,7 +76,7 @@ for owner, name in (
         flow = tv.VelocityField(ds)
         with pytest.raises(OSError, match="one rank is broken"):
             flow.covering_grid(R, 48, tolerance=0.03)
-for owner, name, rank in ((layout, "write_piece", 0), (values.Values, "only", 1)):
+for owner, name, rank in ((layout, "write_fields", 0), (values.Values, "only", 1)):
     with pytest.MonkeyPatch.context() as patch:
         if WORLD.rank == rank:
             patch.setattr(owner, name, broken)

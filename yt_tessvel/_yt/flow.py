@@ -701,6 +701,7 @@ def save_grids(
         cell_bytes=output_bytes(1, request) * shrinking,
         field_count=len(request.only or fields_of(flow._snapshot, request)),
         memory_limit=flow._memory_limit,
+        derive=request.only is None,
         overwrite=overwrite,
     )
     return targets

@@ -139,7 +139,7 @@ def results_of(
         factors[f"mean:{column}"] = factor = snapshot.field_unit(column)[1]
         factors[f"gradient:{column}"] = factor / frame.length_cm
     for radius, one in zip(request.radii, measured, strict=True):
-        values = Values.measured(one.values, fields_of(snapshot, request), factors, frame.hubble)
+        values = Values.measured(one.values, fields_of(snapshot, request), factors, frame)
         kept = values if request.only is None else values.only(request.only)
         results.append((kept, provenance(snapshot, request, radius, one)))
     return results
