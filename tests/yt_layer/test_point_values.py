@@ -1,6 +1,8 @@
 """What `at` and `tessellation` return: a radius for each point, tables, pickles and threads."""
 
+import gc
 import pickle
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import astropy.table
@@ -12,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from references import lattice
 
 import yt_tessvel as tv
-from yt_tessvel._yt.results.values import with_missing
+from yt_tessvel._yt.results.values import parts_of, with_missing
 
 POINTS = (np.random.default_rng(0).random((6, 3)) * 40, "Mpccm/h")
 R = (5, "Mpccm/h")
@@ -160,3 +162,15 @@ def test_missing_points_become_rows_of_nan(linear_values, scratch):
     assert_allclose(back["theta"].d, np.array([np.nan, 1, 1, np.nan, np.nan]) * linear.THETA)
     assert_allclose(back.radius.to_value("Mpccm/h"), [np.nan, 1, 2, np.nan, 1])
     assert np.isnan(back.positions[[0, 3]]).all()
+
+
+def test_values_that_are_dropped_are_freed_without_the_collector(open_flow):
+    gc.disable()
+    try:
+        found = open_flow.at([5, 5, 5], linear.RADIUS)
+        assert found["omega"] > 0
+        values = weakref.ref(parts_of(found)[0])
+        del found
+        assert values() is None
+    finally:
+        gc.enable()

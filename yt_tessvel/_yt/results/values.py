@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, partial
 from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn, TypeAlias
 
 import numpy as np
@@ -135,7 +135,7 @@ class Values:
         step = max(1, _PIECE // max(1, math.prod(result.shape[1:])))
         for start in range(0, len(result), step):
             rows = slice(start, min(start + step, len(result)))
-            result[rows] = self._piece(name, index_of(rows))
+            result[rows] = self._read(index_of(rows), {"H": self.hubble}, name)
         return result
 
     def array(self, name: str) -> np.ndarray:
@@ -153,22 +153,15 @@ class Values:
             matrices[start : start + _PIECE] = _web_axes(matrices[start : start + _PIECE])
         return matrices.reshape(*self.shape, 3, 3)
 
-    def _piece(self, name: str, index: Index) -> np.ndarray:
-        """Return a field at some centres, and work out each field that it needs only once."""
-        known: dict[str, Any] = {"H": self.hubble}
-
-        def read(key: str) -> np.ndarray:
-            if key not in known:
-                formula = None if key in self.stored else self.fields[key].formula
-                known[key] = formula(read) if formula else self.stored[key][index]
-                if formula and key in self.units and (size := self.units[key].size) != 1:
-                    known[key] = known[key] / size * size
-            return known[key]
-
-        try:
-            return read(name)
-        finally:
-            known.clear()  # `read` refers to itself, so these would wait for the collector
+    def _read(self, index: Index, known: dict[str, Any], name: str) -> np.ndarray:
+        """Return a field at some centres. `known` keeps those that were needed on the way."""
+        if name in known:
+            return known[name]
+        formula = None if name in self.stored else self.fields[name].formula
+        found = formula(partial(self._read, index, known)) if formula else self.stored[name][index]
+        if formula and name in self.units and (size := self.units[name].size) != 1:
+            found = found / size * size
+        return known.setdefault(name, found)
 
 
 def _web_axes(gradients: np.ndarray) -> np.ndarray:

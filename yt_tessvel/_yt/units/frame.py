@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -152,7 +152,7 @@ class Frame:
 
         It holds neither h nor the scale factor. A unit that is not a usual one is left as it is.
         """
-        length = "Mpc" if self.cosmology else self.natural_unit(self._widest)
+        length = self._proper_unit
         if length in ("code_length", "km", "cm"):
             return unit
         return {
@@ -165,6 +165,10 @@ class Frame:
             "g/cm**3": "Msun/kpc**3" if length == "Mpc" else "Msun/pc**3",
             "s": "Myr",
         }.get(unit, unit)
+
+    @cached_property
+    def _proper_unit(self) -> str:
+        return "Mpc" if self.cosmology else self.natural_unit(self._widest)
 
     @property
     def length_name(self) -> str:
