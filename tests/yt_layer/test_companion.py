@@ -165,3 +165,17 @@ def test_a_grid_that_is_dropped_frees_its_memory_unless_its_dataset_is_kept(open
     finally:
         gc.enable()
     assert_allclose(kept.all_data()[THETA].d, np.full(64, linear.THETA))
+
+
+def test_grids_that_are_caught_in_cycles_do_not_pile_up(open_flow, monkeypatch):
+    monkeypatch.setattr("yt_tessvel._yt.compat.uniform_grid._BYTES_WORTH_COLLECTING", 1)
+    datasets = []
+    gc.disable()
+    try:
+        for _ in range(3):
+            plot = [open_flow.covering_grid(linear.RADIUS, 2, left_edge=4, right_edge=6)]
+            plot.append(plot)
+            datasets.append(weakref.ref(plot[0].ds))
+        assert datasets[0]() is None
+    finally:
+        gc.enable()

@@ -4,6 +4,7 @@ import gc
 import sys
 from itertools import pairwise, product
 from typing import Any
+from weakref import WeakSet
 
 import numpy as np
 from unyt import unyt_array
@@ -24,6 +25,7 @@ from ..units.frame import Frame
 _BLOCK = 64  # cells along a side of the blocks that yt works through
 _BLOCKS_PER_CHUNK = 4
 _BYTES_WORTH_COLLECTING = 4 << 20  # collecting takes less time than yt needs to make a dataset
+_large_datasets: WeakSet[Any] = WeakSet()
 
 
 class _Coordinates(CartesianCoordinateHandler):
@@ -94,6 +96,10 @@ class WholeGrid(YTCoveringGrid):
     _skip_add = True  # keeps the class out of yt's registry
 
     def __init__(self, ds: UniformDataset) -> None:
+        if ds.nbytes >= _BYTES_WORTH_COLLECTING and ds not in _large_datasets:
+            if len(_large_datasets) > 1:
+                gc.collect()  # a plot that was dropped holds its grid in cycles of its own
+            _large_datasets.add(ds)
         super().__init__(0, ds.domain_left_edge.copy(), ds.domain_dimensions, ds=ds)
         # yt's sum of cell widths can round to just outside an open domain.
         region: Any = self._data_source
