@@ -83,3 +83,17 @@ assert state() == before and "matplotlib.pyplot" not in sys.modules
 
 def test_a_name_is_imported_only_when_it_is_first_used():
     assert tv.moments is vars(tv)["moments"]
+
+
+@pytest.mark.slow
+def test_opening_a_flow_loads_no_slow_library_that_it_does_not_use(box_file):
+    script = f"""
+import sys
+import yt_tessvel as tv
+import yt_tessvel._cli.grid
+tv.VelocityField({str(box_file)!r})
+slow = {{"numba", "astropy", "pandas", "scipy.special", "scipy.linalg", "scipy.fft"}}
+assert not slow & set(sys.modules), slow & set(sys.modules)
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr

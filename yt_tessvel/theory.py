@@ -20,9 +20,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # which loads its parts at first use, so that a grid does not wait for them
 from numpy.typing import ArrayLike, NDArray
-from scipy.interpolate import CubicSpline
-from scipy.special import spherical_jn
 
 from ._runtime.plain_numbers import plain_numbers
 
@@ -357,7 +356,7 @@ def _integrate(x: _Array, rms: float, b: float, nu: float) -> tuple[_Array, _Arr
 
 def _window_squared(x: _Array) -> _Array:
     """Return the square of the top hat's transform W(x), or its mean where it oscillates fast."""
-    return np.where(x < 200, (3 * spherical_jn(1, x) / x) ** 2, 4.5 / x**4)
+    return np.where(x < 200, (3 * scipy.special.spherical_jn(1, x) / x) ** 2, 4.5 / x**4)
 
 
 def _variance_slopes(radius: float, k: _Array, power: _Array) -> tuple[float, float]:
@@ -368,7 +367,7 @@ def _variance_slopes(radius: float, k: _Array, power: _Array) -> tuple[float, fl
     integrand, γ1 = −⟨t⟩ and γ2 = ⟨dt/d ln k⟩ + ⟨t²⟩ − ⟨t⟩².
     """
     log_k = np.log(k)
-    spline = CubicSpline(log_k, 3 * log_k + np.log(power))
+    spline = scipy.interpolate.CubicSpline(log_k, 3 * log_k + np.log(power))
     count = int((log_k[-1] - log_k[0]) / _LN_K_STEP) + 2
     edges, step = np.linspace(log_k[0], log_k[-1], count, retstep=True)
     nodes = edges[:-1] + step / 2
