@@ -133,3 +133,14 @@ def test_a_field_that_is_not_there_says_why(ds, open_flow):
     assert ("tessvel", "delta") not in ds.derived_field_list
     with pytest.raises(ValueError, match="no yt dataset"):
         open_flow.add_fields(linear.RADIUS)
+
+
+@pytest.mark.parametrize("weight", [("gas", "mass"), ("index", "cell_volume"), None])
+def test_a_profile_of_cell_fields_among_particles_says_what_to_use(box_file, weight):
+    ds = tv.load_snapshot(box_file)
+    tv.VelocityField(ds, workers=1).add_fields((5, "Mpccm/h"))
+    errors = yt.utilities.exceptions
+    with pytest.raises(
+        (errors.YTFieldNotFound, errors.YTNonIndexedDataContainer), match="flow.covering_grid"
+    ):
+        yt.ProfilePlot(ds.all_data(), ("index", "radius"), ("tessvel", "theta"), weight)

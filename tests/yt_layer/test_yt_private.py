@@ -28,10 +28,14 @@ def nodes(files):
 
 
 def private_attributes(files):
-    """Each name with one leading underscore that is read from an object, and whether from self."""
+    """Each name with one leading underscore that is read from an object, and if it is not yt's."""
     for node in nodes(files):
         if isinstance(node, ast.Attribute) and re.match("_[a-zA-Z]", node.attr):
-            is_own = isinstance(node.value, ast.Name) and node.value.id in ("self", "cls")
+            is_own = isinstance(node.value, ast.Name) and node.value.id in (
+                "self",
+                "cls",
+                "argparse",
+            )
             if isinstance(node.ctx, ast.Load) and node.attr not in NAMED_TUPLES:
                 yield node.attr, is_own
 

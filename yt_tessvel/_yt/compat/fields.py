@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import wraps
 
 import numpy as np
 from unyt import unyt_array
 from yt.fields.derived_field import DerivedField
 from yt.fields.field_detector import FieldDetector
+from yt.utilities.exceptions import YTFieldNotFound, YTNonIndexedDataContainer
 
 from ..aliases import FieldKey, FieldName, YTContainer, YTDataset
 
@@ -57,6 +59,49 @@ class _Refusal:
     @property
     def requested(self) -> None:
         return self(None)
+
+
+def explain_missing_cells(ds: YTDataset, cure: str) -> None:
+    """Add a cure to the two errors that yt's profiles of cell fields meet among particles.
+
+    A profile reads its weight, by default the gas mass, and the cells' geometry before it reaches
+    any field of ours. The errors keep their types, and only this dataset is changed.
+    """
+
+    def explained(by_yt: Callable[..., object]) -> Callable[..., object]:
+        @wraps(by_yt)
+        def call(*arguments: object, **options: object) -> object:
+            try:
+                return by_yt(*arguments, **options)
+            except (YTFieldNotFound, YTNonIndexedDataContainer) as error:
+                kind = _EXPLAINED.get(type(error))
+                if kind is None or getattr(error, "field", ("gas", "mass")) != ("gas", "mass"):
+                    raise
+                clearer = kind.__new__(kind)
+                clearer.__dict__.update(vars(error), cure=cure)
+                raise clearer from None
+
+        return call
+
+    ds._get_field_info = explained(ds._get_field_info)
+    for (kind, _), field in ds.field_info.items():
+        if kind == "index":
+            field._function = explained(field._function)
+
+
+class _WithCure:
+    """Adds a cure to the message of one of yt's errors."""
+
+    cure = ""
+
+    def __str__(self) -> str:
+        return f"{super().__str__()}\n{self.cure}"
+
+
+_EXPLAINED: dict[type, type[Exception]] = {
+    kind: type(kind.__name__, (_WithCure, kind), {})
+    for kind in (YTFieldNotFound, YTNonIndexedDataContainer)
+}
 
 
 def inputs(ds: YTDataset, key: FieldKey) -> list[FieldKey]:

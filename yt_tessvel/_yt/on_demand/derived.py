@@ -23,6 +23,12 @@ from ..units.frame import AXES
 from .painter import Painter
 from .sampler import Sampler
 
+_FOR_PROFILES = (
+    "This dataset holds particles, not cells. To profile a tessvel field, give yt a grid from "
+    "flow.covering_grid(radius, dims), or use particle fields such as tessvel_theta with a "
+    "particle field as the weight; flow.profiles gives radial profiles directly."
+)
+
 _registered: WeakKeyDictionary[YTDataset, dict[str, list[FieldKey]]] = WeakKeyDictionary()
 
 
@@ -35,7 +41,10 @@ def register(ds: YTDataset, particle_type: str, sampler: Sampler, suffix: str) -
         yt_fields.remove(ds, keys)
     keys[:] = _add_fields(ds, particle_type, sampler, suffix)
     if holds_particles:
-        (vars(ds).get("tessvel_painter") or Painter(ds)).use(sampler, suffix)
+        if not hasattr(ds, "tessvel_painter"):
+            Painter(ds)
+            yt_fields.explain_missing_cells(ds, _FOR_PROFILES)
+        ds.tessvel_painter.use(sampler, suffix)
 
 
 def dataset_without_cells(sampler: Sampler) -> UniformDataset:
