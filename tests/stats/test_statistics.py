@@ -354,3 +354,21 @@ SMALL = draw_theta(8)
 def test_bad_input_is_refused(grid, call, error, message):
     with pytest.raises(error, match=message):
         call(grid)
+
+
+@pytest.mark.parametrize(
+    ("made", "text"),
+    [
+        ({"velocity_errors": True}, "noise stays"),
+        ({"method": "wiener", "seed": None}, "less variance"),
+        ({"method": "wiener", "seed": 1}, None),
+    ],
+)
+def test_moments_warn_where_they_are_not_those_of_the_flow(box_flow, log, made, text):
+    values = box_flow.at(np.random.default_rng(0).uniform(0, 4e4, (30, 3)), (5, "Mpccm/h"))
+    values.provenance.update(made)
+    moments(values)
+    assert len(log.warnings(text or "Wiener")) == bool(text)
+    if "seed" in made:
+        with pytest.raises(ValueError, match=r"survey.growth_rate\(\)"):
+            growth_rate(values, -1)

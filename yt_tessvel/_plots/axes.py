@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from matplotlib import ticker
@@ -31,6 +31,13 @@ def make_axes(ax: Axes | None) -> Axes:
     ax.minorticks_on()
     ax.tick_params(which="both", direction="in", top=True, right=True)
     return ax
+
+
+def next_marker(ax: Axes) -> dict[str, Any]:
+    """Return the options of `errorbar` for one more set of points, which differs in grey too."""
+    count = len(ax.containers)
+    shape = {"fmt": "os^Dv"[count % 5], "markersize": 3.5, "elinewidth": 0.8}
+    return shape | ({"markerfacecolor": "white"} if count % 2 else {})
 
 
 def thin_tick_labels(ax: Axes) -> None:

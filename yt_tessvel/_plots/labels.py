@@ -12,6 +12,8 @@ Provenance = Mapping[str, Any]
 
 def method_label(made: Provenance) -> str:
     """Return the method, such as "Delaunay (thinned)"."""
+    if made["method"] == "wiener":  # a survey's, which has no tessellation
+        return "Wiener filter" if made.get("seed") is None else "Constrained realisation"
     method = METHODS[made["method"]]
     label = method.label[0].upper() + method.label[1:]
     return label + (" (thinned)" if made.get("thin") and method.is_thinned else "")
@@ -22,7 +24,8 @@ def window_label(made: Provenance) -> str:
     window = WINDOWS[made["window"]]
     if not window.has_radius:
         return f"{window.label} averages"
-    radius = f"$R$ = {length_label(made['radius_label'])}"
+    is_one = made["radius"] is not None
+    radius = f"$R$ = {length_label(made['radius_label'])}" if is_one else "$R$ varies"
     return radius if window.is_ball else f"{radius} ({window.label})"
 
 
@@ -37,3 +40,9 @@ def space_labels(made: Provenance) -> list[str]:
 def length_label(text: str) -> str:
     """Return a length with yt's comoving units spelt as in papers: "cMpc" for "Mpccm"."""
     return re.sub(r"(\w?pc)cm", r"c\1", text)
+
+
+def unit_label(unit: object) -> str:
+    """Return a unit on one line, such as "g/cm$^{3}$", since a fraction is too small to read."""
+    text = re.sub(r"\*\*\(?(-?[\d./]+)\)?", r"$^{\1}$", length_label(str(unit)))
+    return text.replace("*", " ")

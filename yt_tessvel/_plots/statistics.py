@@ -1,4 +1,4 @@
-"""Plots of a grid's statistics. Each draws on matplotlib axes and returns them."""
+"""Plots of statistics and profiles. Each draws on matplotlib axes and returns them."""
 
 from __future__ import annotations
 
@@ -8,11 +8,13 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.colors import ListedColormap, LogNorm
 from numpy.typing import ArrayLike
+from unyt import Unit
 
 from .. import theory
 from .._stats.sample_variance import Array, checked
-from .._yt.aliases import FieldName, YTContainer
+from .._yt.aliases import FieldName
 from .._yt.analysis.statistics import (
+    Result,
     conditional,
     field_key,
     moments,
@@ -25,9 +27,12 @@ from .._yt.analysis.statistics import (
 )
 from .._yt.log import info
 from .._yt.results.grid import grid_of
+from .._yt.results.profiles import Profiles, stacked
 from .._yt.results.registration import REDSHIFT_SPACE
-from .axes import GrowthRate, add_legend, growth_rate_of, make_axes, thin_tick_labels
-from .labels import method_label, space_labels, window_label
+from .._yt.results.values import PointValues, parts_of
+from .._yt.units.frame import Frame
+from .axes import GrowthRate, add_legend, growth_rate_of, make_axes, next_marker, thin_tick_labels
+from .labels import length_label, method_label, space_labels, unit_label, window_label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,7 +41,7 @@ _THETA = ("tessvel", "theta")
 
 
 def plot_pdf(
-    grid: YTContainer,
+    grid: Result,
     field: FieldName = "theta",
     *,
     n: float | None = None,
@@ -80,7 +85,7 @@ def plot_pdf(
         if field_key(field) != _THETA:
             raise ValueError(f"the theory is for 'theta' only, not {field!r}; leave out n")
         require_top_hat(grid)
-        f = growth_rate_of(getattr(grid.ds, "frame", None), growth_rate)
+        f = growth_rate_of(_frame(grid), growth_rate)
         margin = 0.06 * np.ptp(measured.edges)
         theta = np.linspace(measured.edges[0] - margin, measured.edges[-1] + margin, 400)
         predicted = theory.theta_pdf(theta, moments(grid).rms, n, f)
@@ -93,9 +98,7 @@ def plot_pdf(
         measured.centres[seen],
         measured.density[seen],
         measured.error[seen],
-        fmt="o",
-        markersize=3.5,
-        elinewidth=0.8,
+        **next_marker(ax),
         label=_recipe(grid) if label is None else label,
     )
     if n is not None:
@@ -111,7 +114,7 @@ def plot_pdf(
 
 
 def plot_comparison(
-    grid_x: YTContainer, grid_y: YTContainer, field: FieldName = "theta", *, ax: Axes | None = None
+    grid_x: Result, grid_y: Result, field: FieldName = "theta", *, ax: Axes | None = None
 ) -> Axes:
     """Plot a field of one grid against the same field of another, cell by cell.
 
@@ -171,7 +174,7 @@ def plot_comparison(
 
 
 def plot_conditional(
-    grid: YTContainer,
+    grid: Result,
     field: FieldName = "theta",
     *,
     growth_rate: GrowthRate | None = "cosmology",
@@ -232,9 +235,91 @@ def plot_conditional(
     return ax
 
 
-def _conditional_theory(grid: YTContainer, growth_rate: GrowthRate) -> float | None:
+def plot_profiles(
+    profiles: Profiles,
+    field: FieldName = "radial_velocity",
+    *,
+    growth_rate: GrowthRate | None = "cosmology",
+    label: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot the mean of some profiles with its error, and for the outflow or θ linear theory.
+
+    Linear theory has θ = −f δ, and so the outflow −f H R δ/3. It is worked out from the measured δ
+    of each ball, and stacked over the same centres.
+
+    Parameters
+    ----------
+    profiles
+        The result of `VelocityField.profiles`.
+    field
+        The name of one of its scalar fields.
+    growth_rate
+        The theory's f. By default it is the cosmology's, or 1 without one. None leaves the theory
+        out, as does redshift space or an unknown Hubble rate.
+    label
+        The legend's entry; by default the method and the number of centres.
+    ax
+        The axes to draw on; by default a new figure's. Several stacks can share one.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> around = flow.profiles(([[10, 20, 30], [40, 50, 60]], "Mpccm/h"), ([8, 12], "Mpccm/h"))
+    >>> tv.plot_profiles(around).figure.savefig("outflow.png")
+    """
+    if not isinstance(profiles, Profiles):
+        raise TypeError(
+            f"expected the result of VelocityField.profiles, got {type(profiles).__name__}"
+        )
+    name, frame, made = field_key(field)[1], parts_of(profiles)[1], profiles.provenance
+    stack = profiles.stack(name)
+    if stack.mean.ndim > 1:
+        raise ValueError(f"{name!r} is not a scalar field; name one of its components")
+    if not stack.count.any():
+        raise ValueError(f"{name!r} is NaN in every ball, as it is outside the particles")
+    f = None if growth_rate is None else growth_rate_of(frame, growth_rate)
+    unit = stack.mean.units
+    if str(unit) in ("cm/s", "1/s") and frame.natural_unit().startswith(("Mpc", "kpc")):
+        unit = Unit("km/s" if str(unit) == "cm/s" else f"km/s/{frame.natural_unit()[:3]}")
+
+    ax, order = make_axes(ax), np.argsort(stack.radii.d)
+    radii, count = stack.radii.d[order], len(profiles.positions)
+    centres = f"{count:,} centres" if count > 1 else "1 centre"
+    bars = ax.errorbar(
+        radii,
+        stack.mean.to_value(unit)[order],
+        stack.error.to_value(unit)[order],
+        **next_marker(ax),
+        label=label or ", ".join([method_label(made), centres, *space_labels(made)]),
+    )
+    if f and frame.hubble and name in ("radial_velocity", "theta") and not space_labels(made):
+        linear = np.where(np.isnan(profiles[name].d), np.nan, -f * profiles["delta"].d)
+        if name == "radial_velocity":
+            linear *= frame.hubble * profiles.radius.d * frame.length_cm / 3
+        mean = stacked(name, stack.radii, frame.quantity(linear, str(stack.mean.units))).mean
+        text = f"Linear theory, $f = {f:.3g}$"
+        is_named = text in ax.get_legend_handles_labels()[1]
+        colour = bars.lines[0].get_color()
+        ax.plot(radii, mean.to_value(unit)[order], "--", color=colour, linewidth=1.2)
+        if not is_named:
+            ax.plot([], [], "--", color="0.2", linewidth=1.2, label=text)
+    ax.axhline(0, color="0.75", linewidth=0.6, zorder=0)
+    length = length_label(str(stack.radii.units))
+    ax.set_xlabel("$R$ / scale" if made["scaled"] else f"$R$ ({length})")
+    ax.set_ylabel(_label(profiles, name, unit))
+    thin_tick_labels(ax)
+    add_legend(ax, None, "best")
+    return ax
+
+
+def _conditional_theory(grid: Result, growth_rate: GrowthRate) -> float | None:
     """Return the f of the curve of θ against δ, or None if the theory does not hold here."""
-    f = growth_rate_of(getattr(grid.ds, "frame", None), growth_rate)
+    f = growth_rate_of(_frame(grid), growth_rate)
     if space_labels(settings(grid)) and growth_rate != "cosmology":
         require_top_hat(grid)
     if reason := why_no_theory(grid):
@@ -268,20 +353,28 @@ def _shade(ax: Axes, x: Array, y: Array, x_ends: Array, y_ends: Array) -> None:
     )
 
 
-def _label(grid: YTContainer, field: FieldName) -> str:
-    """Return the field's display name, with the unit in which `read` returns it."""
+def _frame(grid: Result) -> Frame | None:
+    return parts_of(grid)[1] if isinstance(grid, PointValues) else getattr(grid.ds, "frame", None)
+
+
+def _label(grid: Result, field: FieldName, unit: Unit | None = None) -> str:
+    """Return a field's symbol and its unit, by default the one in which `read` returns it."""
     key = field_key(field)
-    name = grid.ds.field_info[key].get_latex_display_name()
-    name = name.replace(REDSHIFT_SPACE.replace(" ", r"\ "), "")  # the legend says it
-    units = grid[key].units
-    return name if units.is_dimensionless else f"{name} (${units.latex_repr}$)"
+    if isinstance(grid, PointValues):
+        symbol = parts_of(grid)[0].fields[key[1]].display_name.replace(" ", r"\ ")
+        name = rf"$\rm{{{symbol}}}$"
+    else:
+        name = grid.ds.field_info[key].get_latex_display_name()
+        name = name.replace(REDSHIFT_SPACE.replace(" ", r"\ "), "")  # the legend says it
+    unit = unit or grid[key].units
+    return name if unit.is_dimensionless else f"{name} ({unit_label(unit)})"
 
 
-def _smoothing(grid: YTContainer) -> str:
+def _smoothing(grid: Result) -> str:
     """Return the window and, if it is not real space, the space."""
     made = settings(grid)
     return ", ".join([window_label(made), *space_labels(made)])
 
 
-def _recipe(grid: YTContainer) -> str:
+def _recipe(grid: Result) -> str:
     return f"{method_label(settings(grid))}, {_smoothing(grid)}"

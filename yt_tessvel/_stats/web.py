@@ -1,6 +1,9 @@
 """The velocity web (Hoffman et al. 2012): eigenvalues, classes and volume fractions."""
 
+import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -13,20 +16,43 @@ WEB_CLASSES = ("void", "sheet", "filament", "knot")
 
 @dataclass(frozen=True, repr=False)
 class Web:
-    """The volume fraction of each class, among the ``cells`` that are not NaN.
+    """The velocity web of a grid, or at some points. It prints as a table.
 
-    ``field`` is the yt field that holds the classes. It prints as a table.
+    Attributes
+    ----------
+    fractions : dict
+        The share of each class among the ``cells``, or the points, that are not NaN.
+    field : tuple
+        The key of the field that holds the classes, in the grid or in the values at the points.
+    classes : array
+        For each cell or point: 0 void, 1 sheet, 2 filament, 3 knot, or NaN.
+    axes : array
+        With two more dimensions: ``[..., k, :]`` is the unit eigenvector of eigenvalue k, largest
+        first. So axis 0 is a sheet's normal, and axis 2 runs along a filament. Like `classes` it is
+        worked out when first read, so this object keeps the measured values in memory.
     """
 
     threshold: float
     fractions: dict[str, float]
     cells: int
     field: tuple[str, str]
+    _classes: Callable[[], np.ndarray] = dataclasses.field(compare=False)
+    _axes: Callable[[], np.ndarray] = dataclasses.field(compare=False)
+    _is_grid: bool = True
+
+    @cached_property
+    def classes(self) -> np.ndarray:
+        return self._classes()
+
+    @cached_property
+    def axes(self) -> np.ndarray:
+        return self._axes()
 
     def __repr__(self) -> str:
         rows = [[name, f"{fraction:.2%}"] for name, fraction in self.fractions.items()]
-        title = f"Volume fractions of the velocity web, threshold {self.threshold:g}"
-        return table(title, [*rows, ["cells", f"{self.cells:,}"]])
+        what, places = ("Volume fractions", "cells") if self._is_grid else ("Fractions", "points")
+        title = f"{what} of the velocity web, threshold {self.threshold:g}"
+        return table(title, [*rows, [places, f"{self.cells:,}"]])
 
 
 def eigenvalues(tensor: np.ndarray) -> np.ndarray:
@@ -57,10 +83,8 @@ def count_above(roots: np.ndarray, threshold: float) -> np.ndarray:
     return np.where(np.isnan(roots[0]), np.nan, (roots > threshold).sum(axis=0))
 
 
-def measure_web(classes: np.ndarray, threshold: float, field: tuple[str, str]) -> Web:
-    """Return the volume fractions of a grid of classes."""
+def class_fractions(classes: np.ndarray) -> tuple[dict[str, float], int]:
+    """Return the share of each class among the values that are not NaN, and their number."""
     known = defined(checked(classes)).astype(np.intp)
     fractions = np.bincount(known, minlength=len(WEB_CLASSES)) / known.size
-    return Web(
-        threshold, dict(zip(WEB_CLASSES, fractions.tolist(), strict=True)), known.size, field
-    )
+    return dict(zip(WEB_CLASSES, fractions.tolist(), strict=True)), known.size

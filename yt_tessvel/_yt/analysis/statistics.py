@@ -23,7 +23,9 @@ from ..._stats.moments import (
 )
 from ..._stats.sample_variance import Blocks, checked, compact_order
 from ..aliases import FieldKey, FieldName, YTContainer
+from ..log import warn
 from ..results.fields import FIELD_TYPE, TABLE
+from ..results.profiles import Profiles
 from ..results.values import PointValues, parts_of
 from ..units.cosmology import HUBBLE_100
 from ..units.quantities import in_unit
@@ -62,8 +64,12 @@ def read(grid: Result, field: FieldName) -> tuple[NDArray[np.float64], str]:
     A grid gives three dimensions, and points give one.
     """
     settings(grid)
+    if isinstance(grid, Profiles):
+        raise TypeError("profiles mix many radii; use their stack(name), or at() with one radius")
     values = grid[field_key(field)]
     if isinstance(grid, PointValues):
+        if values.size != grid.positions.size // 3:
+            raise ValueError(f"{field!r} is not a scalar field; name one of its components")
         values = values.reshape(-1)
     elif values.ndim != 3:
         raise TypeError(
@@ -94,6 +100,11 @@ def require_top_hat(grid: Result) -> None:
     """Refuse a result that our perturbation theory does not describe."""
     if reason := why_no_theory(grid):
         raise ValueError(reason)
+
+
+def _is_wiener(grid: Result) -> bool:
+    """Return whether a result is the reconstruction of a `Survey`."""
+    return settings(grid)["method"] == "wiener"
 
 
 def _holds(grid: Result, name: str) -> bool:
@@ -141,7 +152,14 @@ def _with_zero_mean(grid: Result, field: FieldName) -> list[NDArray[np.float64]]
 def _noise(grid: Result, field: FieldName) -> NDArray[np.float64] | None:
     """Return the standard deviation that the velocities' errors give a field, if that is known."""
     kind, name = field_key(field)
-    if kind != FIELD_TYPE or name not in _DIVERGENCES or not _holds(grid, "theta_noise"):
+    if kind != FIELD_TYPE or name not in _DIVERGENCES:
+        return None
+    if not _holds(grid, "theta_noise"):
+        if settings(grid).get("velocity_errors"):
+            warn(
+                'The velocities have errors, but this result lacks the field "theta_noise", so '
+                "their noise stays in the moments. Measure it again with that field and H(z)."
+            )
         return None
     hubble = 1 if name == "theta" else HUBBLE_100 * settings(grid)["hubble"] / 100
     return read(grid, "theta_noise")[0] * hubble
@@ -180,6 +198,11 @@ def moments(grid: Result, field: FieldName = "theta", *, subvolumes: int | None 
     True
     """
     (values, units), noise = read(grid, field), _noise(grid, field)
+    if _is_wiener(grid) and settings(grid).get("seed") is None:
+        warn(
+            "These are moments of the Wiener filter's mean, which has less variance than the true "
+            "flow and is Gaussian by assumption. Give seed= for a constrained realisation."
+        )
     if subvolumes is None:
         blocks = _blocks(grid, checked(values).shape)
         result = measure_moments(values, blocks, noise, _with_zero_mean(grid, field))
@@ -340,6 +363,11 @@ def growth_rate(grid: Result, n: float, *, subvolumes: int | None = None) -> Gro
     >>> 0 < found.f_error < found.f < 1
     True
     """
+    if _is_wiener(grid):
+        raise ValueError(
+            "a survey's reconstruction is Gaussian by assumption, so its skewness says nothing of "
+            "the growth rate; use survey.growth_rate(), which fits the velocities themselves"
+        )
     require_top_hat(grid)
     return growth_from_skewness(moments(grid, subvolumes=subvolumes), n, _redshift(grid))
 
