@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from . import theory
     from ._plots.maps import plot_projection, plot_slice, plot_web
     from ._plots.spectra import plot_spectra
-    from ._plots.statistics import plot_comparison, plot_conditional, plot_pdf
+    from ._plots.statistics import plot_comparison, plot_conditional, plot_pdf, plot_profiles
     from ._simulation import linear_spectrum, make_snapshot
     from ._yt.analysis.statistics import conditional, growth_rate, moments, pdf, slopes
     from ._yt.analysis.web import classify_web
@@ -42,6 +42,7 @@ __all__ = [
     "plot_pdf",
     "plot_comparison",
     "plot_conditional",
+    "plot_profiles",
     "plot_spectra",
     "make_snapshot",
     "linear_spectrum",
@@ -51,7 +52,7 @@ __all__ = [
 _MODULES = {
     "._plots.maps": ("plot_projection", "plot_slice", "plot_web"),
     "._plots.spectra": ("plot_spectra",),
-    "._plots.statistics": ("plot_comparison", "plot_conditional", "plot_pdf"),
+    "._plots.statistics": ("plot_comparison", "plot_conditional", "plot_pdf", "plot_profiles"),
     "._simulation": ("linear_spectrum", "make_snapshot"),
     "._yt.io.files": ("load", "save"),
     "._yt.flow": ("VelocityField",),

@@ -110,7 +110,7 @@ def test_a_proper_radius_is_pointed_out_even_when_quiet(run):
         ("grid BOX -r '-8 cMpc'", 1, "at least 0"),
         ("grid BOX -r 8cMpc --dims 4 4", 1, "or three"),
         ("grid BOX -r 8cMpc --type stars", 1, "PartType1"),
-        ("grid BOX -r 8cMpc --window gaussian", 1, "give --tolerance,"),
+        ("grid BOX --window cell --tolerance 0.1", 1, "leave out --tolerance"),
         ("grid BOX -r 8cMpc --plots thetta", 1, 'closest are "theta"'),
         ("grid BOX -r 8cMpc --load nonsense=1", 1, "nonsense"),
         ("grid BOX -r 8cMpc -o out.txt", 1, "must end in"),
@@ -156,7 +156,7 @@ def test_a_path_is_shown_as_it_was_typed(run, box_file, path):
 
 
 def test_options_are_flags_only_while_a_command_runs(run, box_flow):
-    assert "give --tolerance" in run("grid BOX -r 8cMpc --window gaussian")[2]
+    assert "out --tolerance" in run("grid BOX --window cell --tolerance 0.1")[2]
     with pytest.raises(ValueError, match="give tolerance="):
         box_flow.covering_grid((8, "Mpccm"), 2, window="gaussian")
 

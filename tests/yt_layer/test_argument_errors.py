@@ -26,7 +26,6 @@ R = (5, "Mpccm/h")
         ({"dims": (4, 4)}, "one whole number or three"),
         ({"method": "sph"}, '"delaunay", "voronoi", "two-step"'),
         ({"window": "box"}, '"tophat", "gaussian"'),
-        ({"window": "gaussian"}, "give tolerance="),
         ({"tolerance": 2}, "between 0 and 1"),
         ({"mesh": 32}, "belongs to"),
         ({"method": "two-step", "tolerance": 0.1}, "neither tolerance"),

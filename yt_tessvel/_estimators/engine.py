@@ -3,6 +3,7 @@
 import math
 import zlib
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from .._errors import option
 from .._runtime.communicator import Communicator
 from .._runtime.kernel_cache import cache_folder, is_cold
 from .._runtime.resources import Budget
-from . import spectra
+from . import gaussian_points, spectra
 from .box import Box
 from .centres import Centres, GridCentres, ScatteredCentres
 from .job import Job, LoadedParticles
@@ -66,7 +67,9 @@ class Engine:
         self._extras: tuple[str, ...] = ()
         self._described = False
 
-    def measure(self, where: Grid | Points | np.ndarray, request: Request) -> list[Measurement]:
+    def measure(
+        self, where: Grid | Points | np.ndarray, request: Request, *, quietly: bool = False
+    ) -> list[Measurement]:
         """Return one measurement for each radius, on a grid or at (n, 3) points."""
         with self._comm.together():
             positions, scales = where if isinstance(where, Points) else (where, None)
@@ -77,7 +80,7 @@ class Engine:
                 radii.append(max(radii) * scales.min())
             if self._source.count_hint() is None and not self._box.periodic.all():
                 self._particles(extras, 0)  # a tiny region is more likely empty
-            for radius in radii:
+            for radius in () if quietly else radii:
                 _check_radius(radius, self._box, self._reporter)
             size, what = output_bytes(count, request), f"the results at {count:,} centres"
             self._budget.require(
@@ -98,7 +101,16 @@ class Engine:
                 centres = GridCentres(loaded.space, positions)
             else:
                 centres = ScatteredCentres(loaded.space, loaded.space.snap(positions), scales)
-            return run(Job(loaded, centres, _layout(request), self._budget))
+            job = Job(loaded, centres, _layout(request), self._budget)
+            if quietly:
+                job.reporter = Reporter()
+            if isinstance(positions, Grid) or job.window_kind.is_exact:
+                return run(job)
+            measure, spacing = partial(self.measure, quietly=True), job.spacing * job.space.unit
+            room = min(self._comm.allgather(self._budget.left(job.held_bytes)))
+            return gaussian_points.measure(
+                measure, positions, scales, request, self._box, spacing, room, self._reporter
+            )
 
     def is_defined(self, points: np.ndarray, request: Request) -> np.ndarray:
         """Return whether the window about each of (n, 3) points lies where the field is known."""

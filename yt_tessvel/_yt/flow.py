@@ -19,6 +19,7 @@ from yt.data_objects.construction_data_containers import YTCoveringGrid
 from .._errors import option
 from .._estimators.methods import METHODS
 from .._estimators.request import Grid, Measurement, Points, Request
+from .._estimators.windows import WINDOWS
 from .._runtime.garbage import importing
 from . import mpi, support
 from .aliases import (
@@ -37,8 +38,17 @@ from .io import files, streaming
 from .on_demand import derived
 from .on_demand.sampler import Sampler, digest
 from .reporter import YTReporter
-from .request import Result, fields_of, grid_request, make_request, provenance, results_of
+from .request import (
+    Result,
+    field_list,
+    fields_of,
+    grid_request,
+    make_request,
+    provenance,
+    results_of,
+)
 from .results.grid import make_grid
+from .results.profiles import Profiles, balls_of, profiles_of
 from .results.spectra import PowerSpectra, in_units
 from .results.values import PointValues, Values
 from .snapshot.arrays import from_arrays
@@ -279,7 +289,7 @@ class VelocityField:
             The corners of a part of the box, which may cross a periodic edge.
         tolerance : float, optional
             Allow this rms error of θ over its rms, for speed. By default the result is exact,
-            but for the sheet method, which then takes 1e-2.
+            but the sheet method takes 1e-2, and otherwise the Gaussian window 5e-3.
         window : str, optional
             The weight that the field is averaged with; see :doc:`choosing`.
         mesh : int, optional
@@ -404,9 +414,10 @@ class VelocityField:
         method: str = "delaunay",
         fields: FieldNames = (),
         tolerance: float | None = None,
+        window: str = "tophat",
         mesh: int | None = None,
     ) -> PointValues:
-        """Return the same fields as a grid's, averaged over a ball about each of some points.
+        """Return the same fields as a grid's, averaged over a window about each of some points.
 
         Under MPI the call is collective, with the same points on all ranks.
 
@@ -416,8 +427,10 @@ class VelocityField:
             Without a unit, they are in ``code_length``.
         radius : length or lengths
             One radius, or one for each point.
+        window : str, optional
+            ``"tophat"`` or ``"gaussian"``.
         method, fields, tolerance, mesh
-            As for `covering_grid`. At points, only the sheet method gains from a tolerance.
+            As for `covering_grid`. At points, only the sheet and the Gaussian use a tolerance.
 
         Returns
         -------
@@ -442,6 +455,7 @@ class VelocityField:
             method=method,
             fields=fields,
             tolerance=tolerance,
+            window=_window_at_points(window),
             mesh=mesh,
         )
         if mpi.current() is not None:
@@ -453,6 +467,61 @@ class VelocityField:
             ((values, record),) = self._measure(centres, request)
         return PointValues(values, frame, given, radii, record)
 
+    @mpi.together()
+    def profiles(
+        self,
+        centres: Positions,
+        radii: Lengths,
+        scale: Lengths | None = None,
+        *,
+        method: str = "delaunay",
+        fields: FieldNames = (),
+        tolerance: float | None = None,
+        mesh: int | None = None,
+    ) -> Profiles:
+        """Return the averages over balls of every radius about every centre, from one pass.
+
+        Under MPI the call is collective, with the same centres on all ranks.
+
+        Parameters
+        ----------
+        centres : positions of shape (n, 3)
+            Without a unit, they are in ``code_length``.
+        radii : lengths or numbers
+            The m radii. With `scale` they are plain multiples of it.
+        scale : lengths, optional
+            One length for each centre, such as a void's radius.
+        method, fields, tolerance, mesh
+            As for `at`. The field ``"delta"`` always comes.
+
+        Returns
+        -------
+        Profiles
+            It is indexed like the result of `at`, with shape (n, m), and has the field
+            ``"radial_velocity"`` too. Its ``stack`` averages over the centres.
+
+        Examples
+        --------
+        >>> voids = ([[10, 20, 30], [40, 50, 60]], "Mpccm/h")
+        >>> flow.profiles(voids, [0.5, 1, 2], ([9, 12], "Mpccm/h"))["radial_velocity"].shape
+        (2, 3)
+        """
+        snapshot = self._snapshot
+        points, steps, scales = balls_of(snapshot.frame, centres, radii, scale)
+        request = make_request(
+            snapshot,
+            tuple((steps * scales.max()).tolist()),
+            method=method,
+            fields=[*field_list(snapshot, fields), "delta"],
+            tolerance=tolerance,
+            mesh=mesh,
+        )
+        mpi.require_same((digest(points), digest(scales), request), "centres or options")
+        results = self._measure(Points(points, scales / scales.max()), request)
+        return profiles_of(
+            results, snapshot.frame, points, steps, None if scale is None else scales
+        )
+
     def add_fields(
         self,
         radius: Length,
@@ -461,6 +530,7 @@ class VelocityField:
         suffix: str = "",
         fields: FieldNames = (),
         tolerance: float | None = None,
+        window: str = "tophat",
         mesh: int | None = None,
     ) -> None:
         """Register the fields on the snapshot itself, to be evaluated on demand.
@@ -472,10 +542,10 @@ class VelocityField:
         Parameters
         ----------
         radius : length
-            The ball's radius.
+            The window's radius.
         suffix : str, optional
             Added to the fields' names. A second call with the same one replaces the first.
-        method, fields, tolerance, mesh
+        method, fields, tolerance, window, mesh
             As for `at`.
 
         Examples
@@ -499,6 +569,7 @@ class VelocityField:
             "method": method,
             "fields": fields,
             "tolerance": tolerance,
+            "window": _window_at_points(window),
             "mesh": mesh,
         }
         sampler = sampler_of(self, radius, **options)
@@ -705,6 +776,11 @@ def save_grids(
         overwrite=overwrite,
     )
     return targets
+
+
+def _window_at_points(window: str) -> str:
+    """Return the name of a window, and refuse one that only the cells of a grid define."""
+    return arguments.choice(window, "window", [w.name for w in WINDOWS.values() if w.has_radius])
 
 
 def snapshot_of(flow: VelocityField) -> ObservedSnapshot:

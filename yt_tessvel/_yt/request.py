@@ -66,7 +66,7 @@ def make_request(
         basics, quantities = (basics | {"divergence"}) & needed, quantities & needed
         columns = [name for name in columns if {f"mean:{name}", f"gradient:{name}"} & needed]
     if tolerance is None and weight.has_transform:
-        tolerance = estimator.default_tolerance
+        tolerance = estimator.default_tolerance or weight.default_tolerance
     if tolerance is not None and not (isinstance(tolerance, Real) and 0 < float(tolerance) < 1):
         raise ValueError(f"tolerance must lie between 0 and 1, such as 1e-2; got {tolerance!r}")
     request = Request(

@@ -80,8 +80,6 @@ def _check_window(request: Request, method: Method, window: Window) -> None:
             f"{used} has no exact answer to approach, so it takes neither {tolerance} nor any "
             f"window but the ball; set its resolution with {option('mesh')}"
         )
-    if not window.is_exact and request.tolerance is None:
-        raise ValueError(f"{named} is computed on a mesh; give {tolerance}, such as 1e-2")
     if not window.has_transform and request.tolerance is not None:
         raise ValueError(f"{named} is always exact; leave out {tolerance}")
     if not has_gradient(method, window):

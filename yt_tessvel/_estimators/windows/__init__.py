@@ -32,6 +32,8 @@ class Window:
     has_radius: bool = True
     #: Whether it is the uniform ball, for which the perturbation theory holds.
     is_ball: bool = False
+    #: The tolerance when none is given, for a window that cannot be exact.
+    default_tolerance: float | None = None
 
     def load(self) -> type[WindowFunction]:
         """Import and return the window's class."""
@@ -54,10 +56,11 @@ WINDOWS = {
         Window(
             "gaussian",
             "Gaussian",
-            "A Gaussian whose standard deviation is the radius. It needs a tolerance.",
+            "A Gaussian whose standard deviation is the radius.",
             "gaussian.Gaussian",
             is_exact=False,
             has_transform=True,
+            default_tolerance=5e-3,
         ),
         Window(
             "cell",

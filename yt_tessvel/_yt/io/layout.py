@@ -19,6 +19,7 @@ from ..._errors import option
 from ..._estimators.request import Grid
 from ..results.fields import FIELD_TYPE, TABLE, Field, is_average
 from ..results.grid import TessvelDataset, frame_of_grid, make_grid
+from ..results.profiles import Profiles
 from ..results.spectra import PowerSpectra, columns_of, from_columns
 from ..results.values import FileUnit, PointValues, Provenance, Values, file_units, parts_of
 from ..units.arguments import as_grid
@@ -31,7 +32,7 @@ FORMAT_VERSION = 3
 #: The attribute by which `save_grid` knows a finished file of the same job.
 JOB = "tessvel_job"
 #: The kinds of result that are values at points, by their name in a file.
-POINT_KINDS: dict[str, type[PointValues]] = {"points": PointValues}
+POINT_KINDS: dict[str, type[PointValues]] = {"points": PointValues, "profiles": Profiles}
 
 #: The place of each field in a file, and the unit that it has there.
 FieldArrays = dict[str, tuple[Array, FileUnit]]
