@@ -257,6 +257,13 @@ def test_a_job_that_the_queue_ends_leaves_the_old_file_and_no_other(box_file, sc
     assert os.listdir() == [output] and Path(output).read_text() == "old"
 
 
+@pytest.mark.slow
+def test_astropy_is_not_loaded_until_a_table_is():
+    modules = "yt_tessvel._cli.at, yt_tessvel._cli.grid, yt_tessvel._cli.spectra"
+    code = f"import sys, {modules}; print([name for name in sys.modules if 'astropy' in name])"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "[]\n"
+
+
 def test_help_loads_nothing_heavy():
     command = [sys.executable, "-X", "importtime", "-m", "yt_tessvel", "grid", "--help"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)

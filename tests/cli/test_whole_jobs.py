@@ -46,6 +46,19 @@ def test_values_at_the_points_of_a_table(run, box_flow):
     assert_allclose([found["theta"], saved["theta"]], [each, each], rtol=1e-9)
 
 
+@pytest.mark.parametrize("output", ["out.csv", "out.fits", "out.h5"])
+@pytest.mark.filterwarnings("ignore::astropy.units.UnitsWarning")
+def test_a_row_without_its_point_gets_nan(run, box_flow, output):
+    Path("in.csv").write_text("id,x,y,z,r\n1,1.5,20,39,5\n2,,,,5\n3,1,2,3,\n4,30,2.25,7,5\n")
+    line = f"at BOX in.csv --unit cMpc/h --radius-column r cMpc/h --only theta -o {output}"
+    status, _, err = run(line)
+    assert status == 0 and "line 3, line 4" in err
+    found = tv.load(output) if output == "out.h5" else Table.read(output)
+    first, last = box_flow.at((POINTS[:2], "Mpccm/h"), R)["theta"].d
+    assert_allclose(np.ma.filled(found["theta"], np.nan), [first, np.nan, np.nan, last], rtol=1e-9)
+    assert output == "out.h5" or list(found["id"]) == [1, 2, 3, 4]
+
+
 def test_a_table_that_was_written_can_be_read_as_a_catalogue(run):
     np.savetxt("points.txt", POINTS)
     assert run("at BOX points.txt --unit cMpc/h -r 5 6 cMpc/h --only theta -o a.csv")[0] == 0

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from .._yt.flow import snapshot_of
 from .._yt.io.files import save
+from .._yt.results.values import columns_of, with_missing
 from .._yt.units import arguments as checks
 from . import outputs
 from .catalogue import read_catalogue
@@ -16,8 +17,8 @@ def run(arguments: Namespace) -> None:
     """Write a file for each radius, with the catalogue's points in their own order."""
     output = arguments.output or Path(f"{arguments.catalogue.stem}_tessvel.csv")
     paths = outputs.one_per_radius(outputs.checked_name(output, outputs.RESULTS), arguments.radius)
-    if arguments.keep and output.suffix != ".csv":
-        raise ValueError("--keep copies columns to a CSV file; give an output that ends in .csv")
+    if arguments.keep and output.suffix not in outputs.TABLES:
+        raise ValueError("--keep copies columns to a table; give an output that ends in .csv")
     outputs.check_outputs(paths, arguments)
 
     flow = open_flow(arguments.snapshot, arguments)
@@ -28,9 +29,10 @@ def run(arguments: Namespace) -> None:
     keywords = given(arguments, *OF_ESTIMATE)
     for radius, path in zip(arguments.radius or [catalogue.radii], paths, strict=True):
         values = flow.at(catalogue.positions, radius, fields=choice.asked, **keywords)
-        if path.suffix == ".csv":
-            fields = {name: values[name] for name in choice.written}
-            ours = outputs.field_columns(frame, catalogue.positions, values.radius.d, fields)
+        values = with_missing(values, catalogue.is_present)
+        if path.suffix in outputs.TABLES:
+            fields = columns_of(values, choice.written)
+            ours = outputs.field_columns(frame, values.positions.d, values.radius.d, fields)
             kept = {
                 f"catalogue_{title}" if title.partition(" [")[0] in ours else title: column
                 for title, column in catalogue.kept.items()

@@ -1,8 +1,9 @@
-"""The points that ``yt-tessvel at`` reads, from a text table or a yt dataset."""
+"""The points that ``yt-tessvel at`` reads, from a table or a yt dataset."""
 
 import re
 from argparse import Namespace
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -17,8 +18,7 @@ from .._yt.units.frame import Frame
 from .._yt.units.names import BOX_UNITS, is_comoving, parse_unit, symbols
 from .._yt.units.spelling import unit_name
 from .session import open_file
-from .tables.headers import Column
-from .tables.table import Table, read_table
+from .tables import Column, Table, read_table
 
 _PLACE = "(particle|halo|group|subhalo)?(pos|position|coord|coordinates?|cen|cent(er|re)|cm|c)"
 _AXES = [
@@ -34,19 +34,22 @@ _HALO_TYPES = ("halos", "Group", "Subhalo")
 
 
 class Catalogue(NamedTuple):
-    """Points in the snapshot's code_length, any radius of each, and the columns to pass on."""
+    """The points of a catalogue, and the columns to copy to the output."""
 
-    positions: np.ndarray
-    radii: Lengths | None
-    kept: Mapping[str, ArrayLike]
+    positions: np.ndarray  # in the snapshot's code_length, for the rows that are present
+    radii: Lengths | None  # for the same rows, if each has its own
+    is_present: np.ndarray  # whether each row has its coordinates and its radius
+    kept: Mapping[str, ArrayLike]  # for all the rows
 
 
 def read_catalogue(frame: Frame, arguments: Namespace) -> Catalogue:
-    """Read the catalogue as a text table, or failing that through yt. Collective under MPI."""
+    """Read the catalogue as a table, or failing that through yt. Collective under MPI."""
     path = arguments.catalogue
     try:
         table, places = _open_table(arguments)
     except (ValueError, FileNotFoundError) as not_a_table:
+        if ".fits" in path.suffixes:  # which yt would open as an image
+            raise
         try:
             ds = open_file(path)
         except ValueError as not_a_dataset:
@@ -72,9 +75,16 @@ def _open_table(arguments: Namespace) -> tuple[Table, list[int]]:
         if len(set(places)) < 3:
             raise ValueError("--columns must name three different columns")
         return table, places
-    if not table.has_header and len(table.data_columns()) == 3:
-        return table, table.data_columns()
-    matches = [_matching(table, axis) for axis in _AXES]
+    if not table.has_header:
+        radius = [table.find(arguments.radius_column[0])] if arguments.radius_column else []
+        places = [place for place in table.numeric if place not in radius]
+        places = table.numeric if len(table.numeric) == 3 else places
+        if len(places) == 4 and len(table) > 2 and table.counts_rows(places[0]):
+            first, *places = places
+            warn(f"Column {first + 1} is taken to number the rows; if it is x, give --columns.")
+        if len(places) == 3:
+            return table, places
+    matches = [table.matching(axis) for axis in _AXES]
     if any(len(places) != 1 for places in matches):
         raise ValueError(
             f"it is not clear which columns of {table.path} are x, y and z: {table.describe()}. "
@@ -83,14 +93,10 @@ def _open_table(arguments: Namespace) -> tuple[Table, list[int]]:
     return table, [places[0] for places in matches]
 
 
-def _matching(table: Table, names: re.Pattern[str]) -> list[int]:
-    return [place for place, column in enumerate(table.columns) if names.fullmatch(column.key)]
-
-
 def _from_table(table: Table, places: list[int], frame: Frame, arguments: Namespace) -> Catalogue:
     """Return the points of a table whose coordinates are in the columns at `places`."""
     if arguments.catalogue_type:
-        raise ValueError(f"--catalogue-type is for a yt dataset, but {table.path} is a text table")
+        raise ValueError(f"--catalogue-type is for a yt dataset, but {table.path} is a table")
     stated = {match[1]: match[2] for match in map(_STATED.search, table.comments) if match}
     headed = [table.columns[place].unit for place in places]
     shared = next(filter(None, headed), stated.get("Positions", ""))
@@ -100,16 +106,34 @@ def _from_table(table: Table, places: list[int], frame: Frame, arguments: Namesp
     names = ", ".join(table.columns[place].name or str(place + 1) for place in places)
     info(f"Read {len(table):,} points from {table.path}: columns {names}, in {units[0]}.")
 
-    radii = None
+    radii, is_present = None, np.isfinite(positions).all(axis=1)
     if arguments.radius_column:
         name, *words = arguments.radius_column
         place = table.find(name)
         own = table.columns[place].unit or stated.get("Radii", "")
         unit = _unit(unit_name(" ".join(words)), own, frame, f"--radius-column {name}")
-        radii = table.numbers([place])[:, 0], unit
-    keep = [table.find(name) for name in arguments.keep or ()] or _matching(table, _ID)[:1]
+        numbers = table.numbers([place])[:, 0]
+        for row in np.flatnonzero(numbers < 0)[:1]:
+            raise table.fault(row, place, "a radius must be at least 0; write nan if there is none")
+        is_present &= np.isfinite(numbers)
+        radii = numbers[is_present], unit
+    _warn_of_missing(is_present, table.path, table.where)
+    keep = [table.find(name) for name in arguments.keep or ()] or table.matching(_ID)[:1]
     titles = [table.columns[place].title or f"column_{place + 1}" for place in keep]
-    return Catalogue(positions, radii, dict(zip(titles, table.text(keep), strict=True)))
+    cells = (np.array(column, dtype=object) for column in table.text(keep))
+    return Catalogue(
+        positions[is_present], radii, is_present, dict(zip(titles, cells, strict=True))
+    )
+
+
+def _warn_of_missing(is_present: np.ndarray, path: Path, where: Callable[[int], str]) -> None:
+    """Say which rows get no values."""
+    missing = np.flatnonzero(~is_present)
+    if 0 < len(missing) < len(is_present):
+        some = ", ".join(map(where, missing[:5])) + f" and {len(missing) - 5:,} more" * (
+            len(missing) > 5
+        )
+        warn(f"{path}, {some}: a coordinate or the radius is missing, so the fields are nan.")
 
 
 def _unit(given: str | None, headed: str, frame: Frame, option: str) -> str:
@@ -162,11 +186,14 @@ def _from_dataset(ds: YTDataset, frame: Frame, arguments: Namespace) -> Catalogu
             )
         return data[kind, field]
 
-    positions = checks.points(frame, read("particle_position"))
+    positions, radii = read("particle_position"), None if name is None else read(name)
+    is_present = np.isfinite(positions.d).all(axis=1) & (radii is None or np.isfinite(radii.d))
+    _warn_of_missing(is_present, arguments.catalogue, lambda row: f"row {row + 1}")
     info(f'Read {len(positions):,} points of type "{kind}" from {arguments.catalogue}.')
     ids = [field for field in ("particle_identifier", "particle_index") if field in fields]
     kept = {field: _as_column(read(field), field) for field in arguments.keep or ids[:1]}
-    return Catalogue(positions, None if name is None else read(name), kept)
+    radii = None if radii is None else radii[is_present]
+    return Catalogue(checks.points(frame, positions[is_present]), radii, is_present, kept)
 
 
 def _halo_type(ds: YTDataset, given: str | None) -> str:
@@ -193,7 +220,7 @@ def _as_column(values: unyt_array, name: str) -> np.ndarray:
 def _check_extent(positions: np.ndarray, frame: Frame) -> None:
     """Warn if the points' extent suggests that they are in another unit than was said."""
     if not len(positions):
-        raise ValueError("the catalogue holds no points")
+        raise ValueError("the catalogue holds no points with all their coordinates")
     sides = np.subtract(frame.right, frame.left)
     farthest = (np.abs(positions - frame.left) / sides).max()
     if farthest > 2 or (len(positions) > 10 and farthest < 2e-3):

@@ -1,6 +1,7 @@
 """``yt-tessvel grid``: compute grids and save them."""
 
 from argparse import Namespace
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -13,35 +14,40 @@ from .._yt.results.fields import FIELD_TYPE, TABLE
 from . import outputs
 from .session import FieldChoice, choose_fields, grid_keywords, open_flow, say
 
+_ENDINGS = (".h5", ".csv", ".ecsv")  # in .fits or .hdf5 people would expect arrays, not a table
 _PLOTS = ("theta", "sigma", "omega")
 _PLOTS_WITHOUT_HUBBLE = ("velocity_divergence", "shear_magnitude", "vorticity_magnitude")
 
 
 def run(arguments: Namespace) -> None:
     """Write a file for each radius, and then any pictures."""
-    output = arguments.output or Path(f"{arguments.snapshot.stem}_tessvel.h5")
-    paths = outputs.one_per_radius(outputs.checked_name(output, outputs.RESULTS), arguments.radius)
+    output = arguments.output or Path(f"{arguments.name}_tessvel.h5")
+    paths = outputs.one_per_radius(outputs.checked_name(output, _ENDINGS), arguments.radius)
+    is_table = output.suffix in outputs.TABLES
     outputs.check_outputs(paths, arguments)
 
     flow = open_flow(arguments.snapshot, arguments)
     fields = [*arguments.fields, *(name for name in arguments.plots or () if name in TABLE)]
     choice = choose_fields(flow, arguments, fields)
     plots = _plots(choice, arguments.plots)
-    outputs.check_outputs((_picture(path, name) for path in paths for name in plots), arguments)
+    pictures = [_picture(path, name) for path in paths for name in plots]
+    outputs.check_outputs(pictures, arguments)
+    wanted = outputs.still_wanted(pictures + paths * is_table, arguments)
 
-    keywords = grid_keywords(arguments)
-    radii, overwrite = arguments.radius, arguments.overwrite
-    if output.suffix == ".csv":
-        grids = flow.covering_grids(radii, fields=choice.asked, **keywords)
-        for grid, path in zip(grids, paths, strict=True):
-            outputs.on_root(_write_cells, grid, choice.written, path, overwrite)
-            outputs.on_root(_draw, grid, path, plots, overwrite)
+    keywords, radii, overwrite = grid_keywords(arguments), arguments.radius, arguments.overwrite
+    grids: Sequence[YTContainer | None] = [None] * len(paths)
+    if is_table:
+        grids = flow.covering_grids(radii, fields=choice.asked, **keywords) if wanted else []
+        for grid, path in zip(grids, paths, strict=bool(wanted)):
+            if path in wanted:
+                outputs.on_root(_write_cells, grid, choice.written, path, overwrite)
     else:
         keywords |= {"fields": fields, "only": arguments.only, "overwrite": overwrite}
         for path in save_grids(flow, paths, radii, **keywords):
             say(f"Wrote {path}")
-        for path in paths:
-            outputs.on_root(_draw, None, path, plots, overwrite)
+    for grid, path in zip(grids, paths, strict=False):
+        names = [name for name in plots if _picture(path, name) in wanted]
+        outputs.on_root(_draw, grid, path, names, overwrite)
 
 
 def _write_cells(grid: YTContainer, names: list[str], path: Path, overwrite: bool) -> None:

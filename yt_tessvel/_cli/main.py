@@ -36,10 +36,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         debug = arguments.debug
         with _importing(is_own_process=argv is None):
             from .session import session
+            from .suite import run_each
 
             command = import_module(f".{arguments.command}", __package__)
         with session(is_parallel=world is not None, quiet=arguments.quiet):
-            command.run(arguments)
+            if "resume" in arguments:  # the commands that take many snapshots
+                run_each(command.run, arguments, _traceback if debug else _one_line)
+            else:
+                command.run(arguments)
         if argv is None:
             gc.freeze()  # or Python would collect everything once more on leaving
     except KeyboardInterrupt:
@@ -47,7 +51,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except UsageError as error:
         return _fail(world, f"yt-tessvel: error: {error}", 2)
     except Exception as error:
-        return _fail(world, traceback.format_exc() if debug else _one_line(error), 1)
+        line = f"yt-tessvel: error: {_one_line(error)}"
+        return _fail(world, _traceback(error) if debug else line, 1)
     return 0
 
 
@@ -73,7 +78,11 @@ def _one_line(error: Exception) -> str:
     is_expected = isinstance(error, ValueError | OSError | MemoryError | KeyError | UnusableSetup)
     if not (text and is_expected):
         text = f"{type(error).__name__}: {text} (--debug shows where)"
-    return f"yt-tessvel: error: {text}"
+    return text
+
+
+def _traceback(error: Exception) -> str:
+    return "".join(traceback.format_exception(error))
 
 
 def _join_ranks() -> "Intracomm | None":

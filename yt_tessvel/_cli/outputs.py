@@ -13,18 +13,19 @@ from .._yt import mpi
 from .._yt.io.output import check_output, replacing
 from .._yt.units.frame import Frame
 from .session import say
-from .tables.writing import write_csv
+from .tables.writing import FORMATS, write_columns
 
 PICTURES = (".png", ".pdf", ".svg")
-RESULTS = (".h5", ".csv")
-_INPUTS = ("snapshot", "catalogue", "initial", "spectrum")
+TABLES = tuple(FORMATS)
+RESULTS = (".h5", *TABLES)
+_INPUTS = ("snapshot", "catalogue", "initial", "cross", "spectrum")
 _P = ParamSpec("_P")
 
 
 def checked_name(path: Path, suffixes: Sequence[str]) -> Path:
     """Return the path, or refuse it unless it has one of these endings."""
     if path.suffix not in suffixes:
-        raise ValueError(f'the name must end in {" or ".join(suffixes)}; got "{path}"')
+        raise ValueError(f'the name must end in one of {", ".join(suffixes)}; got "{path}"')
     return path
 
 
@@ -43,16 +44,30 @@ def check_outputs(paths: Iterable[Path], arguments: Namespace) -> None:
     """Refuse, on every rank, outputs that the root could not write or that are also inputs."""
     inputs = [(name, getattr(arguments, name, None)) for name in _INPUTS]
     inputs += [("snapshot", path) for path in getattr(arguments, "snapshots", ())]
-    seen = set()
+    seen, may_exist = set(), arguments.overwrite or getattr(arguments, "resume", False)
     with mpi.together():
         for path in paths if yt.is_root() else ():
-            for name, source in inputs:
-                if source and source.exists() and path.exists() and path.samefile(source):
+            for name, source in inputs if path.exists() else ():
+                if source and source.exists() and path.samefile(source):
                     raise ValueError(f"{path} is the {name} itself; choose another output")
             if path.resolve() in seen:
                 raise ValueError(f"{path} is named for two outputs; choose another for one")
             seen.add(path.resolve())
-            check_output(path, arguments.overwrite)
+            check_output(path, may_exist)
+
+
+def still_wanted(paths: Iterable[Path], arguments: Namespace) -> list[Path]:
+    """Return the tables and pictures to write: with ``--resume``, those that are not there yet.
+
+    Such a file appears only when it is whole, but it does not say which options made it.
+    """
+    paths = list(paths)
+    if not arguments.resume or arguments.overwrite:
+        return paths
+    wanted = mpi.from_all([path for path in paths if not path.exists()])[0]
+    for path in (path for path in paths if path not in wanted):
+        say(f"Kept {path}")
+    return wanted
 
 
 def write_picture(draw: Callable[[str], object], path: Path, overwrite: bool) -> None:
@@ -63,8 +78,8 @@ def write_picture(draw: Callable[[str], object], path: Path, overwrite: bool) ->
 
 
 def write_table(columns: Mapping[str, ArrayLike], path: Path, overwrite: bool) -> None:
-    """Write columns as a CSV file."""
-    write_csv(columns, path, overwrite)
+    """Write columns as a table."""
+    write_columns(columns, path, overwrite)
     say(f"Wrote {path}")
 
 

@@ -27,6 +27,7 @@ _PHRASES: dict[str, Callable[[str], object]] = {
     "right_edge": typed.corner,
     "redshift_space": typed.line_of_sight,
 }
+_TABLE_OR_H5 = "a table (.csv, .txt, .ecsv, .fits or .hdf5), or .h5 for tv.load"
 #: A parser, or a group of its options.
 _Group: TypeAlias = argparse._ActionsContainer
 
@@ -85,8 +86,14 @@ def _add_file(parser: _Group, name: str, text: str, nargs: str | None = None) ->
     parser.add_argument(name, **how).required = False
 
 
-def _add_snapshot(parser: _Group) -> None:
-    _add_file(parser, "snapshot", "any file that tv.load_snapshot or yt.load opens")
+def _add_snapshots(parser: _Group) -> None:
+    text = "one file that tv.load_snapshot or yt.load opens, or many with {name} in the output"
+    _add_file(parser, "snapshots", text, nargs="+")
+
+
+def _add_resume(parser: _Group) -> None:
+    text = "skip what an earlier run has finished, and go on from where it stopped"
+    parser.add_argument("--resume", action="store_true", help=text)
 
 
 def _add_radius(parser: _Group) -> None:
@@ -191,20 +198,27 @@ def _demo(parser: argparse.ArgumentParser) -> None:
 
 
 def _grid(parser: argparse.ArgumentParser) -> None:
-    _add_snapshot(parser)
+    """Add the options of ``yt-tessvel grid``."""
+    _add_snapshots(parser)
     _add_grid(parser)
     _add_fields(parser)
     text = "write a slice of each field beside the grid (default: theta, sigma and omega)"
     parser.add_argument("--plots", "--plot", nargs="*", metavar="NAME", help=text)
     _add_estimate(parser, on_grid=True)
     _add_particles(parser)
-    _add_output(parser, "FILE", "ends in .h5 or .csv; each of several radii is added to it")
+    text = "ends in .h5, .csv or .ecsv; {name} is the snapshot's; each of several radii is added"
+    output = _add_output(parser, "FILE", text)
+    _add_resume(output)
 
 
 def _at(parser: argparse.ArgumentParser) -> None:
     """Add the options of ``yt-tessvel at``."""
-    _add_snapshot(parser)
-    _add_file(parser, "catalogue", "the points: a text table, or any file that yt opens")
+    _add_file(parser, "snapshot", "any file that tv.load_snapshot or yt.load opens")
+    _add_file(
+        parser,
+        "catalogue",
+        "the points: a table, a halo finder's output, or any file that yt opens",
+    )
     radius = parser.add_mutually_exclusive_group(required=True)
     _add_radius(radius)
     text = "a radius for each point: its column or field, then the unit unless the file gives it"
@@ -218,15 +232,16 @@ def _at(parser: argparse.ArgumentParser) -> None:
     add("--unit", type=_reading(unit_name), help=text)
     text = "which of a yt dataset's types (default: the haloes)"
     add("--catalogue-type", metavar="TYPE", help=text)
-    text = "columns or fields to copy to a CSV file (default: the IDs)"
+    text = "columns or fields to copy to the table (default: the IDs)"
     add("--keep", nargs="+", action="extend", metavar="NAME", help=text)
     _add_estimate(parser, on_grid=False)
     _add_particles(parser)
-    _add_output(parser, "FILE", "ends in .csv or .h5; each of several radii is added to it")
+    _add_output(parser, "FILE", f"{_TABLE_OR_H5}; each of several radii is added to it")
 
 
 def _spectra(parser: argparse.ArgumentParser) -> None:
-    _add_snapshot(parser)
+    """Add the options of ``yt-tessvel spectra``."""
+    _add_snapshots(parser)
     add = parser.add_argument
     text = "the shells end at the Nyquist wave number of so many cells a side (default: 128)"
     add("--dims", type=int, metavar="N", help=text)
@@ -237,7 +252,7 @@ def _spectra(parser: argparse.ArgumentParser) -> None:
     text = "a table of the linear k (h/Mpc) and P(k) at the snapshot's redshift, for the plot"
     add("--spectrum", type=typed.path, metavar="FILE", help=text)
     _add_particles(parser)
-    _add_output(parser, "FILE", "ends in .csv or .h5")
+    _add_resume(_add_output(parser, "FILE", f"{_TABLE_OR_H5}; {{name}} is the snapshot's"))
 
 
 def _stats(parser: argparse.ArgumentParser) -> None:

@@ -33,13 +33,15 @@ class _Console(logging.Handler):
         super().__init__()
         self._quiet = quiet
         self._said: set[str] = set()
+        self.subject = ""  # what to put before a warning
 
     def emit(self, record: logging.LogRecord) -> None:
-        text = record.getMessage()
+        is_warning = record.levelno >= logging.WARNING or getattr(record, "stressed", False)
+        text = self.subject * is_warning + record.getMessage()
         if text in self._said:
             return
         self._said.add(text)
-        if record.levelno >= logging.WARNING or getattr(record, "stressed", False):
+        if is_warning:
             print(f"warning: {text}", file=sys.stderr, flush=True)
         elif record.pathname.startswith(_PACKAGE) and not self._quiet:
             print(text, flush=True)
@@ -60,6 +62,17 @@ def session(*, is_parallel: bool, quiet: bool) -> Iterator[None]:
     finally:
         logger.handlers, level, ytcfg["yt", "suppress_stream_logging"] = before
         logger.setLevel(level)
+
+
+@contextmanager
+def about(snapshot: Path) -> Iterator[None]:
+    """Begin each warning in a block with the name of the snapshot that it is about."""
+    (console,) = (handler for handler in yt.mylog.handlers if isinstance(handler, _Console))
+    console.subject = f"{snapshot}: "
+    try:
+        yield
+    finally:
+        console.subject = ""
 
 
 def say(text: object = "") -> None:

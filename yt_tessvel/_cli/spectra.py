@@ -7,23 +7,26 @@ import numpy as np
 
 from .._yt.flow import snapshot_of
 from .._yt.io.files import save
-from .._yt.results.spectra import PowerSpectra
+from .._yt.results.spectra import PowerSpectra, columns_of
 from . import outputs
 from .parser import given
 from .session import open_flow, say
 from .tables.linear_spectrum import read_spectrum
 
-_COLUMNS = ("k", "modes", "theta_theta", "delta_theta", "delta_delta", "omega_omega")
+_FIRST_COLUMNS = ("k", "modes", "theta_theta", "delta_theta", "delta_delta", "omega_omega")
 
 
 def run(arguments: Namespace) -> None:
     """Write the spectra, and any picture of them."""
-    path = arguments.output or Path(f"{arguments.snapshot.stem}_spectra.csv")
+    path = arguments.output or Path(f"{arguments.name}_spectra.csv")
     paths = [outputs.checked_name(path, outputs.RESULTS)]
     if arguments.plot or arguments.spectrum:
         picture = arguments.plot if isinstance(arguments.plot, Path) else path.with_suffix(".png")
         paths.append(outputs.checked_name(picture, outputs.PICTURES))
     outputs.check_outputs(paths, arguments)
+
+    if not (wanted := outputs.still_wanted(paths, arguments)):
+        return
 
     flow, linear = open_flow(arguments.snapshot, arguments), None
     if arguments.spectrum is not None:
@@ -31,15 +34,20 @@ def run(arguments: Namespace) -> None:
             raise ValueError("--spectrum is in Mpc/h, so it needs a snapshot with a cosmology")
         linear = read_spectrum(arguments.spectrum, model.hubble_constant)
     spectra = flow.power_spectra(**given(arguments, "dims", "method"))
-    if path.suffix == ".csv":
-        columns = {name: getattr(spectra, name) for name in _COLUMNS}
-        columns["trusted"] = spectra.trusted.astype(int)
-        outputs.on_root(outputs.write_table, columns, path, arguments.overwrite)
-    else:
+    if path in wanted and path.suffix in outputs.TABLES:
+        outputs.on_root(outputs.write_table, _columns(spectra), path, arguments.overwrite)
+    elif path in wanted:
         save(spectra, path, overwrite=arguments.overwrite)
         say(f"Wrote {path}")
-    for picture in paths[1:]:
+    for picture in set(wanted) - {path}:
         outputs.on_root(_draw, spectra, linear, picture, arguments.overwrite)
+
+
+def _columns(spectra: PowerSpectra) -> dict[str, np.ndarray]:
+    """Return the columns of the table, with a row for each shell."""
+    arrays = {name: array for name, array in columns_of(spectra).items() if np.ndim(array)}
+    first = {name: arrays[name] for name in _FIRST_COLUMNS if name in arrays}
+    return first | {"trusted": spectra.trusted.astype(int)} | arrays
 
 
 def _draw(

@@ -70,7 +70,7 @@ def run(arguments: Namespace) -> None:
     first = arguments.snapshots[0]
     picture = arguments.output or Path(f"{first.stem}_pdf.png")
     tables = [path for path in (arguments.table, arguments.pdf_table) if path is not None]
-    paths = [outputs.checked_name(path, [".csv"]) for path in tables]
+    paths = [outputs.checked_name(path, outputs.TABLES) for path in tables]
     outputs.check_outputs([outputs.checked_name(picture, outputs.PICTURES), *paths], arguments)
     if len(arguments.snapshots) > 1 or _is_saved(first):
         outputs.on_root(_of_saved_grids, picture, arguments)

@@ -1,223 +1,195 @@
-"""A text table: where its data begin and end, how they are separated, and the columns' values.
+"""What a table gives the commands, whatever its format: its columns, as numbers or as text."""
 
-What can be read in only one way is read. Anything else is refused with the line and the cause.
-"""
-
+import math
 import re
-from collections import Counter
-from collections.abc import Callable, Sequence
+import unicodedata
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._errors import listing
-from ..._yt.log import info
-from . import numbers
-from .headers import Column, Shape, are_made_up, find_header, with_units
-from .lines import SEPARATORS, Line, read_lines, split
 
-_SAMPLE = 200  # rows from which the layout is judged
-_SUMMARY = re.compile(r"\W*(grand )?(totals?|sum|mean|average)\b[\s:]*([,;\t|\"]|\s[-+\d])", re.I)
+_UNIT = re.compile(r"(?P<name>.+?)\s*(?:\[(?P<square>.*)\]|\s\((?P<round>.*)\)|\sin\s(?P<in>.*))")
+_LENGTH_AFTER_NAME = re.compile(r"(?P<name>.+?)\s*[(_/ ,]\s*(?P<unit>.*pc.*?)\)?", re.IGNORECASE)
+_LONGEST_TITLE = 200
 
 
-def read_table(path: Path, is_known: Callable[[Column], bool]) -> "Table":
-    """Read a table. `is_known` tells its header from other text, by the names that are expected."""
-    if not path.is_file():
-        raise FileNotFoundError(f"there is no file {path}")
-    lines = read_lines(path)
-    rows = [line for line in lines if not line.is_comment]
-    sample = rows[:: max(1, len(rows) // _SAMPLE)]
-    scores = {
-        separator: sum(
-            numbers.is_number(cell) and " " not in cell.strip()
-            for line in sample
-            for cell in split(line.text, separator)
-        )
-        for separator in SEPARATORS
-    }
-    if not (best := max(scores.values())):
-        raise ValueError(f"{path} holds no rows of numbers" if lines else f"{path} is empty")
-    errors = []
-    # Numbers in a title, or in names with spaces, favour white space a little.
-    for separator in (separator for separator in SEPARATORS if scores[separator] > 0.6 * best):
-        try:
-            return Table(path, lines, separator, is_known)
-        except ValueError as error:
-            errors.append((scores[separator], error))
-    raise max(errors, key=lambda entry: entry[0])[1]
+def _grammar(decimal: str, thousands: str) -> re.Pattern[str]:
+    """Return the pattern of a number. Fortran writes "1.5D-3", and no letter in "1.5-100"."""
+    whole = rf"[1-9]\d{{0,2}}(?:[{thousands}' ]\d{{3}})+|\d*"
+    fraction = r"\d*" if decimal == "." else r"\d+"  # the comma of "1.250," separates
+    return re.compile(
+        rf"(?P<whole>[-+]?(?=[{decimal}]?\d)(?:{whole}))(?:[{decimal}](?P<fraction>{fraction}))?"
+        r"(?:[eEdD](?P<power>[-+]?\d+)|(?(fraction)(?P<long_power>[-+]\d{3})|(?!)))?"
+    )
 
 
-class Table:
-    """The rows of a text table, with its `columns` and the `comments` above it."""
+_GRAMMARS = {".": _grammar(".", ","), ",": _grammar(",", ".")}
+_NO_NUMBER = re.compile(
+    r"[-+]?(nan|inf(inity)?)|n/?a|<na>|null|none|--|#N/A|#[A-Z/0]+[!?]", re.IGNORECASE
+)
+_BLANK = re.compile(r"[-–—.?]*")
 
-    def __init__(
-        self, path: Path, lines: list[Line], separator: str, is_known: Callable[[Column], bool]
-    ) -> None:
-        self.path, self._separator = path, separator
-        rows = [line for line in lines if not line.is_comment]
-        self._width, self._numeric = self._layout(rows)
-        first, last = self._bounds(rows)
-        above = [line for line in lines if line.number < rows[first].number]
-        titles = {line.text for line in above}  # which files that were joined repeat
-        self._rows = [line for line in rows[first : last + 1] if line.text not in titles]
-        filled = self._check_rows()
-        self.comments = [line.text for line in above]
-        self.columns = self._name_columns(above, filled, is_known)
-        for line in rows[last + 1 :]:
-            info(f'{path}, line {line.number}: left out "{line.text[:40]}", below the data.')
 
-    def __len__(self) -> int:
-        return len(self._rows)
+def plain(text: str) -> str:
+    """Return a number or a title with wide digits, no-break spaces and the like made ordinary."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", text).replace("−", "-").replace("\u200b", "")
+    return text.strip()
+
+
+def readings(cell: str) -> dict[str, float]:
+    """Return the number in a cell, for each of the decimal marks with which it is a number."""
+    cell, found = plain(cell), {}
+    for mark, grammar in _GRAMMARS.items():
+        if match := grammar.fullmatch(f"-{cell[:-1]}" if cell.endswith("-") else cell):
+            whole = re.sub(r"[.,' ]", "", match["whole"])
+            power = match["power"] or match["long_power"]
+            found[mark] = float(f"{whole}.{match['fraction'] or 0}e{power or 0}")
+    return found
+
+
+def is_number(cell: str) -> bool:
+    """Return whether a cell holds a number, or a word that stands for one, such as "nan"."""
+    return bool(readings(cell) or _NO_NUMBER.fullmatch(plain(cell)))
+
+
+def is_missing(cell: str) -> bool:
+    """Return whether a cell is blank, or says that it has no value."""
+    return bool(_BLANK.fullmatch(plain(cell)) or _NO_NUMBER.fullmatch(plain(cell)))
+
+
+class Column(NamedTuple):
+    """A column's name and unit as the header has them. Either may be empty."""
+
+    name: str = ""
+    unit: str = ""
+
+    @classmethod
+    def of(cls, title: str) -> "Column":
+        """Read a title such as "x [Mpc/h]", "k (h/Mpc)", "x_Mpc" or, with its number, "x(17)"."""
+        title = re.sub(r"^\d+:|\(\d+\)$", "", plain(title).strip("'$"))
+        if len(title) > _LONGEST_TITLE:
+            return cls(title)
+        if match := _UNIT.fullmatch(title):
+            unit = match["square"] or match["round"] or match["in"] or ""
+            if unit not in ("0", "1", "2", "x", "y", "z", "k"):  # as in "pos[0]"
+                return cls(match["name"], unit)
+        match = _LENGTH_AFTER_NAME.fullmatch(title)
+        return cls(match["name"], match["unit"]) if match else cls(title)
+
+    @property
+    def title(self) -> str:
+        """The name, with any unit in brackets."""
+        return f"{self.name} [{self.unit}]" if self.unit else self.name
+
+    @property
+    def key(self) -> str:
+        """The name as it is compared: only its letters and digits, in lower case."""
+        return re.sub(r"[\W_]", "", self.name.lower())
+
+
+class Table(ABC):
+    """The rows of a file, with its `columns` and the `comments` above them.
+
+    A column is known by its place, counted from 0. `numeric` lists those that hold numbers.
+    """
+
+    path: Path
+    columns: list[Column]
+    comments: list[str]
+    numeric: list[int]
+
+    @abstractmethod
+    def __len__(self) -> int: ...
+
+    @abstractmethod
+    def where(self, row: int) -> str:
+        """Return where a row is in the file, such as "line 12", for a message."""
+
+    @abstractmethod
+    def text(self, places: Sequence[int]) -> list[list[str]]:
+        """Return the cells of some columns, as they stand in the file."""
+
+    @abstractmethod
+    def _plain_numbers(self, places: Sequence[int]) -> np.ndarray | None:
+        """Return some columns as floats, or None unless astropy reads all of them as numbers."""
+
+    def _sample(self) -> Iterable[str]:
+        """Return some cells of all the columns of numbers, which show the decimal mark."""
+        return ()
 
     @property
     def has_header(self) -> bool:
         return any(column.name for column in self.columns)
 
-    def data_columns(self) -> list[int]:
-        """The places of the columns of numbers, but for a first one that only counts the rows."""
-        counts = len(self._numeric) > 2 and len(self) > 2 and self._counts_rows(self._numeric[0])
-        return self._numeric[1:] if counts else self._numeric
+    def describe(self) -> str:
+        """Return which columns there are, for an error."""
+        if self.has_header:
+            return f"its columns are {listing(column.name for column in self.columns)}"
+        return f"it has {len(self.columns)} columns and no header with as many names"
+
+    def matching(self, keys: re.Pattern[str]) -> list[int]:
+        """Return the places of the columns whose `Column.key` matches."""
+        return [place for place, column in enumerate(self.columns) if keys.fullmatch(column.key)]
 
     def find(self, name: str) -> int:
-        """The place of the column with this name, or with this number, counted from 1."""
+        """Return the place of the column with this name, or with this number, counted from 1."""
         exact = [place for place, column in enumerate(self.columns) if column.name == name]
         key = Column.of(name).key
-        alike = [place for place, column in enumerate(self.columns) if key and column.key == key]
-        places = exact or alike
+        places = exact or (self.matching(re.compile(key)) if key else [])
         if len(places) > 1:
             raise ValueError(f'{self.path} has several columns "{name}"; give the number of one')
         if places or (name.isdecimal() and 1 <= int(name) <= len(self.columns)):
             return places[0] if places else int(name) - 1
         raise ValueError(f'{self.path} has no column "{name}"; {self.describe()}')
 
-    def describe(self) -> str:
-        """Which columns there are, for an error."""
-        if self.has_header:
-            return f"its columns are {listing(column.name for column in self.columns)}"
-        return f"it has {len(self.columns)} columns and no header with as many names"
-
-    def text(self, places: Sequence[int]) -> list[list[str]]:
-        """The cells of some columns, as they stand."""
-        found: list[list[str]] = [[] for _ in places]
-        for line in self._rows:
-            cells = self._cells(line)
-            for column, place in zip(found, places, strict=True):
-                column.append(cells[place].strip() if place < len(cells) else "")
-        return found
-
-    def numbers(self, places: Sequence[int]) -> np.ndarray:
-        """The finite numbers of some columns, with shape (rows, columns)."""
-        columns = self.text(places)
-        sample = (self._cells(line) for line in self._rows[:_SAMPLE])
-        others = [cells[place] for cells in sample for place in self._numeric]
-        try:
-            if not any("," in cell for cell in others):
-                found = np.array(columns, dtype=np.float64).T
-                if np.isfinite(found).all():
-                    return found
-        except ValueError:
-            pass
-        found = np.empty((len(self), len(places)))
-        for column, (place, cells) in enumerate(zip(places, columns, strict=True)):
-            marks = numbers.decimal_marks(cells) or numbers.decimal_marks(others)
-            for row, cell in enumerate(cells):
-                try:
-                    found[row, column] = numbers.read_number(cell, marks)
-                except ValueError as error:
-                    name = self.columns[place].name
-                    where = f"line {self.line_number(row)}, column {name or place + 1}"
-                    raise ValueError(f"{self.path}, {where}: {error}") from None
-        return found
-
-    def line_number(self, row: int) -> int:
-        """The line of the file that holds a row."""
-        return self._rows[row].number
-
-    def _cells(self, line: Line) -> list[str]:
-        return split(line.text, self._separator)
-
-    def _layout(self, rows: list[Line]) -> tuple[int, list[int]]:
-        """The number of cells in most rows of numbers, and the places that mostly hold numbers."""
-        sample = [self._cells(line) for line in rows[:: max(1, len(rows) // _SAMPLE)]]
-        flags = [[numbers.is_number(cell) for cell in cells] for cells in sample]
-        weights: Counter[int] = Counter()
-        for row in flags:
-            weights[len(row)] += sum(row)
-        width = weights.most_common(1)[0][0]
-        counts = np.sum([row for row in flags if len(row) == width], axis=0)
-        if not counts.any():
-            raise ValueError(f"{self.path} holds no rows of numbers")
-        return width, np.flatnonzero(counts >= counts.max() / 2).tolist()
-
-    def _share_of_numbers(self, line: Line) -> float:
-        """Which share of the places for numbers holds one."""
-        cells = self._cells(line)
-        places = (place for place in self._numeric if place < len(cells))
-        return sum(numbers.is_number(cells[place]) for place in places) / len(self._numeric)
-
-    def _bounds(self, rows: list[Line]) -> tuple[int, int]:
-        """The first and last of the data's rows. One with a faulty value counts among them."""
-        whole = (n for n, line in enumerate(rows) if self._share_of_numbers(line) == 1)
-        first, last = next(whole, 0), len(rows) - 1
-        while first and self._share_of_numbers(rows[first - 1]) >= 0.5:
-            if rows[first - 1].text.strip() == str(len(rows) - first):  # the number of rows
-                break
-            first -= 1
-        follows = first < last and not any(map(str.isdecimal, self._cells(rows[first + 1])[-2:]))
-        if follows and are_made_up(self._cells(rows[first])):
-            first += 1
-        while last > first and (_SUMMARY.match(rows[last].text) or self._is_remark(rows[last])):
-            last -= 1
-        return first, last
-
-    def _is_remark(self, line: Line) -> bool:
-        """Whether a line is plain text, and not a row with some of its values missing."""
-        cells = self._cells(line)
-        if self._separator == " ":
-            return not self._share_of_numbers(line) or (
-                len(cells) != self._width and not numbers.is_number(cells[0]) and 0 in self._numeric
-            )
-        return len(cells) != self._width and not self._share_of_numbers(line)
-
-    def _check_rows(self) -> int:
-        """Refuse rows whose cells may be shifted. Returns how many columns hold anything."""
-        filled = self._numeric[-1] + 1
-        for line in self._rows:
-            cells = self._cells(line)
-            if len(cells) != self._width and (
-                self._share_of_numbers(line) < 1 or any(map(numbers.is_number, cells[filled:]))
-            ):
-                raise ValueError(
-                    f"{self.path}, line {line.number}: it has {len(cells)} values where most rows "
-                    f'have {self._width}: "{line.text.strip()[:60]}". Complete it, put quotes '
-                    "round values that hold the separator, or begin it with # to leave it out"
-                )
-            while filled < self._width and any(cell.strip() for cell in cells[filled:]):
-                filled += 1
-        return filled
-
-    def _counts_rows(self, place: int) -> bool:
-        """Whether a column begins 0, 1, 2, ... or 1, 2, 3, ..."""
-        cells = [self._cells(line)[place].strip() for line in self._rows[:_SAMPLE]]
+    def counts_rows(self, place: int) -> bool:
+        """Return whether a column is 0, 1, 2, ... or 1, 2, 3, ..., judging by its first rows."""
+        cells = [cell.strip() for cell in self.text([place])[0][:200]]
         return any(cells == [str(n + start) for n in range(len(cells))] for start in (0, 1))
 
-    def _name_columns(
-        self, above: list[Line], filled: int, is_known: Callable[[Column], bool]
-    ) -> list[Column]:
-        """The columns, with the names and units that the lines above the data give them."""
-        has_row_names = 0 not in self._numeric or self._counts_rows(0)
-        shape = Shape(self._separator, range(filled, self._width + 1), has_row_names)
-        header, columns = find_header(above, shape, is_known)
-        if header is None:
-            return [Column()] * filled
-        for line in (line for line in above if line.number > header.number):
-            cells = self._cells(line)
-            texts = [cells[place].strip() for place in self._numeric if place < len(cells)]
-            if line.is_comment or (any(texts) and not any(map(numbers.is_number, texts))):
-                columns = with_units(columns, line, shape)
-            elif line.text.strip() != str(len(self)):
-                raise ValueError(
-                    f'{self.path}, line {line.number}: "{line.text.strip()[:60]}" is neither a row '
-                    "of units nor a whole row of data; complete it, or begin it with #"
-                )
-        return columns
+    def numbers(self, places: Sequence[int]) -> np.ndarray:
+        """Return some columns with shape (rows, columns), with NaN where a value is missing."""
+        found = self._plain_numbers(places)
+        if found is None:
+            found = np.empty((len(self), len(places)))
+            for column, (place, cells) in enumerate(zip(places, self.text(places), strict=True)):
+                marks = _decimal_marks(cells) or _decimal_marks(self._sample())
+                for row, cell in enumerate(cells):
+                    try:
+                        found[row, column] = _number(cell, marks)
+                    except ValueError as error:
+                        raise self.fault(row, place, str(error)) from None
+        return np.where(np.isfinite(found), found, np.nan)
+
+    def fault(self, row: int, place: int, cause: str) -> ValueError:
+        """Return the error for one cell."""
+        name = self.columns[place].name or place + 1
+        return ValueError(f"{self.path}, {self.where(row)}, column {name}: {cause}")
+
+
+def _decimal_marks(cells: Iterable[str]) -> set[str]:
+    """Return the decimal marks of those cells that can be read in only one way."""
+    return {min(found) for found in map(readings, cells) if len(found) == 1}
+
+
+def _number(cell: str, marks: set[str]) -> float:
+    """Return the number in a cell. `marks` are those of its neighbours, which settle "1,234"."""
+    found, cell = readings(cell), plain(cell)
+    if len(set(found.values())) > 1:
+        marks = marks or ({".", ","} if "," in cell else {"."})
+        if len(marks) > 1:
+            raise ValueError(
+                f'the mark in "{cell}" may be for decimals or for thousands; save the table with '
+                "decimal points and no thousands marks"
+            )
+        return found[min(marks)]
+    if found or is_missing(cell):
+        return min(found.values(), default=math.nan)
+    if cell.startswith("(") and is_number(cell.strip("()")):
+        raise ValueError(f'"{cell}" may be negative or only doubtful; write it without brackets')
+    raise ValueError(f'"{cell[:60]}" is not a number; correct it, or write nan if there is none')
