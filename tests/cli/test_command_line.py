@@ -157,8 +157,8 @@ def test_a_path_is_shown_as_it_was_typed(run, box_file, path):
 
 def test_options_are_flags_only_while_a_command_runs(run, box_flow):
     assert "out --tolerance" in run("grid BOX --window cell --tolerance 0.1")[2]
-    with pytest.raises(ValueError, match="give tolerance="):
-        box_flow.covering_grid((8, "Mpccm"), 2, window="gaussian")
+    with pytest.raises(ValueError, match="leave out tolerance="):
+        box_flow.covering_grid(dims=2, window="cell", tolerance=0.1)
 
 
 def test_an_unknown_format_points_to_load(run):
