@@ -130,6 +130,8 @@ def test_a_proper_radius_is_pointed_out_even_when_quiet(run):
         ("at BOX absent.csv", 2, "--radius-column"),
         ("at BOX absent.csv -r 8cMpc", 1, "no file absent.csv"),
         ("at BOX absent.csv -r 8cMpc --keep id -o out.h5", 1, "ends in .csv"),
+        ("at BOX absent.csv -r 8cMpc --window cell", 2, "gaussian"),
+        ("at BOX absent.csv -r 8cMpc --dtype float32", 1, "ends in .h5"),
         ("spectra BOX --method two-step", 2, "voronoi"),
         ("spectra BOX --spectrum absent.txt", 1, "no file absent.txt"),
         ("stats BOX", 2, "--radius"),

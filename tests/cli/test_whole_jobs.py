@@ -59,6 +59,22 @@ def test_a_row_without_its_point_gets_nan(run, box_flow, output):
     assert output == "out.h5" or list(found["id"]) == [1, 2, 3, 4]
 
 
+def test_the_axes_of_the_web_under_a_gaussian(run, box_flow):
+    np.savetxt("points.txt", POINTS)
+    line = "at BOX points.txt --unit cMpc/h -r 5 cMpc/h --window gaussian"
+    assert run(f"{line} --only web_axes -o axes.csv")[0] == 0
+    assert run(f"{line} --fields web_axes -o all.csv")[0] == 0
+    assert run(f"{line} --only theta web_axes --dtype float32 -o some.h5")[0] == 0
+    expected = box_flow.at((POINTS, "Mpccm/h"), R, window="gaussian")
+    names = [f"web_axis_{rank}_{axis}" for rank in "123" for axis in "xyz"]
+    assert csv("axes.csv").colnames[4:] == names == csv("all.csv").colnames[4 + len(expected) :]
+    found = np.transpose([csv("axes.csv")[name] for name in names]).reshape(3, 3, 3)
+    assert_allclose(found, expected["web_axes"].d, atol=1e-9)
+    assert_allclose(csv("all.csv")["theta"], expected["theta"].d, rtol=1e-9)
+    assert_allclose(tv.load("some.h5")["web_axes"].d, found, atol=1e-5)
+    assert 0 < abs(tv.load("some.h5")["theta"] / expected["theta"] - 1).max() < 1e-6
+
+
 def test_a_table_that_was_written_can_be_read_as_a_catalogue(run):
     np.savetxt("points.txt", POINTS)
     assert run("at BOX points.txt --unit cMpc/h -r 5 6 cMpc/h --only theta -o a.csv")[0] == 0

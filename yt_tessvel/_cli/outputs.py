@@ -29,6 +29,12 @@ def checked_name(path: Path, suffixes: Sequence[str]) -> Path:
     return path
 
 
+def check_dtype(path: Path, arguments: Namespace) -> None:
+    """Refuse ``--dtype`` for a table, whose numbers keep all their digits."""
+    if arguments.dtype and path.suffix != ".h5":
+        raise ValueError(f"--dtype is for a file that ends in .h5, and not for the table {path}")
+
+
 def one_per_radius(path: Path, radii: Sequence[tuple[float, str]] | None) -> list[Path]:
     """Return a path for each radius. With several radii, each is added to the name."""
     if radii is None or len(radii) == 1:

@@ -91,6 +91,11 @@ def _add_snapshots(parser: _Group) -> None:
     _add_file(parser, "snapshots", text, nargs="+")
 
 
+def _add_dtype(parser: _Group) -> None:
+    text = "of the fields in an .h5 file; float32 halves its size (default: float64)"
+    parser.add_argument("--dtype", choices=("float64", "float32"), help=text)
+
+
 def _add_resume(parser: _Group) -> None:
     text = "skip what an earlier run has finished, and go on from where it stopped"
     parser.add_argument("--resume", action="store_true", help=text)
@@ -115,19 +120,19 @@ def _add_grid(parser: _Group) -> None:
 def _add_fields(parser: _Group) -> None:
     """Add the options that choose the fields to compute and to write."""
     add = parser.add_argument
-    text = "also compute these: delta, density, velocity, ..., or any scalar particle field"
+    text = "also compute these: delta, velocity, web_axes at points, ..., or a particle field"
     add("--fields", nargs="+", action="extend", default=[], metavar="NAME", help=text)
     text = "write only these, such as theta"
     add("--only", nargs="+", action="extend", metavar="NAME", help=text)
 
 
 def _add_estimate(parser: _Group, *, on_grid: bool) -> None:
-    """Add the options for how the fields are defined and averaged. Only a grid has windows."""
+    """Add the options for how the fields are defined and averaged."""
     group = parser.add_argument_group("the estimate")
     _add_choice(group, "--method", {name: row.summary for name, row in METHODS.items()})
-    if on_grid:
-        _add_choice(group, "--window", {name: row.summary for name, row in WINDOWS.items()})
-    text = "allow this relative rms error of theta, such as 0.01, for speed (default: exact)"
+    windows = {name: row.summary for name, row in WINDOWS.items() if on_grid or row.has_radius}
+    _add_choice(group, "--window", windows)
+    text = "allow this relative rms error of theta, such as 0.01 (default: exact where possible)"
     group.add_argument("--tolerance", type=float, metavar="ERROR", help=text)
     group.add_argument("--mesh", type=int, metavar="N", help="cells along the two-step mesh")
 
@@ -236,7 +241,8 @@ def _at(parser: argparse.ArgumentParser) -> None:
     add("--keep", nargs="+", action="extend", metavar="NAME", help=text)
     _add_estimate(parser, on_grid=False)
     _add_particles(parser)
-    _add_output(parser, "FILE", f"{_TABLE_OR_H5}; each of several radii is added to it")
+    text = f"{_TABLE_OR_H5}; each of several radii is added to it"
+    _add_dtype(_add_output(parser, "FILE", text))
 
 
 def _spectra(parser: argparse.ArgumentParser) -> None:
