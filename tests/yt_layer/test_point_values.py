@@ -6,6 +6,7 @@ import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import astropy.table
+import astropy.units
 import linear_flow as linear
 import numpy as np
 import pandas as pd
@@ -44,6 +45,9 @@ def test_the_values_go_straight_into_tables(box_flow):
     for table in (pd.DataFrame(found), astropy.table.Table(found), dict(found), found.copy()):
         assert list(table.keys()) == list(found)
         assert_array_equal(np.asarray(table["theta"]), found["theta"].d)
+    for kind in (astropy.table.Table, astropy.table.QTable):
+        shear = astropy.units.Quantity(kind(found)["shear_xy"])
+        assert_allclose(shear.to_value("km/(s Mpc)"), found["shear_xy"].to_value("km/s/Mpc"))
     with pytest.raises(TypeError, match="read-only"):
         found["theta"] = 0
 
@@ -174,3 +178,13 @@ def test_values_that_are_dropped_are_freed_without_the_collector(open_flow):
         assert values() is None
     finally:
         gc.enable()
+
+
+def test_points_in_a_proper_unit_get_a_note(open_flow, bare_flow, linear_values, log):
+    for points in (([5, 5, 5], "Mpccm/h"), [5, 5, 5], linear_values.positions.to("Mpc")):
+        open_flow.at(points, 0)
+    bare_flow.at(([5, 5, 5], "kpc"), 0)
+    assert not log.containing("proper")
+    open_flow.at(([2, 2, 2], "Mpc/h"), 0)
+    open_flow.covering_grid(0, 1, right_edge=3 * astropy.units.Mpc)
+    assert len(log.containing("a proper length: at z = 1 the comoving ones are 2 times")) == 2

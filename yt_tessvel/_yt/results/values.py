@@ -17,7 +17,7 @@ from ..units.frame import AXES, Frame
 from .fields import ARRAYS, FIELD_TYPE, TABLE, Field, chosen, why_missing
 
 if TYPE_CHECKING:
-    from astropy.table import QTable
+    from astropy.table import QTable, Table
     from pandas import DataFrame
 
 _PIECE = 2**16  # centres at a time, which bounds the temporaries of a formula
@@ -287,6 +287,14 @@ class PointValues(dict[str, unyt_array]):
         table.attrs["units"] = {name: str(column.units) for name, column in columns.items()}
         table.attrs[FIELD_TYPE] = deepcopy(self.provenance)
         return table
+
+    def __astropy_table__(self, kind: type["Table"], copy: bool | None, **options: Any) -> "Table":
+        """Give ``astropy.table.Table(values)`` the scalar fields with their units."""
+        columns = {name: np.atleast_1d(self[name].d) for name in self}
+        for name, each in self._values.fields.items():
+            if each.unit:
+                columns[name] = columns[name] << _astropy_unit(Unit(each.unit))
+        return kind(columns, copy=False, **options)
 
     def _places(self, unit: str) -> dict[str, unyt_array]:
         """Return the columns of the positions and the radii, with a row for each value."""

@@ -86,6 +86,8 @@ def coordinates(frame: Frame, value: object, name: str) -> np.ndarray:
     found = as_floats(value, name) if first is None else frame.code_length(value, name)
     if first is not None and (doubt := frame.doubt_about(first)):
         warn(f"The coordinates of {name} {doubt}")
+    if first is not None and found.any():
+        frame.note_if_proper(first, name)
     if bad := found.size - np.count_nonzero(np.isfinite(found)):
         raise ValueError(f"{name} must be finite, but {bad} of its {found.size} numbers are not")
     return found

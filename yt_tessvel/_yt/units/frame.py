@@ -13,7 +13,15 @@ from ..._estimators.box import Box
 from .. import log
 from .arrays import with_unit
 from .cosmology import Cosmology
-from .names import BOX_UNITS, DatasetLengths, hint_about_hours, in_cgs, is_comoving, registry_for
+from .names import (
+    BOX_UNITS,
+    DatasetLengths,
+    hint_about_hours,
+    in_cgs,
+    is_comoving,
+    registry_for,
+    scale_factor_of,
+)
 from .quantities import Quantity, as_floats, as_quantity, first_quantity, parts_of
 
 AXES = "xyz"
@@ -93,14 +101,27 @@ class Frame:
         for bad, rule in ((~np.isfinite(lengths), "finite"), (lengths < 0, "at least 0")):
             if bad.any():
                 raise ValueError(f"{name} must be {rule}, got {typed(np.extract(bad, lengths)[0])}")
-        largest, redshift = float(lengths.max()), self.cosmology.redshift if self.cosmology else 0
-        if abs(redshift) > 1e-6 and largest > 0 and self._is_proper(first, name):
+        largest = float(lengths.max())
+        if self.cosmology and largest > 0 and self._is_proper(first, name):
             log.info(
-                f"The {name} {typed(largest)} is a proper length: at z = {redshift:.4g} it is "
-                f'{self.describe(largest)} comoving. Write "Mpccm/h" for a comoving one.',
+                f"The {name} {typed(largest)} is a proper length: at z = "
+                f"{self.cosmology.redshift:.4g} it is {self.describe(largest)} comoving. Write "
+                '"Mpccm/h" for a comoving one.',
                 stressed=True,
             )
         return np.asarray(lengths)
+
+    def note_if_proper(self, positions: Quantity, name: str) -> None:
+        """Say that coordinates are taken as proper, unless their own snapshot converted them."""
+        is_converted = positions.registry and scale_factor_of(positions.registry)
+        if self.cosmology and not is_converted and self._is_proper(positions, name):
+            log.info(
+                f'The coordinates of {name} are in "{positions.text}", a proper length: at z = '
+                f"{self.cosmology.redshift:.4g} the comoving ones are "
+                f'{1 + self.cosmology.redshift:.4g} times as large. Write "Mpccm/h" or the like '
+                "if they are comoving.",
+                stressed=True,
+            )
 
     def describe(self, code_length: float) -> str:
         """Return a length as people would say it, such as "8 Mpccm/h" or "1.2 kpc"."""
@@ -183,6 +204,9 @@ class Frame:
         return f"{1 / self._factor(Quantity(1, unit), 'length'):.13g}*{unit}"
 
     def _is_proper(self, length: Quantity, name: str) -> bool:
+        """Return whether a length is proper, at a time when that differs from comoving."""
+        if self.cosmology is None or abs(self.cosmology.redshift) <= 1e-6:
+            return False
         return not (_in_box_units(length) or is_comoving(length.unit(self.cosmology, name)))
 
     def _shares_code_length(self, theirs: DatasetLengths) -> bool:
