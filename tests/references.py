@@ -8,6 +8,7 @@ from scipy.spatial import Delaunay, KDTree
 
 from yt_tessvel._estimators.box import Box
 from yt_tessvel._estimators.engine import Engine
+from yt_tessvel._estimators.particles.source import Tally
 from yt_tessvel._estimators.reporter import Reporter
 from yt_tessvel._estimators.request import Request
 
@@ -43,7 +44,11 @@ def engine(points, velocities=None, box=1.0, periodic=True, columns=None, **opti
                 yield {name: data[name][start:stop] for name in names}
 
     source = SimpleNamespace(
-        chunks=chunks, count_hint=lambda: len(points), check=lambda tally: None, initial=None
+        chunks=chunks,
+        count_hint=lambda: len(points),
+        tally=Tally.of,
+        check=lambda tally: None,
+        initial=None,
     )
     sides, wraps = np.broadcast_to(box, 3), np.broadcast_to(periodic, 3)
     return Engine(Box.of(0, sides, wraps), source, **options)

@@ -55,6 +55,7 @@ from .snapshot.arrays import from_arrays
 from .snapshot.dataset import open_snapshot
 from .snapshot.loading import true_length
 from .snapshot.observed import ObservedSnapshot
+from .snapshot.physics import check_points
 from .snapshot.pieces import Piece, PieceSnapshot
 from .units import arguments
 from .units.quantities import use_true_lengths
@@ -461,6 +462,7 @@ class VelocityField:
         if mpi.current() is not None:
             asked = digest(centres), digest(np.ravel(radii)), request
             mpi.require_same(asked, "points or options")
+        check_points(self._snapshot, points, centres)
         if len(ends) > 1:
             values, record = self._measure_each(centres, np.ravel(radii), request)
         else:

@@ -70,7 +70,7 @@ def read_columns(
     points, tallies, bad = np.empty((0, 3)), [], dict.fromkeys(extras, 0)
 
     def keep(chunk: dict[str, np.ndarray]) -> None:
-        tallies.append(Tally.of(chunk))
+        tallies.append(source.tally(chunk))
         start = len(points)
         points.resize((start + len(chunk["position"]), 3), refcheck=False)
         points[start:] = chunk["position"]

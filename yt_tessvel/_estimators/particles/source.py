@@ -11,6 +11,9 @@ VELOCITY_ERRORS = ("velocity_error_x", "velocity_error_y", "velocity_error_z")
 #: Some of the particles, as arrays by the names of their columns.
 Chunk = dict[str, np.ndarray]
 
+#: The most particles that a tally holds as a sample.
+SAMPLE_ROWS = 4096
+
 
 class Tally(NamedTuple):
     """Sums over particles, which add across chunks and ranks."""
@@ -20,6 +23,8 @@ class Tally(NamedTuple):
     bad_positions: int = 0
     bad_velocities: int = 0
     bad_masses: int = 0
+    waves: np.ndarray | None = None  # Fourier modes, if the source measures any
+    sample: np.ndarray | None = None  # the positions and velocities of random particles, shuffled
 
     @classmethod
     def of(cls, chunk: Chunk) -> "Tally":
@@ -37,7 +42,20 @@ class Tally(NamedTuple):
     @classmethod
     def total(cls, tallies: Iterable["Tally"]) -> "Tally":
         """The sum of the tallies of several chunks or ranks."""
-        return cls._make(sum(column) for column in zip(cls(), *tallies, strict=True))
+        parts = list(tallies)
+        numbers = zip(*(part[:-2] for part in [cls(), *parts]), strict=True)
+        total = cls._make([*map(sum, numbers), None, None])
+        if waves := [part.waves for part in parts if part.waves is not None]:
+            total = total._replace(waves=np.sum(waves, axis=0))
+        samples = [
+            part.sample[: -(-SAMPLE_ROWS * part.count // total.count)]
+            for part in parts
+            if part.sample is not None
+        ]
+        if samples:
+            shuffled = np.random.default_rng(0).permutation(np.concatenate(samples))
+            total = total._replace(sample=shuffled[:SAMPLE_ROWS])
+        return total
 
 
 def _non_finite_rows(vectors: np.ndarray) -> int:
@@ -57,6 +75,9 @@ class Source(Protocol):
 
     def chunks(self, columns: Sequence[str], share: tuple[int, int] = (0, 1)) -> Iterator[Chunk]:
         """Yield these columns of one rank's share of the particles, with share=(rank, size)."""
+
+    def tally(self, chunk: Chunk) -> Tally:
+        """Return what `check` needs to know of a chunk with position, velocity and mass."""
 
     def check(self, tally: Tally) -> None:
         """Raise an error if the particles are unfit, given the tally of all of them."""

@@ -13,6 +13,7 @@ from ..aliases import FieldNames, Length, Positions
 from ..units import arguments
 from ..units.cosmology import HUBBLE_100
 from ..units.frame import AXES
+from . import physics
 from .snapshot import Snapshot
 
 
@@ -77,8 +78,16 @@ class ObservedSnapshot(Snapshot):
             "initial": self.initial and self.initial.name,
         }
 
+    def tally(self, chunk: Chunk) -> Tally:
+        """Return the tally of a chunk in real space, where the tests against physics hold."""
+        if self.redshift_space is not None:
+            real = self._in_redshift_space(chunk["position"], -chunk["velocity"])
+            chunk = chunk | {"position": real}
+        return physics.tally(self._stored, chunk)
+
     def check(self, tally: Tally) -> None:
         self._stored.check(tally)
+        physics.check_velocities(self._stored, tally)
 
     def chunks(self, columns: Sequence[str], share: tuple[int, int] = (0, 1)) -> Iterator[Chunk]:
         errors = {name: self._error_fields[name] for name in columns if name in VELOCITY_ERRORS}

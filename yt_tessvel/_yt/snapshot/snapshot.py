@@ -69,6 +69,10 @@ class Snapshot(ABC):
         the caller, no chunk is empty, and no call is collective under MPI.
         """
 
+    def tally(self, chunk: Chunk) -> Tally:
+        """Return what `check` needs to know of a chunk with position, velocity and mass."""
+        return Tally.of(chunk)
+
     def check(self, tally: Tally) -> None:
         """Refuse particles that can give no answer, given the tally of all of them."""
         where = f"{self.name} ({self.selection})"
