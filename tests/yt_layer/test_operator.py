@@ -189,3 +189,12 @@ def test_spectra_of_a_plane_wave_have_their_units():
     # Linear interpolation between 24 points a wave loses (2π/24)²/6 = 1.1% of the power.
     assert variance == pytest.approx(expected, rel=0.02)
     assert 1 <= spectra.k[0].to_value("h/Mpccm") / (2 * np.pi / 40) < 1.5
+
+
+def test_only_takes_the_name_of_a_vector_or_a_tensor(box_flow, box_grid, tmp_path):
+    path = box_flow.save_grid(tmp_path / "out.h5", (5, "Mpccm/h"), 8, only=["vorticity"])
+    grid = tv.load(path)
+    names = {name for kind, name in grid.ds.derived_field_list if kind == "tessvel"}
+    assert names == {"vorticity_x", "vorticity_y", "vorticity_z"}
+    key = "tessvel", "vorticity_y"
+    np.testing.assert_allclose(grid[key].d, box_grid[key].d, rtol=1e-9)

@@ -17,6 +17,7 @@ from .._estimators.windows import WINDOWS
 from . import mpi, support
 from .aliases import Dims, FieldName, FieldNames, Lengths, Positions
 from .results.fields import (
+    ARRAYS,
     FIELD_TYPE,
     TABLE,
     VECTORS,
@@ -54,6 +55,7 @@ def make_request(
     quantities, columns = _wanted(snapshot, field_list(snapshot, fields))
     if only is not None:  # what it names need not stand in fields= too
         known = {part.name for name in columns for part in of_particle_field(name, "")}
+        known |= ARRAYS.keys() - {*VECTORS}  # which follow from the gradient
         more = _wanted(snapshot, [e for e in field_list(snapshot, only) if e not in known])
         quantities, columns = quantities | more[0], list(dict.fromkeys(columns + more[1]))
     if snapshot.has_velocity_errors and hubble:
