@@ -264,3 +264,13 @@ def test_an_oblique_web_of_a_flow_has_only_whole_classes(box_flow):
     grid = box_flow.covering_grid(radius, (128, 128, 1))
     found, expected = (np.sort(x, None) for x in (plot.frb[key].d, web_classes(grid, 0)))
     assert set(found) == set(expected) and np.mean(found != expected) < 1e-3
+
+
+@pytest.mark.parametrize("looks", [{}, {"window_size": 2.6, "fontsize": 9}])
+def test_the_caption_and_the_legend_lie_above_the_map_and_inside_the_figure(box_grid, looks):
+    plot = tv.plot_web(box_grid, **looks)
+    axes = drawn(plot, ("tessvel", "web_class")).axes
+    axes.figure.draw_without_rendering()
+    text, legend = axes.texts[0].get_window_extent(), axes.get_legend().get_window_extent()
+    assert axes.bbox.y1 < legend.y0 < legend.y1 < text.y0 < text.y1 < axes.figure.bbox.y1
+    assert max(text.x1, legend.x1) < axes.figure.bbox.x1

@@ -106,3 +106,28 @@ def test_spectra_against_a_table_or_a_function(spectra):
             plot_spectra(spectra, linear)
     with pytest.raises(TypeError, match="power_spectra"):
         plot_spectra(k)
+
+
+@pytest.mark.parametrize("field", ["theta", "sampling", "vorticity_x"])
+def test_at_a_columns_width_the_legend_covers_no_point(box_grid, field):
+    figure, ax = plt.subplots(figsize=(3.4, 2.6), layout="constrained")
+    for label in ("A first long label", "A second one", "And a third"):
+        tv.plot_pdf(box_grid, field, bins=12, label=label, ax=ax)
+    figure.draw_without_rendering()
+    points = ax.transData.transform(np.concatenate([line.get_xydata() for line in ax.lines]))
+    assert not ax.get_legend().get_window_extent().count_contains(points)
+    assert ("$10^{-" in ax.get_xlabel()) == (field == "vorticity_x")
+    assert not ax.xaxis.get_offset_text().get_visible()
+    plt.close(figure)
+
+
+def test_values_at_points_are_plotted_like_a_grid(box_flow):
+    points = np.random.default_rng(0).uniform(0, 4e4, (50, 3))
+    values = box_flow.at(points, (np.linspace(5, 6, 50), "Mpccm/h"), fields=["delta"])
+    for ax in (
+        tv.plot_pdf(values),
+        tv.plot_conditional(values),
+        tv.plot_comparison(values, values),
+    ):
+        assert "$R$ varies" in legend(ax) and "theta" in ax.get_xlabel() + ax.get_ylabel()
+        plt.close(ax.figure)

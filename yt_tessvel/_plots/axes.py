@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 from matplotlib import ticker
 from matplotlib.axis import Axis
+from matplotlib.collections import LineCollection, PathCollection, QuadMesh
 
 from .._yt.units.frame import Frame
+from .labels import letters
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,6 +20,7 @@ _NARROW = 2.8  # inches
 _NARROW_LINE = 30  # characters
 
 Corner = Literal["best", "upper left", "upper right", "lower left", "lower right"]
+_CORNERS: tuple[Corner, ...] = ("upper left", "upper right", "lower left", "lower right")
 #: A number, or "cosmology" for the f of the snapshot's own.
 GrowthRate = float | Literal["cosmology"]
 
@@ -44,15 +47,34 @@ def thin_tick_labels(ax: Axes) -> None:
     """Keep the horizontal axis's labels few and short, so that they fit in a small panel."""
     if ax.get_xscale() == "log":
         ax.xaxis.set_major_locator(_FewLogTicks())
-        ax.xaxis.set_major_formatter(ticker.FuncFormatter(_short_number))
+        ax.xaxis.set_major_formatter(ticker.FuncFormatter(short_number))
         ax.xaxis.set_minor_formatter(ticker.NullFormatter())
     else:
         ax.xaxis.set_major_locator(_FewTicks())
-        ax.ticklabel_format(axis="x", scilimits=(-2, 4), useMathText=True)
+
+
+def label_axis(
+    ax: Axes, which: Literal["x", "y"], symbol: str, unit: str = "", more: str = ""
+) -> None:
+    """Label an axis whose limits are set. A power of ten that all ticks share joins the unit."""
+    axis = ax.xaxis if which == "x" else ax.yaxis
+    power = int(np.floor(np.log10(np.abs(axis.get_view_interval()).max())))
+    if axis.get_scale() == "linear":
+        power = 0 if -3 < power < 4 else power
+        ax.ticklabel_format(
+            axis=which, scilimits=(power, power) if power else (-9, 9), useOffset=False
+        )
+        axis.get_offset_text().set_visible(False)  # it would collide with the label
+        if power:
+            unit = f"$10^{{{power}}}$ {unit}".replace("$ 1/", "$/").strip()
+    axis.set_label_text(f"{symbol} ({unit}){more}" if unit else symbol + more)
 
 
 def add_legend(ax: Axes, title: str | None, corner: Corner, columns: int = 1) -> None:
-    """Draw a small legend without a frame. In a narrow panel its lines break at their commas."""
+    """Draw a small legend without a frame, clear of the data, and in this corner if it is free.
+
+    If no corner is free, the vertical axis is extended. In a narrow panel, long lines are broken.
+    """
     handles, labels = ax.get_legend_handles_labels()
     is_narrow = ax.bbox.width / ax.figure.dpi < _NARROW
     if is_narrow:
@@ -62,7 +84,7 @@ def add_legend(ax: Axes, title: str | None, corner: Corner, columns: int = 1) ->
         handles,
         labels,
         title=title,
-        loc=corner,
+        loc="upper left",
         ncols=1 if is_narrow else columns,
         frameon=False,
         fontsize=size,
@@ -71,6 +93,49 @@ def add_legend(ax: Axes, title: str | None, corner: Corner, columns: int = 1) ->
         handlelength=1.2,
     )
     legend.set_in_layout(False)  # else a long one would squeeze its panel
+    box = legend.get_window_extent().transformed(ax.transAxes.inverted())
+    x, y = _drawn_points(ax)
+    # The margins allow for a panel that shrinks when the figure is laid out.
+    width, height = 1.1 * (box.x1 + 0.01), min(1.1 * (1.01 - box.y0), 0.7)
+    growth: dict[Corner, float] = {}
+    for place in (corner, *_CORNERS):
+        if place != "best":
+            is_beside = (x if "left" in place else 1 - x) < width
+            reach = (y if "upper" in place else 1 - y)[is_beside].max(initial=0)
+            growth[place] = max(reach / (1 - height), 1)
+    chosen = min(growth, key=growth.__getitem__)
+    legend.set_loc(chosen)
+    if (factor := growth[chosen]) > 1:
+        low = 0 if "upper" in chosen else 1 - factor
+        ends = np.array([[0, low], [0, low + factor]])
+        ax.set_ylim(*(ax.transAxes - ax.transData).transform(ends)[:, 1])
+
+
+def _drawn_points(ax: Axes) -> np.ndarray:
+    """Return the x and y of points all over what is drawn, in fractions of the axes."""
+    ax.get_xlim(), ax.get_ylim()  # which applies any scaling that is pending
+    paths: list[np.ndarray] = []
+    found = [np.empty((0, 2))]
+    for line in ax.lines:
+        if line.get_transform() is ax.transData:  # so not one that only marks a level
+            points = np.asarray(line.get_xydata(), float)
+            (found if line.get_linestyle() == "None" else paths).append(points)
+    for drawn in ax.collections:
+        if isinstance(drawn, LineCollection):
+            paths += [np.reshape(segment, (-1, 2)) for segment in drawn.get_segments()]
+        elif isinstance(drawn, QuadMesh):
+            corners = np.asarray(drawn.get_coordinates())[:-1, :-1].reshape(-1, 2)
+            found.append(corners[~np.ma.getmaskarray(np.ma.asarray(drawn.get_array())).ravel()])
+        elif isinstance(drawn, PathCollection):
+            found.append(np.asarray(drawn.get_offsets()))
+    to_axes, shares = ax.transData - ax.transAxes, np.linspace(0, 1, 30)[:, None, None]
+    with np.errstate(invalid="ignore", divide="ignore"):
+        found = [to_axes.transform(points) for points in found]
+        for path in map(to_axes.transform, paths):
+            path = path.clip(-1, 2)
+            found.append((path[:-1] + shares * np.diff(path, axis=0)).reshape(-1, 2))
+    points = np.concatenate(found)
+    return points[((points >= 0) & (points <= 1)).all(axis=1)].T
 
 
 def growth_rate_of(frame: Frame | None, given: GrowthRate) -> float:
@@ -84,7 +149,7 @@ def growth_rate_of(frame: Frame | None, given: GrowthRate) -> float:
 
 def _broken(label: str) -> str:
     """Return a label with a line for each of its parts, if it is long."""
-    return label.replace(", ", ",\n") if len(label) > _NARROW_LINE else label
+    return label.replace(", ", ",\n") if letters(label) > _NARROW_LINE else label
 
 
 def _room(axis: Axis) -> int:
@@ -115,9 +180,9 @@ class _FewLogTicks(_FewTicks):
         return super().__call__() if len(ticks) < 2 else list(ticks[:: -(-len(ticks) // room)])
 
 
-def _short_number(value: float, position: int | None = None) -> str:
-    """Return a tick's label: plain near 1, and otherwise with a power of ten."""
-    if 1e-3 <= value < 1e4:
+def short_number(value: float, position: int | None = None) -> str:
+    """Return a number for a label: plain near 1, and otherwise with a power of ten."""
+    if 1e-3 <= value < 1e4 or not value:
         return f"{value:.4g}"
     digits, power = f"{value:.3e}".split("e")
     factor = "" if float(digits) == 1 else rf"{float(digits):g}{{\times}}"

@@ -46,3 +46,8 @@ def unit_label(unit: object) -> str:
     """Return a unit on one line, such as "g/cm$^{3}$", since a fraction is too small to read."""
     text = re.sub(r"\*\*\(?(-?[\d./]+)\)?", r"$^{\1}$", length_label(str(unit)))
     return text.replace("*", " ")
+
+
+def letters(text: str) -> int:
+    """Return about how many letters wide a label is, once its LaTeX is set."""
+    return len(re.sub(r"\\[a-z]+|[${}_^]", "", text))

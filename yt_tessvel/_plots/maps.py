@@ -203,14 +203,19 @@ def plot_web(
     if isinstance(data, _GridSource):
         shares = classify_web(ds, threshold=threshold).fractions.values()
         labels = [f"{label} {share:.1%}" for label, share in zip(labels, shares, strict=True)]
-    style.describe(plot, ds, rf"$\lambda_{{\rm th}}$ = {threshold:g}")
-    style.colour_web(plot, key, labels)
+    style.describe(plot, ds, rf"$\lambda_{{\rm th}}$ = {threshold:g}", classes=labels)
+    style.colour_web(plot, key)
     return plot
 
 
 def _take_looks(options: dict[str, Any]) -> dict[str, Any]:
-    """Remove the options that are for yt's plot, and return them."""
-    return {name: options.pop(name) for name in _LOOKS if name in options}
+    """Remove the options that are for yt's plot, and return them.
+
+    The default font is still about 8 points when the figure is shrunk to a journal's column.
+    """
+    looks = {name: options.pop(name) for name in _LOOKS if name in options}
+    inches = np.max(looks.get("window_size", 8))
+    return {"fontsize": max(2.75 * float(inches), 8)} | looks
 
 
 def _finish(plot: YTPlot, ds: YTDataset, keys: list[FieldKey], *notes: str) -> YTPlot:

@@ -31,7 +31,16 @@ from .._yt.results.profiles import Profiles, stacked
 from .._yt.results.registration import REDSHIFT_SPACE
 from .._yt.results.values import PointValues, parts_of
 from .._yt.units.frame import Frame
-from .axes import GrowthRate, add_legend, growth_rate_of, make_axes, next_marker, thin_tick_labels
+from .axes import (
+    GrowthRate,
+    add_legend,
+    growth_rate_of,
+    label_axis,
+    make_axes,
+    next_marker,
+    short_number,
+    thin_tick_labels,
+)
 from .labels import length_label, method_label, space_labels, unit_label, window_label
 
 if TYPE_CHECKING:
@@ -105,9 +114,11 @@ def plot_pdf(
         name = f"Theory, $n = {n:.3g}$, $f = {f:.3g}$"
         ax.plot(theta, predicted, color="black", linewidth=1.2, zorder=1.5, label=name)
     ax.set(yscale="log", ylim=(min(limits), max(limits)))
-    ax.set(xlabel=_label(grid, field), ylabel="Probability density")
     if log:
         ax.set_xscale("log")
+    label_axis(ax, "x", *_label(grid, field))
+    per_unit = unit_label(grid[field_key(field)].units ** -1) if measured.units else ""
+    label_axis(ax, "y", "Probability density", per_unit)
     thin_tick_labels(ax)
     add_legend(ax, None, "best")
     return ax
@@ -159,15 +170,15 @@ def plot_comparison(
     ends = _padded(np.concatenate([x, y]))
     _shade(ax, x, y, ends, ends)
     ax.plot(ends, ends, color="black", linewidth=0.8, linestyle="--", label="Equality")
-    fit = f"Slope {slope:.3f}, scatter {scatter:.2g}"
-    ax.plot(ends, y.mean() + slope * (ends - x.mean()), color="C3", linewidth=1, label=fit)
+    fit = f"Slope {slope:.3f}\nScatter {short_number(float(f'{scatter:.2g}'))}"
+    ax.plot(ends, y.mean() + slope * (ends - x.mean()), color="darkred", linewidth=1, label=fit)
     names = [method_label(settings(grid)) for grid in (grid_x, grid_y)]
     radii = [_smoothing(grid) for grid in (grid_x, grid_y)]
     if radii[0] != radii[1]:
         names = [f"{name}, {radius}" for name, radius in zip(names, radii, strict=True)]
-    ax.set_xlabel(f"{_label(grid_x, field)}, {names[0]}")
-    ax.set_ylabel(f"{_label(grid_x, field)}, {names[1]}")
     ax.set(xlim=ends, ylim=ends, aspect="equal")
+    label_axis(ax, "x", *_label(grid_x, field), more=f", {names[0]}")
+    label_axis(ax, "y", *_label(grid_x, field), more=f", {names[1]}")
     thin_tick_labels(ax)
     add_legend(ax, radii[0] if radii[0] == radii[1] else None, "upper left")
     return ax
@@ -216,8 +227,9 @@ def plot_conditional(
         binned.mean[seen],
         binned.scatter[seen],
         fmt="o",
-        color="C3",
-        markersize=3,
+        color="darkred",
+        markerfacecolor="white",
+        markersize=3.5,
         elinewidth=0.8,
         label="Mean and scatter",
     )
@@ -226,10 +238,9 @@ def plot_conditional(
         predicted = theory.theta_from_delta(line, f)
         name = f"Theory, $f = {f:.3g}$"
         ax.plot(line, predicted, color="black", linewidth=1.2, label=name)
-    bottom, top = _padded(values)
-    headroom = 0 if is_theta else 0.12 * (top - bottom)  # for the legend
-    ax.set(xlim=_padded(delta), ylim=(bottom, top + headroom))
-    ax.set(xlabel=_label(grid, "delta"), ylabel=_label(grid, field))
+    ax.set(xlim=_padded(delta), ylim=_padded(values))
+    label_axis(ax, "x", *_label(grid, "delta"))
+    label_axis(ax, "y", *_label(grid, field))
     thin_tick_labels(ax)
     add_legend(ax, _recipe(grid), "upper right" if is_theta else "upper left")
     return ax
@@ -308,10 +319,11 @@ def plot_profiles(
         ax.plot(radii, mean.to_value(unit)[order], "--", color=colour, linewidth=1.2)
         if not is_named:
             ax.plot([], [], "--", color="0.2", linewidth=1.2, label=text)
-    ax.axhline(0, color="0.75", linewidth=0.6, zorder=0)
+    if np.prod(ax.get_ylim()) < 0:
+        ax.axhline(0, color="0.75", linewidth=0.6, zorder=0)
     length = length_label(str(stack.radii.units))
     ax.set_xlabel("$R$ / scale" if made["scaled"] else f"$R$ ({length})")
-    ax.set_ylabel(_label(profiles, name, unit))
+    label_axis(ax, "y", *_label(profiles, name, unit))
     thin_tick_labels(ax)
     add_legend(ax, None, "best")
     return ax
@@ -346,7 +358,7 @@ def _shade(ax: Axes, x: Array, y: Array, x_ends: Array, y_ends: Array) -> None:
         x_edges,
         y_edges,
         np.ma.masked_equal(counts.T, 0),
-        cmap=ListedColormap(colormaps["Blues"](np.linspace(0.3, 0.95, 128))),
+        cmap=ListedColormap(colormaps["Blues"](np.linspace(0.25, 0.75, 128))),
         norm=LogNorm(1, max(counts.max(), 2)),
         rasterized=True,
         zorder=0,
@@ -357,7 +369,7 @@ def _frame(grid: Result) -> Frame | None:
     return parts_of(grid)[1] if isinstance(grid, PointValues) else getattr(grid.ds, "frame", None)
 
 
-def _label(grid: Result, field: FieldName, unit: Unit | None = None) -> str:
+def _label(grid: Result, field: FieldName, unit: Unit | None = None) -> tuple[str, str]:
     """Return a field's symbol and its unit, by default the one in which `read` returns it."""
     key = field_key(field)
     if isinstance(grid, PointValues):
@@ -367,7 +379,7 @@ def _label(grid: Result, field: FieldName, unit: Unit | None = None) -> str:
         name = grid.ds.field_info[key].get_latex_display_name()
         name = name.replace(REDSHIFT_SPACE.replace(" ", r"\ "), "")  # the legend says it
     unit = unit or grid[key].units
-    return name if unit.is_dimensionless else f"{name} ({unit_label(unit)})"
+    return name, "" if unit.is_dimensionless else unit_label(unit)
 
 
 def _smoothing(grid: Result) -> str:

@@ -1,7 +1,9 @@
 """The colours, units and captions of a map."""
 
 import re
+from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,14 +13,15 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from .._yt.aliases import FieldKey, YTDataset
-from .._yt.compat.plots import YTPlot, annotate, rewrite_unit_labels
+from .._yt.compat.plots import YTPlot, annotate, make_room_above, rewrite_unit_labels
 from .._yt.results.fields import FIELD_TYPE, TABLE
 from .._yt.units.frame import Frame
-from .labels import space_labels, window_label
+from .labels import letters, space_labels, window_label
 
 _SATURATED = 0.005  # the share of a map that may lie past the colour bar's end
-_WEB_COLOURS = ("#f4f1ea", "#a9cbe0", "#2f6b9e", "#d1352b")
-_LINE = 60  # characters of a caption
+_WEB_COLOURS = ("#f4f1ea", "#a9cbe0", "#4486bb", "#85120f")  # ever darker, so distinct in grey
+_LETTER = 0.47  # the mean width of a letter, over the font's size
+_BACKING = {"boxstyle": "round,pad=0.3", "fc": "white", "ec": "none", "alpha": 0.85}
 #: Signed fields that are positive in clusters, where θ is negative. Clusters are red in all maps.
 _RISE_IN_CLUSTERS = ("delta", "web_eigenvalue_1", "web_eigenvalue_2", "web_eigenvalue_3")
 
@@ -28,26 +31,18 @@ def length_unit(frame: Frame, size: float) -> str:
     return frame.describe(size / 10).split()[-1]
 
 
-def describe(plot: YTPlot, ds: YTDataset, *notes: str) -> None:
-    """Say on the plot how the field was smoothed, and which lengths are comoving."""
+def describe(plot: YTPlot, ds: YTDataset, *notes: str, classes: Sequence[str] = ()) -> None:
+    """Say on the plot how the field was smoothed, and which lengths are comoving.
+
+    `classes` are the labels of a legend of the velocity web.
+    """
     plot.tessvel_dataset = ds  # yt holds it only weakly
     comoving = partial(re.sub, r"(\\rm\{\w+\}.*)\\,\(1\+z\)\^\{-1\}", r"comoving\\ \1")
     rewrite_unit_labels(plot, comoving)
     made, cosmology = ds.parameters[FIELD_TYPE], ds.frame.cosmology
     epoch = [] if cosmology is None else [f"redshift {round(cosmology.redshift, 2) + 0.0:g}"]
-    lines = [window_label(made)]
-    for part in (*notes, *epoch, *space_labels(made)):
-        if len(re.sub(r"\\[a-z]+|[${}_]", "", lines[-1] + part)) > _LINE:
-            lines.append(part)
-        else:
-            lines[-1] += f",  {part}"
-    plot.annotate_text(
-        (0.025, 0.975),
-        "\n".join(lines),
-        coord_system="axis",
-        text_args={"color": "black", "verticalalignment": "top", "zorder": 10},
-        inset_box_args={"boxstyle": "round,pad=0.3", "fc": "white", "ec": "none", "alpha": 0.85},
-    )
+    parts = [window_label(made), *notes, *epoch, *space_labels(made)]
+    annotate(plot, partial(_draw_caption, plot, parts, classes))
 
 
 def colour(plot: YTPlot, key: FieldKey) -> None:
@@ -72,14 +67,13 @@ def colour(plot: YTPlot, key: FieldKey) -> None:
         plot.set_zlim(key, ds.quan(shown.min(), image.units), ds.quan(top, image.units))
 
 
-def colour_web(plot: YTPlot, key: FieldKey, labels: list[str]) -> None:
-    """Give each class of the web its own colour, and a legend in place of the colour bar."""
+def colour_web(plot: YTPlot, key: FieldKey) -> None:
+    """Give each class of the web its own colour, and hide the colour bar."""
     plot.set_antialias(False)  # the mean of a void and a filament is not a sheet
     plot.set_cmap(key, ListedColormap(_WEB_COLOURS))
     plot.set_zlim(key, -0.5, len(_WEB_COLOURS) - 0.5)
     plot.set_background_color(key, "0.6")
     plot.hide_colorbar()
-    annotate(plot, partial(_draw_legend, labels))
 
 
 def _choose_unit(plot: YTPlot, key: FieldKey) -> None:
@@ -99,17 +93,47 @@ def _tick_both_slopes(axes: Axes, font: FontProperties) -> None:
         image.colorbar.set_ticks([-1, -0.5, *(tick for tick in above if tick <= top)])
 
 
-def _draw_legend(labels: list[str], axes: Axes, font: FontProperties) -> None:
-    """Draw the legend of the web's classes along the bottom of a map."""
-    font.set_size(0.8 * font.get_size_in_points())
-    axes.legend(
-        [Patch(facecolor=colour, edgecolor="0.3") for colour in _WEB_COLOURS],
-        labels,
-        loc="lower center",
-        ncols=len(labels),
-        prop=font,
-        framealpha=0.9,
-        columnspacing=1.2,
-        handlelength=1.2,
-        handletextpad=0.5,
+def _draw_caption(
+    plot: YTPlot, parts: list[str], classes: Sequence[str], axes: Axes, font: FontProperties
+) -> None:
+    """Draw the caption, and any legend of the web's classes, above a map if there can be room."""
+    size, width = 0.8 * font.get_size_in_points(), 72 * axes.bbox.width / axes.figure.dpi
+    font.set_size(size)
+    lines = parts[:1]
+    for part in parts[1:]:
+        if _LETTER * size * letters(f"{lines[-1]},  {part}") > width:
+            lines.append(part)
+        else:
+            lines[-1] += f",  {part}"
+    rows = 0 if not classes else 1 if width > 32 * size else 2
+    legend_height = 1.5 * size * rows
+    is_above = make_room_above(plot, axes, (legend_height + size * (1.3 * len(lines) + 0.9)) / 72)
+    inside = {"xytext": (size / 2, -size / 2), "va": "top", "bbox": _BACKING}
+    above = {"xytext": (0, legend_height + size / 2), "va": "bottom"}
+    place: dict[str, Any] = above if is_above else inside
+    axes.annotate(
+        "\n".join(lines),
+        (0, 1),
+        xycoords="axes fraction",
+        textcoords="offset points",
+        fontproperties=font,
+        zorder=10,
+        **place,
     )
+    if classes:
+        font.set_size(0.9 * size)
+        axes.legend(
+            [Patch(facecolor=colour, edgecolor="0.3") for colour in _WEB_COLOURS],
+            classes,
+            loc="lower left",
+            bbox_to_anchor=(0, int(is_above)),
+            ncols=len(classes) // rows,
+            prop=font,
+            frameon=not is_above,
+            borderpad=0 if is_above else 0.4,
+            borderaxespad=0.4,
+            labelspacing=0.3,
+            columnspacing=1,
+            handlelength=1,
+            handletextpad=0.4,
+        )

@@ -48,7 +48,14 @@ STATISTICS = {
     "sigma_mean": "mean sigma",
     "omega_mean": "mean omega",
 }
-_SYMBOLS = (r"$\sigma_\theta$", "$T_3$", "$T_4$", r"mean $\sigma$", r"mean $\omega$")
+_SYMBOLS = (r"$\sigma_\theta$", "$T_3$", "$T_4$", r"mean $\sigma/H$", r"mean $\omega/H$")
+_SYMBOLS_IN_SECONDS = (
+    r"rms $\nabla\cdot v$ (1/s)",
+    "$T_3$ (s)",
+    "$T_4$ (s$^2$)",
+    r"mean $\sigma$ (1/s)",
+    r"mean $\omega$ (1/s)",
+)
 
 
 def convergence(
@@ -187,7 +194,7 @@ class Convergence:
         Parameters
         ----------
         axes : five matplotlib axes, optional
-            Where to draw. By default a new figure is made, which also shows the verdict.
+            Where to draw. By default a new figure, one column wide, which also shows the verdict.
 
         Returns
         -------
@@ -201,13 +208,14 @@ class Convergence:
         if axes is None:
             import matplotlib.pyplot as plt  # not at import: it would choose a backend
 
-            figure, axes = plt.subplots(1, count, figsize=(12, 3.2), layout="constrained")
-            figure.suptitle(textwrap.fill(f"{self.label}. {self.verdict}", 150), fontsize="medium")
+            figure, axes = plt.subplots(count, figsize=(3.5, 7), sharex=True, layout="constrained")
+            figure.suptitle(textwrap.fill(f"{self.label}. {self.verdict}", 50), fontsize="small")
         panels = np.asarray(axes).ravel()
         if len(panels) != count:
             raise ValueError(f"axes must be {count}, one for each statistic; got {len(panels)}")
+        symbols = _SYMBOLS_IN_SECONDS if self.units else _SYMBOLS
         ticks = ["all", *(f"1/{1 / share:.0f}" for share in self.fractions[1:])]
-        for ax, name, symbol in zip(panels, STATISTICS, _SYMBOLS, strict=True):
+        for ax, name, symbol in zip(panels, STATISTICS, symbols, strict=True):
             (line,) = ax.plot(self.fractions, self.trend[name], "o-", label=self.label)
             value, error = getattr(self, name), getattr(self, f"{name}_error")
             ax.axhspan(value - error, value + error, color=line.get_color(), alpha=0.2, linewidth=0)
@@ -215,6 +223,9 @@ class Convergence:
             ax.set_xticks(self.fractions, ticks)
             ax.tick_params(direction="in", top=True, right=True)
             ax.minorticks_off()
+            if len(ax.get_shared_x_axes().get_siblings(ax)) > 1:
+                ax.label_outer()
+        panels[0].figure.align_ylabels(panels)
         return panels[0].figure
 
 

@@ -410,6 +410,21 @@ def annotate(plot: YTPlot, draw: Callable[["Axes", "FontProperties"], None]) -> 
     plot._callbacks.append(_Annotation(draw))
 
 
+def make_room_above(plot: YTPlot, axes: "Axes", inches: float) -> bool:
+    """Make the margin above a panel so tall, from within `annotate`. Return whether that worked.
+
+    It does not in a grid of panels, under a title, or where yt leaves no margins at all.
+    """
+    panel = next(each for each in plot.plots.values() if each.axes is axes)
+    has_bar = panel.colorbar_handler.draw_cbar
+    has_title = any(each._type_name == "title" for each in plot._callbacks)
+    if has_title or len(axes.figure.axes) > 2 or not (has_bar or panel._draw_axes):
+        return False
+    panel._top_buff_size = inches
+    panel._toggle_colorbar(has_bar)  # which lays the figure out again
+    return True
+
+
 def rewrite_unit_labels(plot: YTPlot, rewrite: Callable[[str], str]) -> None:
     """Pass the LaTeX for the unit of each axis through a function."""
     by_yt = plot._get_axes_unit_labels
