@@ -12,13 +12,22 @@ from yt.frontends.gadget.data_structures import GadgetDataset
 from yt.frontends.gadget.io import IOHandlerGadgetBinary, IOHandlerGadgetHDF5
 from yt.frontends.gadget_fof.data_structures import GadgetFOFDataset
 from yt.frontends.swift.data_structures import SwiftDataset
+from yt.frontends.tipsy.api import IOHandlerTipsyBinary, TipsyDataset
 
 from yt_tessvel._yt.compat import reading as private
 from yt_tessvel._yt.snapshot import loading
-from yt_tessvel._yt.snapshot.formats.gadget import catalogue, datasets
+from yt_tessvel._yt.snapshot.formats import tipsy
+from yt_tessvel._yt.snapshot.formats.gadget import datasets, subfind
 from yt_tessvel._yt.snapshot.formats.gadget.swift_frontend import TessvelSwiftDataset
 
-OUR_OWN = {"_read_header", "_read_rows", "_spheres", "_abc_impl"}
+OUR_OWN = {
+    "_read_header",
+    "_read_rows",
+    "_spheres",
+    "_abc_impl",
+    "_reader_class",
+    "_stated_cosmology",
+}
 
 
 @pytest.mark.parametrize(
@@ -30,8 +39,10 @@ OUR_OWN = {"_read_header", "_read_rows", "_spheres", "_abc_impl"}
         (datasets._DirectIO, IOHandlerGadgetBinary),
         (datasets._Hdf5IO, IOHandlerGadgetHDF5),
         (datasets._BinaryIO, IOHandlerGadgetBinary),
-        (catalogue.MendedCatalogue, GadgetFOFDataset),
+        (subfind.MendedCatalogue, GadgetFOFDataset),
         (TessvelSwiftDataset, SwiftDataset),
+        (tipsy.MendedTipsy, TipsyDataset),
+        (tipsy._TipsyIO, IOHandlerTipsyBinary),
     ],
 )
 def test_what_we_override_exists_and_takes_the_same_arguments(ours, theirs):

@@ -91,11 +91,13 @@ def gadget_binary(
         *(*counts, *[0] * 6, 0.5, 1, 0, 0, *stated["total"], 0),
         *(stated["files"], stated["side"], *stated["cosmology"]),
     )
+    if "hubble" in stated:  # GADGET-4 with GADGET2_HEADER
+        packed += struct.pack(f"{endian}d40x6q", stated["hubble"], *stated["total"])
     columns = {
         "POS": np.concatenate([x for x, _ in types.values()]),
         "VEL": np.concatenate([v for _, v in types.values()]),
         "ID": np.arange(sum(counts), dtype=np.uint64) + np.uint64(stated.get("first_id", 0)),
-        "MASS": np.repeat(np.arange(1, 7), counts),
+        "MASS": np.repeat(np.arange(1, 7), counts) * stated.get("mass", 1),
     }
     columns |= {name: np.full(counts[0], i + 1) for i, name in enumerate(gas) if counts[0]}
     blocks = {"HEAD": packed.ljust(256, b"\0")}
@@ -203,17 +205,17 @@ def swift(path, positions, velocities, cosmology, header=None, periodic=1, gas=0
     return hdf5(path, attributes, datasets)
 
 
-def swift_distributed(folder, positions, velocities):
-    """Three parts, of which the last is empty, and the virtual file that joins them."""
-    parts = [*np.array_split(np.arange(len(positions)), 2), np.arange(0)]
-    total = {"NumPart_Total": [0, len(positions), 0, 0, 0, 0, 0], "NumFilesPerSnapshot": 3}
+def swift_distributed(folder, positions, velocities, count=2):
+    """So many parts and an empty one, and the virtual file that joins them."""
+    parts = [*np.array_split(np.arange(len(positions)), count), np.arange(0)]
+    total = {"NumPart_Total": [0, len(positions), 0, 0, 0, 0, 0], "NumFilesPerSnapshot": count + 1}
     for number, rows in enumerate(parts):
         swift(folder / f"snap.{number}.hdf5", positions[rows], velocities[rows], SWIFT_LCDM, total)
     path = swift(folder / "snap.hdf5", positions, velocities, SWIFT_LCDM, {"Virtual": 1})
     with h5py.File(path, "a") as file:
         for name in [f"PartType1/{name}" for name in file["PartType1"]]:
             shape, layout = file[name].shape, h5py.VirtualLayout(file[name].shape, file[name].dtype)
-            for number, rows in enumerate(parts[:2]):
+            for number, rows in enumerate(parts[:-1]):
                 part = h5py.VirtualSource(f"snap.{number}.hdf5", name, (len(rows), *shape[1:]))
                 layout[rows[0] : rows[-1] + 1] = part
             del file[name]
@@ -247,6 +249,37 @@ def tipsy(path, positions, velocities, time=0.5, real=">f4", stars=0):
     dark["mass"], dark["x"], dark["v"] = 0.3 / len(dark), positions, velocities
     header = struct.pack(">d6i", time, len(dark) + stars, 3, 0, len(dark), stars, 0)
     path.write_bytes(header + dark.tobytes() + bytes(44 * stars))
+    return path
+
+
+def pkdgrav_hdf5(folder, positions, velocities, parts=1, ordered=True, units=None):
+    """At z = 1, with two classes of mass. Every part has the totals, and counts one file."""
+    counts = [0, len(positions), 0, 0, 0, 0]
+    header = {
+        "PKDGRAV version": np.bytes_("3.3"),
+        **{"NumPart_ThisFile": counts, "NumPart_Total": counts, "NumFilesPerSnapshot": 1},
+        **{"MassTable": np.zeros(6), "BoxSize": 0.7, "Time": 0.14, "Redshift": 1.0},
+        **{"Hubble0": (8 * np.pi / 3) ** 0.5, "Cosmological run": 1, **LCDM},
+    }
+    stated = {"KpcUnit": 1000.0, "MsolUnit": 1.0, "SecUnit": 1.0} | (units or {})
+    kinds = np.dtype([("class", "u1"), ("mass", "f8"), ("soft", "f8"), ("start", "u8")])
+    light, half = 0.2 / len(positions), len(positions) // 2
+    classes = np.array([(0, light, 0, 0), (1, 2 * light, 0, half)], kinds)
+    for number, rows in enumerate(np.array_split(np.arange(len(positions)), parts)):
+        columns = {
+            "Coordinates": positions[rows],
+            "Velocities": velocities[rows],
+            "classes": classes,
+        }
+        if not ordered:
+            columns |= {"class": np.uint8(rows >= half), "ParticleIDs": np.uint64(rows)}
+        groups = {
+            "Header": header,
+            "Units": stated,
+            "PartType1": {"iOrder": rows[0]} if ordered else {},
+        }
+        datasets = {f"PartType1/{name}": values for name, values in columns.items()}
+        path = hdf5(folder / f"run.00010.{number}", groups, datasets)
     return path
 
 

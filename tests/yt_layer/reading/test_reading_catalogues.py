@@ -1,7 +1,9 @@
 """The FoF and Subfind catalogues of GADGET-3, GADGET-4 and AREPO."""
 
 import math
+import shutil
 
+import h5py
 import numpy as np
 import particle_code_files as files
 import pytest
@@ -69,3 +71,39 @@ def test_haloes_in_kpc_are_placed_rightly_in_a_snapshot_in_mpc(tmp_path, load):
     haloes = load(files.gadget_catalogue(tmp_path, X, V, "AREPO", files=2))
     points, radius = haloes.r["Group", "particle_position"], (0.2, "Mpccm/h")
     np.testing.assert_allclose(flow.at(points, radius)["theta"], flow.at(X, radius)["theta"], 1e-8)
+
+
+@pytest.mark.parametrize("folder", ["groups_000", "anything"])
+def test_a_folder_of_a_catalogue_is_a_path(tmp_path, folder):
+    (folder := tmp_path / folder).mkdir()
+    files.gadget_catalogue(folder, X, V, "GADGET-4", files=3)
+    (folder / "subhalo_desc_000.0.hdf5").touch()
+    np.testing.assert_array_equal(read(open_snapshot(folder))["velocity"], V)
+    (folder / "fof_subhalo_tab_001.0.hdf5").touch()
+    with pytest.raises(ValueError, match='several outputs, such as "fof_subhalo_tab_000"'):
+        load_snapshot(folder)
+
+
+@pytest.mark.slow
+def test_swifts_groups_get_their_velocities_from_their_members(snapshots, tmp_path):
+    path, snapshot = (snapshots / f"codes/swift/{n}_0001.hdf5" for n in ("fof_output", "snap"))
+    with h5py.File(path) as file, h5py.File(snapshot) as particles:
+        ids, centres = file["Groups/GroupIDs"][:], file["Groups/Centres"][:]
+        owners, speeds = (particles[f"PartType1/{n}"][:] for n in ("FOFGroupIDs", "Velocities"))
+    ds = load_snapshot(path)
+    groups = open_snapshot(ds)
+    got = read(groups, "id")
+    assert_units(groups.frame, 0.5 * MPC, 1e5, hubble(0.68, 0.31, 0.69, 1))
+    assert got["id"].dtype == np.int64 and got["id"].tolist() == ids.tolist()
+    means = [speeds[owners == each].mean(axis=0, dtype=float) for each in ids]
+    np.testing.assert_allclose(got["velocity"], means, atol=1e-9)
+    np.testing.assert_allclose(ds.r["Group", "particle_position"].to_value("Mpccm"), centres, 1e-6)
+    ball = ds.sphere([70] * 3, 40)["Group", "Sizes"]
+    assert len(ball) == np.count_nonzero(np.linalg.norm(centres - 70, axis=1) <= 40)
+
+    alone = shutil.copy(path, tmp_path)
+    with pytest.raises(ValueError, match="no velocities.*snapshot="):
+        open_snapshot(alone)
+    with pytest.raises(ValueError, match="do not add up"):
+        read(open_snapshot(load_snapshot(alone, snapshot=files.swift(tmp_path / "s", X, V, None))))
+    assert len(read(open_snapshot(load_snapshot(alone, snapshot=snapshot)))["mass"]) == len(ids)

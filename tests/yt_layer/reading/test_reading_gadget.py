@@ -85,14 +85,93 @@ def test_the_hubble_rate_includes_curvature(write):
     assert open_snapshot(ds).frame.hubble / KM_S_MPC == pytest.approx(70 * math.sqrt(3.7))
 
 
-def test_a_wrong_guess_of_the_length_unit_shows_in_the_mass(snapshots, log):
-    path = snapshots / "monofonic/test_2lpt_baryons_vrel_gadget.hdf5"
-    assert read(open_snapshot(yt.load(path)))["position"].min() < 0
-    (warning,) = log.warnings("Omega_m rho_crit V")
-    snapshot = open_snapshot(yt.load(path, **advised(warning)))
-    read(snapshot)
+def test_monofonic_is_known_to_write_megaparsecs(snapshots, log):
+    snapshot = open_snapshot(snapshots / "monofonic/test_2lpt_baryons_vrel_gadget.hdf5")
+    assert read(snapshot)["position"].min() < 0 and not log.warnings()
     assert snapshot.frame.length_cm == pytest.approx(MPC / 0.67742 / 51, rel=1e-6)
-    assert len(log.warnings("Omega_m rho_crit V")) == 1
+    assert snapshot.sources["length"] == snapshot.sources["velocity"] == "code"
+
+
+def test_a_wrong_guess_of_the_length_unit_shows_in_the_mass(write, log):
+    path = write(LCDM)
+    with pytest.raises(ValueError, match="Omega_m rho_crit V") as refusal:
+        read(open_snapshot(yt.load(path)))
+    snapshot = open_snapshot(yt.load(path, **advised(str(refusal.value))))
+    read(snapshot)
+    assert_units(snapshot.frame, *AT_Z1)
+    assert not log.warnings("rho_crit") and snapshot.sources["length"] == "user"
+    read(open_snapshot(write(LCDM | GADGET_UNITS | {"UnitLength_in_cm": KPC})))
+    assert log.warnings("Omega_m rho_crit V")  # a unit that the file states is only doubted
+
+
+@pytest.mark.parametrize(
+    ("length", "mass", "cause"),
+    [(1 / 0.7, 1 / 0.7, "no factors of h"), (0.5, 1, "be proper"), (0.7, 0.7, "Gadget's factors")],
+)
+def test_a_wrong_power_of_h_or_a_shows_in_the_mass(write, length, mass, cause):
+    side, each = 1000 * length, mass * 0.3 * 27.75366 / 128
+    path = write(LCDM | {"BoxSize": side}, {0: (side * X, V), 1: (side * X, V)}, mass=each)
+    with pytest.raises(ValueError, match=cause) as refusal:
+        read(open_snapshot(path))
+    unit = eval(re.search(r'"length": (\(.*?\))', str(refusal.value))[1])
+    snapshot = open_snapshot(load_snapshot(path, unit_base={"length": unit}))
+    read(snapshot)
+    assert snapshot.frame.code_length((1, "Mpccm/h"), "side") == pytest.approx(side)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        ("CGSConversionFactor", "aexp-scale-exponent", "h-scale-exponent"),
+        ("to_cgs", "a_scaling", "h_scaling"),
+    ],
+    ids=["EAGLE", "TNG"],
+)
+def test_a_cut_out_may_state_its_units_column_by_column(write, keys):
+    path = write({**LCDM, "ExpansionFactor": 0.5})
+    units = {"Coordinates": (MPC, 1, 0), "Velocities": (1e2, 0, 0), "Masses": (1e43, 0, -1)}
+    with h5py.File(path, "a") as file:
+        del file["Header"].attrs["Redshift"]
+        for name, unit in units.items():
+            file["PartType1"][name].attrs.update(zip(keys, unit, strict=True))
+    snapshot = open_snapshot(path)
+    assert_units(snapshot.frame, 0.5 * MPC, 1e2, AT_Z1[2])
+    assert snapshot.frame.mass_g == pytest.approx(1e43 / 0.7)
+    assert set(snapshot.sources.values()) == {"file"}
+
+
+def test_each_convention_says_where_it_came_from(tmp_path, write, log):
+    told = open_snapshot(write(LCDM), hubble=(100, "km/s/Mpc"), periodic=False).conventions()
+    assert told["length"] == {"value": "1 kpccm/h", "source": "assumed"}
+    assert told["velocity"] == {"value": "0.7071 km/s, peculiar", "source": "assumed"}
+    assert [told[key]["source"] for key in ("cosmology", "hubble", "box")] == [
+        "file",
+        "user",
+        "user",
+    ]
+    sources = open_snapshot(files.gizmo(tmp_path / "g", {1: (X, V)})).sources
+    assert (sources["length"], sources["velocity"]) == ("file", "code")
+    open_snapshot(write(LCDM | {"Time": 0.006}))
+    assert len(log.warnings("is not its scale factor")) == 1
+
+
+def test_a_type_that_was_dropped_from_a_copy_is_not_missing(write, log):
+    header = LCDM | GADGET_UNITS | {"NumPart_Total": [64, 64, 0, 0, 0, 0]}
+    assert len(read(open_snapshot(write(header)))["mass"]) == 64 and not log.warnings()
+    assert open_snapshot(write(header, {0: (X, V)})).is_gas and log.warnings('"PartType1", but')
+
+
+def test_a_folder_or_a_name_without_its_ending_is_a_path(tmp_path):
+    (folder := tmp_path / "snapdir_007").mkdir()
+    header = LCDM | GADGET_UNITS | {"NumFilesPerSnapshot": 2, "NumPart_Total": [0, 64, 0, 0, 0, 0]}
+    for number, rows in enumerate(np.split(np.arange(64), 2)):
+        files.gadget_hdf5(folder / f"snap_007.{number}.hdf5", {1: (X[rows], V[rows])}, header)
+    (folder / "snap_007.0.hdf5.ewah").touch()
+    for path in (f"{folder}/", folder / "snap_007"):
+        np.testing.assert_array_equal(read(open_snapshot(path))["velocity"], V)
+    (folder / "snap_007.0.hdf5").unlink()
+    with pytest.raises(ValueError, match=r"missing \(snap_007.0.hdf5\)"):
+        load_snapshot(folder)
 
 
 def test_a_light_sample_is_not_taken_for_a_wrong_unit(snapshots, log):
@@ -219,3 +298,12 @@ def test_further_fields_come_in_the_corrected_units(write):
         snapshot.field_unit("particle_mas")
     with pytest.raises(ValueError, match="3 components"):
         snapshot.field_unit("Velocities")
+
+
+def test_units_override_states_units_as_it_does_for_other_formats(write, log):
+    given = {"length_unit": (1, "Mpccm/h"), "velocity_unit": (3, "km/s")}
+    ds = load_snapshot(write(LCDM), units_override=given)
+    snapshot = open_snapshot(ds)
+    assert_units(snapshot.frame, AT_Z1[0], 3e5, AT_Z1[2])
+    assert ds.velocity_unit.to_value("km/s") == pytest.approx(3) and read(snapshot)
+    assert snapshot.sources["velocity"] == "user" and not log.warnings()

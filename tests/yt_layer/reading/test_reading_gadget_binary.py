@@ -120,3 +120,23 @@ def test_the_new_header_of_gadget4_is_named_as_the_cause(tmp_path):
     (tmp_path / "snap").write_bytes(files.record(header) + files.record(X.astype("f4").tobytes()))
     with pytest.raises(ValueError, match="192 bytes.*GADGET2_HEADER.*from_arrays"):
         load_snapshot(tmp_path / "snap")
+
+
+@pytest.mark.parametrize(
+    ("h", "rate", "unit"),
+    [(0.7, 100, MPC / 0.7), (0.7, 0.1, KPC / 0.7), (1, 70, MPC), (1, 0.07, KPC)],
+)
+def test_gadget4_states_its_hubble_constant_in_its_own_units(tmp_path, h, rate, unit):
+    layout = {"endian": ">", "version": 2} if h == 1 else {}
+    path = files.gadget_binary(
+        tmp_path / "s", TYPES, cosmology=(0.3, 0.7, h), hubble=rate, **layout
+    )
+    snapshot = open_snapshot(path)
+    assert_units(snapshot.frame, 0.5 * unit, *AT_Z1[1:])
+    assert snapshot.sources["length"] == "code"
+
+
+def test_ngenic_keeps_the_high_word_of_its_count_in_type_2(tmp_path):
+    path = files.gadget_binary(tmp_path / "ics", {1: TYPES[1]}, total=[0, 60, 2, 0, 0, 0])
+    with pytest.raises(ValueError, match=f"promises {2**33 + 60} Halo"):
+        load_snapshot(path)

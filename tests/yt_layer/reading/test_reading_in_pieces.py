@@ -24,10 +24,10 @@ COSMOLOGY = {"Redshift": 1.0, "h": 0.7, "Omega_m": 0.3, "Omega_lambda": 0.7}
 OTHERS = cloud(100, seed=1)
 WRITERS = {
     "Gadget HDF5": lambda path: yt.load(
-        files.gadget_hdf5(path, {1: (X, V), 4: OTHERS}, LCDM), **COARSE
+        files.gadget_hdf5(path, {1: (X, V), 4: OTHERS}, LCDM, mass=1e-14), **COARSE
     ),
     "Gadget binary": lambda path: yt.load(
-        files.gadget_binary(path, {1: (X, V), 4: OTHERS}), **COARSE
+        files.gadget_binary(path, {1: (X, V), 4: OTHERS}, mass=1e-5), **COARSE
     ),
     "SWIFT": lambda path: yt.load(files.swift(path, X, V, COSMOLOGY)),
     "Tipsy": lambda path: yt.load(files.tipsy(path, X, V), **COARSE),
@@ -75,7 +75,7 @@ def test_a_whole_file_needs_no_index_and_reads_as_it_does_through_yt(kind, tmp_p
 
 def test_a_full_box_is_not_read_whole_to_find_that_out(tmp_path, monkeypatch):
     positions = np.tile(X, (2, 1))
-    path = files.gadget_hdf5(tmp_path / "big", {1: (positions, positions)}, LCDM)
+    path = files.gadget_hdf5(tmp_path / "big", {1: (positions, positions)}, LCDM, mass=1e-14)
     original, touched = h5py.Dataset.__getitem__, []
     monkeypatch.setattr(
         h5py.Dataset,

@@ -41,7 +41,7 @@ def assert_particles(snapshot, rows=slice(None)):
 
 
 def test_every_format_in_the_table_is_a_class_of_yt():
-    assert set(FORMATS) - {"Dataset"} <= set(output_type_registry)
+    assert set(FORMATS) - {"Dataset", "CatalogueDataset"} <= set(output_type_registry)
 
 
 def test_ramses_dark_matter_past_the_edge_and_its_rounded_megaparsec(tmp_path, log):
@@ -87,7 +87,7 @@ def test_nyx_velocities_get_their_unit_and_its_box_its_period(tmp_path, named):
     data = folder / "DM/Level_0/DATA_00000"
     data.write_bytes(data.read_bytes()[: -7 * 8])
     with pytest.raises(ValueError, match="promises 64 DM particles, and 63 were read"):
-        read(snapshot)
+        read(open_snapshot(folder))
 
 
 @pytest.mark.parametrize("fault", ["no job_info", "another folder", "other file names"])

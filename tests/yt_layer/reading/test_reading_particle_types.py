@@ -56,7 +56,7 @@ def test_neutrinos_are_told_from_a_zoom_by_their_share_of_the_mass(
 
 def test_a_seventh_type_is_read_by_us_and_by_yt(tmp_path):
     types = {1: (X[:30], V[:30]), 6: (X[30:], V[30:])}
-    ds = load_snapshot(files.gadget_hdf5(tmp_path / "snap.hdf5", types, LCDM))
+    ds = load_snapshot(files.gadget_hdf5(tmp_path / "snap.hdf5", types, LCDM | GADGET_UNITS))
     assert_holds(open_snapshot(ds), KIND == 0)
     assert_holds(open_snapshot(ds, "PartType6"), KIND > 0)
     np.testing.assert_array_equal(ds.r["PartType6", "Velocities"].d, V[30:])
@@ -69,7 +69,7 @@ def test_gas_is_flagged_in_any_union_or_filter(ds):
 
 
 def test_without_marked_dark_matter_the_default_is_all(tmp_path, log):
-    ds = yt.load(files.gadget_hdf5(tmp_path / "stars.hdf5", {4: (X, V)}, LCDM))
+    ds = yt.load(files.gadget_hdf5(tmp_path / "stars.hdf5", {4: (X, V)}, LCDM | GADGET_UNITS))
     assert_holds(open_snapshot(ds), KIND >= 0)
     assert log.containing('"all" (no dark matter is marked)')
 
@@ -126,7 +126,9 @@ def test_a_dataset_without_particles_says_so(tmp_path):
 def test_large_ids_keep_their_values_and_order(tmp_path, first):
     ids = first + np.arange(90, dtype=first.dtype)
     path = tmp_path / "ids.hdf5"
-    ds = yt.load(files.gadget_hdf5(path, {1: (X, V)}, LCDM, {"PartType1/ParticleIDs": ids}))
+    ds = yt.load(
+        files.gadget_hdf5(path, {1: (X, V)}, LCDM | GADGET_UNITS, {"PartType1/ParticleIDs": ids})
+    )
     assert first < 0 or np.unique(ds.r["PartType1", "ParticleIDs"]).size == 1
     snapshot = open_snapshot(ds)
     for through_yt in ((), ("particle_mass",)):

@@ -179,3 +179,30 @@ def test_initial_conditions_that_name_swift_as_their_code(tmp_path):
         with h5py.File(path, "a") as file:
             file["Header"].attrs["Code"] = code
         assert_units(open_snapshot(path).frame, 0.5 * MPC, 1e5, H_Z1)
+
+
+def test_initial_conditions_with_gadgets_factors_of_h_are_refused(tmp_path):
+    path = files.swift_initial_conditions(tmp_path / "i", X, V, "MUSIC")
+    with h5py.File(path, "a") as file:
+        file["PartType1/Masses"][:] = 0.3 * 27.75366 / len(X)
+    with pytest.raises(ValueError, match=r'cleanup_h_factors.*"length": \(1, "Mpccm/h"\)'):
+        read(open_snapshot(path))
+
+
+@pytest.mark.slow
+def test_a_virtual_file_with_more_parts_than_may_be_open(tmp_path):
+    pytest.importorskip("resource")
+    path = files.swift_distributed(tmp_path, X, V, count=64)
+    job = """
+import resource, sys
+from yt_tessvel._yt.snapshot.dataset import open_snapshot
+for hard in (resource.getrlimit(resource.RLIMIT_NOFILE)[1], 48):
+    resource.setrlimit(resource.RLIMIT_NOFILE, (48, hard))
+    try:
+        print(next(open_snapshot(sys.argv[1]).chunks(["velocity"]))["velocity"].sum())
+    except ValueError as error:
+        print(error)
+"""
+    output = subprocess.check_output([sys.executable, "-c", job, path], text=True)
+    total, error = output.splitlines()
+    assert float(total) == V.sum() and "ulimit -n" in error

@@ -9,8 +9,21 @@ import yt
 from reading_tools import KPC, MPC, add_filter, assert_units, cloud, hubble, read
 
 from yt_tessvel._yt.snapshot.dataset import open_snapshot
+from yt_tessvel._yt.snapshot.loading import load_snapshot
 
 X, V = cloud()
+#: Of a box of 100 Mpc/h at z = 1: its length in cm, its velocity in cm/s and H(z).
+PKDGRAV_UNITS = (50 * MPC / 0.7, 50 * 100e5 / math.sqrt(8 * math.pi / 3), hubble(0.7, 0.3, 0.7, 1))
+PKDGRAV_PARAMETERS = """from accuracy import classic_theta_switch
+achOutName = "run"
+dBoxSize = 2 * 50  # Mpc/h
+h = 0.7
+dOmega0 = 0.3
+dLambda = 1 - dOmega0
+bComove = True
+bPeriodic = True
+dTheta = classic_theta_switch()
+"""
 
 
 def theta_per_code_gradient(frame):
@@ -123,3 +136,75 @@ def test_auxiliary_arrays_that_yt_misplaces_are_refused(tmp_path):
     add_filter(ds, "early", "all", "iord", lambda order: order < 9)
     with pytest.raises(ValueError, match='for the wrong "all" particles'):
         open_snapshot(ds, "early")
+
+
+@pytest.mark.parametrize("layout", ["text", ">i4", "<i4", ">i8"])
+def test_ids_come_from_the_iord_file(tmp_path, layout):
+    path = files.tipsy(tmp_path / "run", X - 0.5, V, stars=5)
+    (tmp_path / "run.param").write_text("bPeriodic = 1\ndPeriod = 1\n")
+    ids = np.arange(69)[::-1] + (2**60 + 1 if layout in ("text", ">i8") else 0)
+    if layout == "text":
+        np.savetxt(tmp_path / "run.iord", np.append(69, ids), "%d")
+    else:
+        count = np.array(69, f"{layout[0]}i4")
+        (tmp_path / "run.iord").write_bytes(count.tobytes() + ids.astype(layout).tobytes())
+    assert read(open_snapshot(path, "Stars"), "id")["id"].tolist() == ids[64:].tolist()
+    if layout == "text":  # with a further field, yt does the reading
+        dark = open_snapshot(path)
+        dark.field_unit("Phi")
+        assert read(dark, "id", "Phi")["id"].tolist() == ids[:64].tolist()
+    (tmp_path / "run.iord").write_text("69\n1\n2\n")
+    with pytest.raises(ValueError, match="run.iord does not hold the IDs of 69"):
+        read(open_snapshot(path), "id")
+
+
+def test_pkdgrav3s_parameters_are_parsed_and_never_run(tmp_path, log):
+    path, parameters = files.tipsy(tmp_path / "run.00010", X - 0.5, V), tmp_path / "run.par"
+    parameters.write_text(f"{PKDGRAV_PARAMETERS}open({str(tmp_path / 'ran')!r}, 'w')\n")
+    (tmp_path / "other.par").write_text('achOutName = "other"\n')
+    snapshot = open_snapshot(path)
+    assert_units(snapshot.frame, *PKDGRAV_UNITS)
+    assert read(snapshot) and snapshot.frame.left == (-0.5,) * 3 and all(snapshot.frame.periodic)
+    assert not log.warnings() and not (tmp_path / "ran").exists()
+
+    parameters.write_text(PKDGRAV_PARAMETERS.replace("dLambda", "w0 = -0.9\ndOmegaDE"))
+    rate = hubble(0.7, 1, 0, 0) * math.sqrt(2.4 + 0.7 * 2**0.3)
+    assert_units(open_snapshot(path).frame, *PKDGRAV_UNITS[:2], rate)
+    for line in ("dBoxSize = size()", "if big:\n    dBoxSize = 200", "dBoxSize *= 2"):
+        parameters.write_text(PKDGRAV_PARAMETERS + line)
+        with pytest.raises(ValueError, match="sets dBoxSize to .* plain numbers"):
+            load_snapshot(path)
+    parameters.write_text("bComove = True")
+    with pytest.raises(ValueError, match="several parameter files"):
+        load_snapshot(path)
+
+
+@pytest.mark.parametrize(("parts", "ordered"), [(1, True), (3, True), (2, False)])
+def test_pkdgrav3s_hdf5_has_tipsys_numbers(tmp_path, log, parts, ordered):
+    path = files.pkdgrav_hdf5(tmp_path, X - 0.5, V, parts, ordered)
+    (tmp_path / "run.par").write_text(PKDGRAV_PARAMETERS)
+    ds = load_snapshot(path)
+    snapshot = open_snapshot(ds)
+    snapshot.field_unit("particle_velocity_x")
+    assert_units(snapshot.frame, *PKDGRAV_UNITS)
+    for got in (read(snapshot, "id"), read(snapshot, "id", "particle_velocity_x")):
+        np.testing.assert_array_equal(got["position"], X - 0.5)
+        np.testing.assert_allclose(64 * got["mass"], np.repeat([0.2, 0.4], 32))
+        assert got["id"].tolist() == list(range(64))
+    assert ds.domain_left_edge.to_value("Mpccm/h") == pytest.approx([-50] * 3)
+    assert not log.warnings()
+    if parts > 1:
+        (tmp_path / "run.00010.0").unlink()
+        with pytest.raises(ValueError, match=r"missing \(run.00010.0"):
+            load_snapshot(path)
+
+
+def test_pkdgrav3s_hdf5_without_its_parameters(tmp_path, log):
+    ds = yt.load(files.pkdgrav_hdf5(tmp_path, X - 0.5, V))
+    frame = open_snapshot(ds).frame
+    rate = code_hubble(math.sqrt(8 * math.pi / 3), 0.3, 0.5)
+    assert theta_per_code_gradient(frame) == pytest.approx(1 / rate)
+    assert not frame.units_known and log.warnings("parameter_file=")
+    stated = {"KpcUnit": 1e5 / 0.7, "MsolUnit": 2.775366e17 / 0.7, "SecUnit": 1.3e18}
+    frame = open_snapshot(files.pkdgrav_hdf5(tmp_path, X - 0.5, V, units=stated)).frame
+    np.testing.assert_allclose([frame.length_cm, frame.velocity_cm_s], PKDGRAV_UNITS[:2], 1e-4)

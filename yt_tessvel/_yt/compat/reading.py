@@ -1,8 +1,12 @@
 """The private parts of yt's datasets, containers and file readers that reading relies on."""
 
 import copy
+import os
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from functools import cache
 from itertools import groupby, islice
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,6 +18,9 @@ from yt.geometry.grid_geometry_handler import GridIndex
 from yt.geometry.selection_routines import RegionSelector
 
 from ..aliases import FieldKey, YTContainer, YTDataset
+
+#: A name for yt's index at which no file can be, so that yt does without saving it.
+NOWHERE = os.path.join(os.devnull, "index")
 
 
 def accepts(cls: Any, path: str, arguments: dict[str, Any]) -> bool:
@@ -67,8 +74,8 @@ def users_unit_base(ds: YTDataset) -> dict[str, Any]:
 
 
 def users_cosmology(ds: YTDataset) -> dict[str, float]:
-    """Return `cosmology_parameters` as it was given for a Tipsy file."""
-    return ds._cosmology_parameters or {}
+    """Return `cosmology_parameters` as it was given for a Tipsy or Gadget-like file."""
+    return getattr(ds, "_cosmology_parameters", None) or {}
 
 
 def container_kinds(container: YTContainer) -> list[str]:
@@ -149,6 +156,12 @@ def read_fields(
             yield key, values
 
 
+def place_of_chunk(data: YTContainer) -> tuple[str, int]:
+    """Return the file and the first row of the container's current chunk of a particle code."""
+    (piece,) = {piece for part in data._current_chunk.objs for piece in part.data_files}
+    return piece.filename, piece.start
+
+
 def read_coordinates(io: Any, data: YTContainer, types: Iterable[str]) -> list[np.ndarray]:
     """Return each type's positions in the current chunk, which yt has not clipped to its domain."""
     found = io._read_particle_coords([data._current_chunk], {name: [] for name in types})
@@ -200,3 +213,68 @@ def _grid_chunks(data: YTContainer, rows: int) -> Iterator[Any]:
                 batch, count = [], 0
         if batch:
             yield YTDataChunk(data, "io", batch, None, cache=False)
+
+
+def own_bounds(container: YTContainer) -> tuple[np.ndarray, np.ndarray]:
+    """Return the corners of a container's own shape in code_length, whatever it is cut from."""
+    left, right = container._get_bbox()
+    return np.array(left.to_value("code_length")), np.array(right.to_value("code_length"))
+
+
+def stored_paths(ds: YTDataset) -> set[str]:
+    """Return the files from which yt reads a dataset that has its index."""
+    if hasattr(ds, "stream_handler"):
+        return set()
+    index, path = ds.index, Path(ds.parameter_filename)
+    parts = [*getattr(index, "data_files", ()), *getattr(index, "grids", ())]
+    names = {getattr(part, "filename", None) for part in parts}
+    for domain in getattr(index, "domains", ()):  # RAMSES
+        names |= {handler.fname for handler in domain.particle_handlers}
+    names |= set(map(str, Path(getattr(ds, "output_dir", path)).glob("*/Level_*/DATA_*")))  # AMReX
+    return {name for name in (str(path), *names) if isinstance(name, str) and os.path.isfile(name)}
+
+
+@contextmanager
+def index_unsaved(ds: YTDataset) -> Iterator[None]:
+    """Keep yt from saving a new index beside a dataset, unless the user has named a file for it."""
+    is_new = not os.path.exists(f"{ds.parameter_filename}.ewah")
+    if not (is_new and getattr(ds, "index_filename", "") is None):
+        yield
+        return
+    ds.index_filename = NOWHERE
+    try:
+        yield
+    finally:
+        ds.index_filename = None
+
+
+@cache
+def index_with_reader(index_class: type, reader: type) -> type:
+    """Return a subclass of one of yt's indexes that reads with our subclass of yt's reader."""
+
+    def setup(index: Any) -> None:
+        index.io = reader(index.dataset)
+
+    return type(index_class)(index_class.__name__, (index_class,), {"_setup_data_io": setup})
+
+
+def smoothing_lengths(index: Any) -> dict[int, np.ndarray]:
+    """Return the gas's smoothing lengths for each of yt's chunks, as yt would compute them.
+
+    yt itself would save them, and its tree, in files beside the snapshot.
+    """
+    from yt.frontends.gadget.io import generate_smoothing_length
+
+    gas = index.ds._sph_ptypes[0]
+    positions = {
+        piece.file_id: block
+        for piece in index.data_files
+        for _, block in index.io._yield_coordinates(piece, needed_ptype=gas)
+    }
+    if not positions:
+        return {}
+    index._generate_kdtree(None)
+    tree, points = index.kdtree, np.concatenate(list(positions.values()), dtype=np.float64)
+    lengths = generate_smoothing_length(points[tree.idx], tree, index.ds._num_neighbors)
+    ends = np.cumsum([len(block) for block in positions.values()])
+    return dict(zip(positions, np.split(lengths[np.argsort(tree.idx)], ends), strict=False))

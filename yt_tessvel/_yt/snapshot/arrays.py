@@ -80,6 +80,8 @@ class KeptColumn:
 class ArraySnapshot(Snapshot):
     """Particles held as arrays. `units` has the plain unit and its factor for each scalar field."""
 
+    is_gas = False
+
     def __init__(
         self,
         columns: dict[str, KeptColumn],
@@ -128,6 +130,20 @@ class ArraySnapshot(Snapshot):
             self.field_unit(name)  # raises
         stop = min(start + CHUNK_ROWS, len(self._columns["position"]))
         return np.arange(start, stop, dtype=np.int64) if name == "id" else np.ones(stop - start)
+
+
+def held_in_memory(snapshot: Snapshot, units: dict[str, tuple[str, float]]) -> Snapshot:
+    """Return a snapshot that holds the particles of another, with the fields in `units`."""
+    names = ["position", "velocity", *["mass"] * snapshot.has_masses, *["id"] * snapshot.has_ids]
+    chunks = list(snapshot.chunks([*names, *units]))
+    columns = {}
+    for name in [*names, *units]:
+        values = np.concatenate([chunk.pop(name) for chunk in chunks] or [np.empty(0)])
+        columns[name] = KeptColumn(values, name, values.dtype.type)
+    held = ArraySnapshot(columns, dict(units), snapshot.frame, mass_known=False)
+    for attribute in ("name", "particle_type", "selection", "sources", "is_gas"):
+        setattr(held, attribute, getattr(snapshot, attribute))
+    return held
 
 
 def from_arrays(

@@ -50,6 +50,10 @@ def loaded_region(
             box = found.box = None  # the user knows of a wider box than the header's
         elif flags is not None:
             box = found.box = box._replace(periodic=flags)
+    if flags is not None or forced or (box is None and bounds is not None):
+        found.sources["box"] = "user"
+    elif box is None or found.periodic_in_doubt:
+        found.assume("box")
     if box is None and bounds is not None:  # the user's box is the only one stated
         return Region(_holding_particles(ds, limits, bounds), bounds)
     if box is None:
@@ -60,6 +64,8 @@ def loaded_region(
         if is_unasked and _lie_far_outside(ds, limits, box):
             box = box._replace(periodic=wrapped)
         whole, part = _stated_box(ds, files, limits, found, box, wrapped)
+        if (part.periodic != box.periodic).any():
+            found.assume("box")
         if is_unasked and part.periodic.any():
             info(
                 f"Taking the box in the header of {ds.basename} as periodic; if not, give "

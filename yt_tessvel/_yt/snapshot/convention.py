@@ -1,21 +1,23 @@
 """What a dataset's numbers mean: first as yt has it, then as the rules of its format correct it."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from numpy.typing import ArrayLike
 from unyt import Unit
 
+from ..._errors import UnreadableFile, listing
 from ..._estimators.box import Box
 from ..aliases import YTDataset
 from ..compat.reading import own_periodicity
 from ..log import info, warn_once
-from ..units.cosmology import HUBBLE_100, KPC_CM, Cosmology
+from ..units.cosmology import HUBBLE_100, KPC_CM, MPC_CM, Cosmology
+from ..units.frame import Frame
 from ..units.names import in_cgs
 from .files import ParticleFiles
-from .snapshot import cgs_value
+from .snapshot import CONVENTIONS, cgs_value
 
 
 class Units(NamedTuple):
@@ -51,13 +53,23 @@ class Convention:
     bounds: Box | None = None  # the part that the user loaded
     cure: str = "open the file with tv.load_snapshot"  # for units that yt has wrong
     length_cure: str = 'units_override={{"length_unit": (1, "{unit}")}}'
+    #: Where each convention came from, as in `Snapshot.sources`.
+    sources: dict[str, str] = field(default_factory=lambda: dict.fromkeys(CONVENTIONS, "code"))
     doubts: list[str] = field(default_factory=list)  # what the file leaves open, and the cures
 
     @classmethod
     def from_yt(cls, ds: YTDataset, stored_type: str, units: Units) -> "Convention":
         """Return the convention that yt assumes for columns in these units."""
         box = None if ds.domain_left_edge is None else box_of_domain(ds, own_periodicity(ds))
-        return cls(stored_type, units, cosmology_from_yt(ds), box)
+        found = cls(stored_type, units, cosmology_from_yt(ds), box)
+        found.sources |= {"cosmology": "file", "box": "file"}
+        overridden = getattr(ds, "units_override", {})
+        found.sources |= {name: "user" for name in Units._fields if f"{name}_unit" in overridden}
+        return found
+
+    def assume(self, *names: str) -> None:
+        """Note that these conventions are assumed, unless the user gave them."""
+        self.sources |= {name: "assumed" for name in names if self.sources[name] != "user"}
 
 
 # Codes round the parsec and the solar mass, so smaller differences from yt are not worth a word.
@@ -87,6 +99,8 @@ class Format(NamedTuple):
     prepare: Callable[[str, dict[str, Any]], None] | None = None
     #: A mixin for yt's class, without which that class fails on ordinary files.
     mend: type | None = None
+    #: Whether `convention` may keep some of yt's units, which loading must then work out first.
+    keeps_yt_units: bool = True
     #: Refuses a dataset that lacks a part, before yt builds its index.
     require_complete: Callable[[YTDataset], None] | None = None
     #: How dark matter is told apart within the type "io". The first mark that exists is used.
@@ -104,6 +118,23 @@ class Format(NamedTuple):
     mended_io: Callable[[Any], Any] | None = None
     #: Returns the number of particles of each type, where yt's index lacks the true ones.
     counts: Callable[[YTDataset], dict[str, int]] | None = None
+
+
+def settle(ds: YTDataset, fmt: Format, found: Convention) -> None:
+    """Correct yt's convention by the rules of the format, and then by the user's own units.
+
+    Those are the `units_override` that `load_snapshot` takes where yt's own class does not.
+    """
+    if fmt.convention:
+        fmt.convention(ds, found)
+    if given := getattr(ds, "users_units", None):
+        if unknown := set(given) - {f"{name}_unit" for name in Units._fields}:
+            raise ValueError(
+                f'units_override takes "length_unit", "velocity_unit" and "mass_unit" for '
+                f"{ds.basename}, got {listing(sorted(unknown))}"
+            )
+        _override_units(found, found.units, given)
+        found.units_known |= "length_unit" in given
 
 
 def code_units(ds: YTDataset) -> Units:
@@ -128,22 +159,29 @@ def cosmology_from_yt(ds: YTDataset) -> Cosmology | None:
     )
 
 
-def set_stated_units(ds: YTDataset, found: Convention, stated: Units) -> None:
+def set_stated_units(ds: YTDataset, found: Convention, stated: Units, source: str = "file") -> None:
     """Take the file's units, except for those in the user's `units_override`."""
     if "time_unit" in ds.units_override and "velocity_unit" not in ds.units_override:
         found.doubts.append(
             f'units_override["time_unit"] does not set the velocities of {ds.basename}, whose '
             'unit comes from the file. Give "velocity_unit" to change them.'
         )
-    units = []
-    for name, value, like in zip(Units._fields, stated, ("cm", "cm/s", "g"), strict=True):
-        if (given := ds.units_override.get(f"{name}_unit")) is not None:
+    found.sources |= dict.fromkeys(Units._fields, source)
+    _override_units(found, stated, ds.units_override)
+
+
+def _override_units(found: Convention, units: Units, override: Mapping[str, object]) -> None:
+    """Set these units, but for those in `override`. Doubt one that contradicts the file."""
+    sizes = []
+    for name, size, like in zip(Units._fields, units, ("cm", "cm/s", "g"), strict=True):
+        if (given := override.get(f"{name}_unit")) is not None:
             argument = f'units_override["{name}_unit"]'
-            given = cgs_value(given, like, found.cosmology, argument)
-            if differs(given, value):
-                found.doubts.append(contradiction(argument, given, value))
-        units.append(given or value)
-    found.units = Units(*units)
+            own, size = size, cgs_value(given, like, found.cosmology, argument)
+            if differs(size, own) and found.sources[name] != "assumed":
+                found.doubts.append(contradiction(argument, size, own))
+            found.sources[name] = "user"
+        sizes.append(size)
+    found.units = Units(*sizes)
 
 
 def differs(value: float, other: float, tolerance: float = 1e-3) -> bool:
@@ -223,3 +261,51 @@ def set_cosmology(ds: YTDataset, cosmology: Cosmology | None) -> None:
     for name in ("omega_matter", "omega_lambda", "omega_radiation", "w_0", "w_a"):
         setattr(ds, name, getattr(cosmology, name))
     ds.use_dark_factor = (cosmology.w_0, cosmology.w_a) != (-1, 0)
+
+
+def check_length_prefix(
+    ds: YTDataset, found: Convention, frame: Frame, ratio: float, *, may_be_light: bool
+) -> None:
+    """Object to a mass so far from Ω_m ρ_crit V, by `ratio`, that Mpc and kpc are confused.
+
+    That is an error if the unit of length was assumed, and a warning if somebody stated it.
+    """
+    if not (ratio > 100 or (ratio < 1e-6 and not may_be_light)):
+        return
+    unit, cm = ("Mpccm/h", MPC_CM) if ratio > 1 else ("kpccm/h", KPC_CM)
+    text = (
+        f"mass in {ds.basename} is {ratio:.2g} times Omega_m rho_crit V, so its length unit, "
+        f"taken as {frame.describe(1.0)}, is probably wrong, and every gradient with it. "
+        f"If the unit is {unit}, load it with {found.length_cure.format(unit=unit, cm=cm)}"
+    )
+    if found.sources["length"] == "assumed":
+        raise UnreadableFile(f"the {text}", path=ds.parameter_filename, needs_arguments=True)
+    warn_once(ds, f"The {text}.")
+
+
+def check_length_factors(ds: YTDataset, found: Convention, ratio: float) -> None:
+    """Refuse a whole box whose mass over Ω_m ρ_crit V is just what a wrong power of h or a gives.
+
+    A sample of the particles can be light by any factor, so a light box counts only if the unit of
+    length was assumed.
+    """
+    if not found.cosmology or found.sources["length"] == "user":
+        return
+    h, a = found.cosmology.hubble_constant, found.cosmology.scale_factor
+    for expected, stretch, cause in (
+        (h**-2, 1 / h, "have Gadget's factors of h, which SWIFT drops with cleanup_h_factors"),
+        (h**2, h, "have no factors of h"),
+        (a**-3, 1 / a, "be proper, not comoving"),
+        (h**2 * a**-3, h / a, "be proper, and to have no factors of h"),
+    ):
+        counts = expected > 1.2 or (expected < 0.8 and found.sources["length"] == "assumed")
+        if counts and not differs(ratio, expected, 0.01 if expected > 1 else 0.003):
+            length = found.units.length * stretch / (MPC_CM * a / h)
+            raise UnreadableFile(
+                f"the mass in {ds.basename} is {ratio:.3g} times Omega_m rho_crit V, so its "
+                f"lengths seem to {cause}. State its units in full: "
+                f'unit_base={{"length": ({length:.7g}, "Mpccm/h"), "mass": ..., "velocity": ...}}, '
+                f'where Gadget\'s velocity unit would be ({math.sqrt(a):.7g}, "km/s")',
+                path=ds.parameter_filename,
+                needs_arguments=True,
+            )

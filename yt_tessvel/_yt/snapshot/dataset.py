@@ -1,9 +1,11 @@
 """A snapshot that reads from a yt dataset, in corrected units."""
 
+import copy
 import math
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from yt.data_objects.data_containers import YTDataContainer
@@ -15,15 +17,24 @@ from ..._errors import UnreadableFile, listing, option
 from ..._estimators.box import Box
 from ..._estimators.particles.source import Chunk, Tally
 from ..aliases import PathName, QuantityLike, YTContainer, YTDataset
+from ..compat.reading import is_forced_periodic, stored_paths
 from ..log import info, warn_once
-from ..units.cosmology import KPC_CM, MPC_CM
 from ..units.frame import Frame
 from ..units.names import DatasetLengths, in_cgs
 from . import boundaries, particle_types
-from .convention import Convention, Units, code_units, report_units
-from .files import ReadPiece, build_index
+from .arrays import held_in_memory
+from .convention import (
+    Convention,
+    Units,
+    check_length_factors,
+    check_length_prefix,
+    code_units,
+    report_units,
+    settle,
+)
+from .files import ReadPiece, Stamps, build_index, file_stamps, require_unchanged
 from .formats.table import files_of, format_of
-from .loading import load_snapshot
+from .loading import load_snapshot, reopener
 from .particle_types import ParticleType
 from .region import Region, wrap
 from .snapshot import (
@@ -53,6 +64,12 @@ def open_snapshot(
     if isinstance(source, str | os.PathLike):
         source = load_snapshot(source)
     return DatasetSnapshot(source, particle_type, hubble, periodic)
+
+
+def _reopened(reopen: Callable[[], YTDataset], stamps: Stamps, *arguments: Any) -> Snapshot:
+    """Return a snapshot that was pickled, if its files are as they were."""
+    require_unchanged(stamps)
+    return DatasetSnapshot(reopen(), *arguments)
 
 
 def _dataset_of(source: YTDataset | YTContainer) -> YTDataset:
@@ -103,6 +120,12 @@ class DatasetSnapshot(Snapshot):
         self._files = files_of(ds, fmt)
         if self._files is None:
             build_index(ds)
+        self._stamps = self._files.stamps if self._files else file_stamps(stored_paths(ds))
+        self._stamps = self._stamps | getattr(ds, "stamps", {})  # from when it was loaded
+        require_unchanged(self._stamps)
+        self._arguments = (particle_type, hubble, periodic)
+        self._is_container = not isinstance(source, Dataset)
+        self._field_units: dict[str, tuple[str, float]] = {}
 
         self._choose_particles(particle_type)
         self.particle_type, self.selection = self._ptype.name, str(self._ptype)
@@ -110,8 +133,7 @@ class DatasetSnapshot(Snapshot):
 
         self._yt_units = self._units_in_yt()
         self._found = found = Convention.from_yt(ds, self._ptype.stored, self._yt_units)
-        if fmt.convention:
-            fmt.convention(ds, found)
+        settle(ds, fmt, found)
         if not math.isfinite(found.units.velocity):
             raise UnreadableFile(
                 f"yt gives the velocities of {self.name} no unit; pass its particles to "
@@ -121,7 +143,12 @@ class DatasetSnapshot(Snapshot):
         report_units(ds, self.name, found, self._yt_units)
         self._report_choice(by_default=particle_type is None)
 
-        loaded = boundaries.loaded_region(ds, self._files, self._extent, found, flags)
+        # Haloes may leave any part of their box empty.
+        filling = None if fmt.is_catalogue else self._files
+        loaded = boundaries.loaded_region(ds, filling, self._extent, found, flags)
+        self.sources = found.sources | {
+            "hubble": found.sources["cosmology"] if hubble is None else "user"
+        }
         self._region = loaded if isinstance(source, Dataset) else loaded.within(source)
         self.frame = Frame(
             **frame_fields(boundaries.with_users_flags(self._region, found, flags)),
@@ -137,6 +164,14 @@ class DatasetSnapshot(Snapshot):
         )
         if found.doubt_if_periodic and any(self.frame.periodic):
             warn_once(ds, found.doubt_if_periodic)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        """Pickle the way to open the files again if there is one, and otherwise the particles."""
+        ptype, reopen = self._ptype, reopener(self.ds)
+        is_custom = ptype.filters or (ptype.name not in ("all", "nbody", *ptype.members))
+        if reopen and not (is_custom or self._is_container or is_forced_periodic(self.ds)):
+            return _reopened, (reopen, self._stamps, *self._arguments)
+        return copy.copy, (held_in_memory(self, self._field_units),)
 
     @cached_property
     def is_gas(self) -> bool:
@@ -170,7 +205,8 @@ class DatasetSnapshot(Snapshot):
                 f'"{name}" has {first[name][0].size} components, and only scalar fields can be '
                 'averaged; use one component, such as "particle_velocity_x"'
             )
-        return field_unit(self.ds, self._ptype, name, self._found, self._yt_units)
+        unit = field_unit(self.ds, self._ptype, name, self._found, self._yt_units)
+        return self._field_units.setdefault(name, unit)
 
     def chunks(self, columns: Sequence[str], share: tuple[int, int] = (0, 1)) -> Iterator[Chunk]:
         """Yield the particles of the region, wrapped into the box along axes that were opened."""
@@ -182,7 +218,7 @@ class DatasetSnapshot(Snapshot):
             yield chunk
 
     def check(self, tally: Tally) -> None:
-        """Also refuse fewer particles than the header promises, and doubt an absurd mass."""
+        """Also refuse fewer particles than the header promises, and check their mass."""
         promised = self.count_hint()
         if promised is not None and tally.count < promised:
             raise UnreadableFile(
@@ -194,7 +230,7 @@ class DatasetSnapshot(Snapshot):
             stored = None if self._ptype.is_partial else self._stored_count()
             rest = "the rest" if stored is None else f"the other {stored - tally.count}"
             info(f"{tally.count} particles lie in the region or bounding box; {rest} are left out.")
-        if self.has_masses and not self._format.is_catalogue:
+        if self.has_masses:
             self._check_mass(tally)
 
     def _choose_particles(self, name: str | None) -> None:
@@ -234,6 +270,8 @@ class DatasetSnapshot(Snapshot):
             others = [other.name for other in types if self._has("velocity", other)]
             choice = f"give {option('particle_type')} one of {listing(others)}"
             cure = choice if others else "no type has any"
+            if hasattr(ds, "catalogue"):
+                cure = ds.catalogue.velocity_cure or cure
             raise ValueError(f'the "{ptype.stored}" particles of {ds} have no velocities; {cure}')
         if self._files:
             return code_units(ds)._replace(**({} if self._has("mass") else {"mass": np.nan}))
@@ -253,6 +291,7 @@ class DatasetSnapshot(Snapshot):
         self, columns: Sequence[str], share: tuple[int, int] = (0, 1), region: Region | None = None
     ) -> Iterator[Chunk]:
         """Yield a rank's share of the particles in a region, or of all as they are stored."""
+        require_unchanged(self._stamps)
         if self._files and not self._ptype.is_partial and set(columns) <= set(STANDARD_COLUMNS):
             pieces = self._files.pieces(self._ptype.members, share)
         else:
@@ -261,6 +300,7 @@ class DatasetSnapshot(Snapshot):
             values = self._read_piece(read, number, list(dict.fromkeys(columns)), region)
             for start in range(0, len(next(iter(values.values()), ())), CHUNK_ROWS):
                 yield {name: array[start : start + CHUNK_ROWS] for name, array in values.items()}
+        require_unchanged(self._stamps)
 
     def _read_piece(
         self, read: ReadPiece, number: int, columns: list[str], region: Region | None
@@ -328,6 +368,14 @@ class DatasetSnapshot(Snapshot):
         others = f", not {listing(left_out)}" if left_out else ""
         choice = option("particle_type")
         info(f'Using the particles of type "{ptype}"{why}{others}. Choose with {choice}.')
+        dark_types = self._format.default_types + self._format.zoom_types
+        absent = [name for name in getattr(self._files, "absent", ()) if name in dark_types]
+        if absent and (by_default or ptype.name in ("all", "nbody")):
+            warn_once(
+                self.ds,
+                f"The header of {self.name} counts particles of {listing(absent)}, but its files "
+                f'have none. Only "{ptype}" is used.',
+            )
         heavy = [name for name in left_out if name in self._format.zoom_types]
         if by_default and heavy and self._found.cosmology and not self._are_light(heavy):
             warn_once(
@@ -345,24 +393,20 @@ class DatasetSnapshot(Snapshot):
         return theirs is not None and ours is not None and theirs < _ZOOM_MASS * ours
 
     def _check_mass(self, tally: Tally) -> None:
-        """Warn of a mean density so far off that Mpc and kpc must have been confused."""
-        found = self._found
-        if found.box is None or not math.isfinite(found.units.mass):
+        """Compare the mass in the box with Ω_m ρ_crit V, which shows a wrong unit of length."""
+        found, files, left_out = self._found, self._files, self._left_out()
+        ratio = found.box and self._mass_over_cosmic(tally, found.box.sides)
+        if not (ratio and math.isfinite(found.units.mass)):
             return
-        ratio = self._mass_over_cosmic(tally, found.box.sides)
-        ptype = self._ptype
-        holds_most = self._region.is_whole and self._region.box.periodic.all() and not ptype.filters
-        holds_most &= not any(
-            name in self._format.zoom_types + self._format.default_types
-            for name in self._left_out()
-        )
-        # A subset can be light for good reasons, but never heavy.
-        if ratio is None or not (ratio > 100 or (ratio < 1e-6 and holds_most)):
+        is_whole = self._region.is_whole and all(self._region.box.periodic)
+        is_whole = is_whole and not self._ptype.filters
+        if self._format.is_catalogue:
+            if self.sources["length"] == "assumed" and is_whole:
+                check_length_prefix(self.ds, found, self.frame, ratio, may_be_light=False)
             return
-        unit, cm = ("Mpccm/h", MPC_CM) if ratio > 1 else ("kpccm/h", KPC_CM)
-        warn_once(
-            self.ds,
-            f"The mass in {self.name} is {ratio:.2g} times Omega_m rho_crit V, so its length unit, "
-            f"taken as {self.frame.describe(1.0)}, is probably wrong, and every gradient with it. "
-            f"If the unit is {unit}, load it with {found.length_cure.format(unit=unit, cm=cm)}.",
-        )
+        missing = [*left_out, *(files.absent if files else ())]
+        heavy_types = self._format.zoom_types + self._format.default_types
+        is_subset = not is_whole or any(name in heavy_types for name in missing)
+        check_length_prefix(self.ds, found, self.frame, ratio, may_be_light=is_subset)
+        if is_whole and files and (others := files.mass(left_out, roughly=True)) is not None:
+            check_length_factors(self.ds, found, ratio * (1 + others / tally.mass))

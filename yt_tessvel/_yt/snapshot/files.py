@@ -4,8 +4,8 @@ import os
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager
-from functools import partial
+from contextlib import AbstractContextManager, contextmanager, suppress
+from functools import cached_property, partial
 from itertools import groupby, islice
 
 import numpy as np
@@ -13,6 +13,7 @@ import numpy as np
 from ..._errors import UnreadableFile
 from ..._estimators.particles.source import Chunk
 from ..aliases import YTDataset
+from ..compat.reading import index_unsaved
 from .snapshot import PIECE_ROWS, extent
 
 #: Reads (particle type, column, first row, end row) from one open file, as stored.
@@ -20,6 +21,10 @@ ReadRows = Callable[[str, str, int, int], np.ndarray]
 #: Reads the named columns of one piece.
 ReadPiece = Callable[[Sequence[str]], Chunk]
 
+#: The size and the time of the last change of each file.
+Stamps = dict[str, tuple[int, int] | None]
+
+_NUMBERED = r"(.*\.)\d+(\.[A-Za-z]\w*)?"  # as in "snap.3" or "snap.3.hdf5"
 _KEPT_PIECES = 4
 
 
@@ -34,11 +39,18 @@ class ParticleFiles(ABC):
     counts: list[dict[str, int]]  # of each type in each file
     columns: dict[str, set[str]]  # those that each type has, in the order in which yt reads types
     id_dtype: type = np.int64
+    absent: Sequence[str] = ()  # the types that the header counts, but that were left out
     unlike_yt: str = ""  # why yt's own reader would go wrong on these files, if it would
 
     def __init__(self) -> None:
+        self.further_paths: set[str] = set()  # other files that the particles are read from
         self._extents: dict[str, tuple[np.ndarray, np.ndarray]] = {}
         self._kept: dict[tuple[int, int, str], np.ndarray] = {}
+
+    @cached_property
+    def stamps(self) -> Stamps:
+        """The state of the files when this was first asked for, just after their headers."""
+        return file_stamps([*self.paths, *self.further_paths])
 
     @abstractmethod
     def open(self, number: int) -> AbstractContextManager[ReadRows]:
@@ -57,6 +69,12 @@ class ParticleFiles(ABC):
             with self.open(file) as rows:
                 for number, (_, start) in numbered:
                     yield number, partial(self._read, rows, file, start, types)
+
+    def piece(self, path: str, start: int, types: Iterable[str], columns: Sequence[str]) -> Chunk:
+        """Return these columns of the piece that starts at a row of a file, type after type."""
+        with self.open(file := self.paths.index(path)) as rows:
+            parts = [self._read(rows, file, start, [name], columns) for name in types]
+        return {column: np.concatenate([part[column] for part in parts]) for column in columns}
 
     def scattered_positions(self) -> Iterator[np.ndarray]:
         """Yield the positions of all types, from pieces taken far apart first.
@@ -177,7 +195,7 @@ def naming_the_cause(source: YTDataset | str) -> Iterator[None]:
 
 def build_index(ds: YTDataset) -> None:
     """Have yt build its index and its list of fields, which is collective under MPI."""
-    with naming_the_cause(ds):
+    with naming_the_cause(ds), index_unsaved(ds):
         ds.index  # noqa: B018
 
 
@@ -187,7 +205,28 @@ def file_template(path: str, count: int) -> tuple[str, int]:
     The header counts `count` files. One whose name has no number, as in "snap.3.hdf5", is alone.
     """
     folder, name = os.path.split(path.replace("%", "%%"))
-    numbered = re.fullmatch(r"(.*\.)\d+(\.[A-Za-z]\w*)?", name)
+    numbered = re.fullmatch(_NUMBERED, name)
     if count <= 1 or not numbered:
         return os.path.join(folder, name), 1
     return os.path.join(folder, f"{numbered[1]}%(num)s{numbered[2] or ''}"), int(count)
+
+
+def file_stamps(paths: Iterable[str]) -> Stamps:
+    """Return the size and the time of the last change of each file, or None if it is not there."""
+    stamps: Stamps = dict.fromkeys(paths)
+    for path in stamps:
+        with suppress(OSError):
+            status = os.stat(path)
+            stamps[path] = status.st_size, status.st_mtime_ns
+    return stamps
+
+
+def require_unchanged(stamps: Stamps) -> None:
+    """Refuse to go on if a file has changed, since its old header may not fit its new contents."""
+    for path, stamp in file_stamps(stamps).items():
+        if stamp != stamps[path]:
+            raise UnreadableFile(
+                f"{os.path.basename(path)} has {'changed' if stamp else 'been moved or deleted'} "
+                "since it was opened; open the snapshot again",
+                path=path,
+            )

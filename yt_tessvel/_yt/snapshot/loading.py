@@ -12,21 +12,34 @@ from itertools import chain
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
+import numpy as np
 import yt
 from unyt import UnitRegistry
+from yt.data_objects.static_output import ParticleDataset
 from yt.sample_data.api import lookup_on_disk_data
 
 from ..._estimators.box import Box
 from .. import mpi
 from ..aliases import PathName, YTDataset
-from ..compat.reading import has_bounding_box, loaded_datasets
+from ..compat.reading import NOWHERE, has_bounding_box, loaded_datasets
 from ..log import only_from
 from ..units.quantities import TrueLength
 from . import boundaries
-from .convention import Convention, code_units, set_cosmology
-from .files import ParticleFiles, naming_the_cause
-from .formats.table import dataset_class, file_convention, files_of, format_of, format_of_class
+from .convention import Convention, Format, code_units, set_cosmology
+from .files import ParticleFiles, file_stamps, naming_the_cause
+from .formats.table import (
+    FORMATS,
+    dataset_class,
+    file_convention,
+    files_of,
+    format_of,
+    format_of_class,
+    read_catalogue,
+    snapshot_file,
+)
 from .particle_types import require_particles
+
+_reopeners: WeakKeyDictionary[YTDataset, Callable[[], YTDataset]] = WeakKeyDictionary()
 
 
 def load_snapshot(path: PathName, **yt_load_arguments: Any) -> YTDataset:
@@ -34,13 +47,14 @@ def load_snapshot(path: PathName, **yt_load_arguments: Any) -> YTDataset:
 
     Use it in place of `yt.load`, which misreads the units, cosmology or box of several common
     formats, and fails on others. Spheres, plots and conversions of units on the dataset are then
-    right too. It finds 64-bit IDs, double precision and compression by itself. Each call returns
-    a new dataset and changes none that `yt.load` has opened. Under MPI it is collective.
+    right too. It finds 64-bit IDs, double precision and compression by itself. It writes nothing
+    beside the file, and changes no dataset that `yt.load` has opened. Under MPI it is collective.
 
     Parameters
     ----------
     path : str or path
-        The file, or any one file of a snapshot that has several.
+        The file, any one file of a snapshot that has several, or their folder, such as
+        ``snapdir_010``.
     **yt_load_arguments
         Arguments of `yt.load`, such as ``parameter_file`` or ``unit_base``. They win over the
         file. Gadget-like files and initial conditions also take ``cosmology_parameters``, with the
@@ -67,31 +81,56 @@ def load_snapshot(path: PathName, **yt_load_arguments: Any) -> YTDataset:
     >>> flow = tv.VelocityField(ds)
     """
     with mpi.together():  # a file that one node cannot see must not leave the others waiting
-        path, arguments = _existing(path), dict(yt_load_arguments)
-        cls = dataset_class(path, arguments.pop("hint", None), arguments)
-    fmt = format_of_class(cls)
-    if fmt.prepare:
-        fmt.prepare(path, arguments)
-    if not fmt.corrects:
+        path, arguments = snapshot_file(_existing(path)), dict(yt_load_arguments)
+        hint, preset = arguments.pop("hint", None), dict[str, object]()
+        cls: type
+        if catalogue := None if hint else read_catalogue(path, arguments):
+            cls, fmt, preset = (
+                ParticleDataset,
+                FORMATS["CatalogueDataset"],
+                {"catalogue": catalogue},
+            )
+        else:
+            cls = dataset_class(path, hint, arguments)
+            fmt = format_of_class(cls, path)
+        if fmt.prepare:
+            fmt.prepare(path, arguments)
+    if fmt.corrects:
+        ds = _corrected(cls, fmt, path, arguments, preset)
+    else:
         with naming_the_cause(path):
-            return yt.load(path, **yt_load_arguments)
+            ds = yt.load(path, **yt_load_arguments)
+    # A relative name of a parameter file must still hold when the dataset is unpickled.
+    if yt_load_arguments.get("parameter_file"):
+        yt_load_arguments["parameter_file"] = os.path.abspath(yt_load_arguments["parameter_file"])
+    _reopeners[ds] = partial(load_snapshot, path, **yt_load_arguments)
+    return ds
 
+
+def reopener(ds: YTDataset) -> Callable[[], YTDataset] | None:
+    """Return a function that opens a dataset again, if `load_snapshot` has opened it."""
+    return _reopeners.get(ds)
+
+
+def _corrected(
+    cls: type, fmt: Format, path: str, arguments: dict[str, Any], preset: dict[str, object]
+) -> YTDataset:
+    """Open a file twice: as yt has it, to learn what is wrong, and then with the corrections."""
     mends = [fmt.mend] if fmt.mend else []
-    preset = {"cosmology_parameters": arguments.pop("cosmology_parameters", {})} if mends else {}
-    # The file is opened twice: as yt has it, to learn what is wrong, and then corrected.
+    if mends:  # yt's own classes for these refuse the argument
+        preset = {**preset, "users_units": arguments.pop("units_override", None)}
     with only_from(logging.WARNING):
-        draft = _open(combined(cls, *([Draft, *mends] if mends else [])), path, arguments, preset)
-    fmt = format_of(draft)
+        drafts = mends if fmt.keeps_yt_units else [Draft, *mends]
+        draft = _open(combined(cls, *drafts), path, arguments, preset)
     with only_from(logging.ERROR):
         files = files_of(draft, fmt)
         if fmt.is_catalogue and fmt.require_complete:
             fmt.require_complete(draft)
         found = file_convention(draft, fmt)
-        reopen = partial(load_snapshot, path, **yt_load_arguments)
-        domain = _domain(draft, found, files)
-        preset["correction"] = Correction(found, _time_unit(draft, found), domain, reopen)
-        preset["particle_files"] = files
+        correction = Correction(found, _time_unit(draft, found), _domain(draft, found, files, fmt))
+        preset = {**preset, "correction": correction, "particle_files": files}
         ds = _open(combined(cls, Corrected, *mends), path, arguments, preset)
+    ds.stamps = files.stamps if files else file_stamps([path])
     ds.print_key_parameters()
     return ds
 
@@ -101,6 +140,9 @@ def _existing(path: PathName) -> str:
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must be the name of a file, got {type(path).__name__}")
     name = os.path.expanduser(path)
+    for ending in ("", ".hdf5", ".0.hdf5", ".0"):  # the codes name a snapshot without these
+        if os.path.exists(name + ending):
+            return os.path.abspath(name + ending)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # that there is no such folder
@@ -127,7 +169,9 @@ def _time_unit(ds: YTDataset, found: Convention) -> float:
     return found.time_unit_s or float(ds.time_unit.to_value("s")) * scaling
 
 
-def _domain(ds: YTDataset, found: Convention, files: ParticleFiles | None) -> Box | None:
+def _domain(
+    ds: YTDataset, found: Convention, files: ParticleFiles | None, fmt: Format
+) -> Box | None:
     """Return the box that holds every stored particle, or None to keep yt's or the user's."""
     if has_bounding_box(ds):
         return None
@@ -135,6 +179,10 @@ def _domain(ds: YTDataset, found: Convention, files: ParticleFiles | None) -> Bo
         return found.box
     require_particles(ds, list(files.columns))
     limits = partial(files.extent, files.columns)
+    if fmt.is_catalogue:
+        low, high = limits()
+        box = found.box or Box.of(low, high, False)
+        return box.widened(np.nextafter(low, -np.inf), np.nextafter(high, np.inf))
     region = boundaries.loaded_region(ds, files, limits, found, None)
     if region.box.periodic.all():
         return region.box
@@ -152,11 +200,22 @@ class Unlisted:
     So `yt.load` neither chooses them, nor returns one that `load_snapshot` has made.
     """
 
+    _index_filename: str | None = None
+
     def __init_subclass__(cls) -> None:
         pass
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
         return object.__new__(cls)
+
+    @property
+    def index_filename(self) -> str:
+        """The file in which yt keeps its index. Unless the user names one, it keeps none."""
+        return self._index_filename or NOWHERE
+
+    @index_filename.setter
+    def index_filename(self, name: str | None) -> None:
+        self._index_filename = name
 
 
 @cache
@@ -178,7 +237,6 @@ class Correction(NamedTuple):
     found: Convention
     time_unit_s: float
     domain: Box | None  # None to keep yt's
-    reopen: Callable[[], YTDataset]  # opens the same dataset again
 
 
 class Corrected:
@@ -187,7 +245,7 @@ class Corrected:
     correction: Correction
 
     def __reduce__(self) -> Any:
-        return self.correction.reopen, ()
+        return reopener(self), ()
 
     def _parse_parameter_file(self: YTDataset) -> None:
         """Let yt parse the file, and then replace its cosmology and domain."""

@@ -11,7 +11,7 @@ import numpy as np
 from ..._errors import listing
 from ..._estimators.box import Box
 from ..aliases import YTContainer
-from ..compat.reading import container_kinds
+from ..compat.reading import container_kinds, own_bounds
 
 _CONVEX = ("region", "sphere", "ellipsoid", "disk")
 
@@ -49,7 +49,7 @@ class Region:
         """Return the part of this region in a 3-D yt container."""
         _require_convex(container)
         ds = container.ds
-        left, right = (np.array(edge.d, dtype=np.float64) for edge in container.get_bbox())
+        left, right = own_bounds(container)
         is_box = container_kinds(container) == ["region"]
         if not is_box and (self.box.periodic & (right - left > self.box.sides * (1 - 1e-7))).any():
             raise ValueError(

@@ -2,11 +2,11 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
-from unyt import Unit
+from unyt import Msun, Unit
 
 from ..._errors import option
 from ..._estimators.box import Box
@@ -22,6 +22,14 @@ from ..units.quantities import as_floats, as_quantity
 Periodic: TypeAlias = bool | Iterable[bool]
 
 STANDARD_COLUMNS = ("position", "velocity", "mass", "id")
+#: Where a unit or a convention can come from, and the words for it.
+SOURCES = {
+    "file": "stated by the file",
+    "code": "known from the code that wrote it",
+    "user": "given by the user",
+    "assumed": "assumed",
+}
+CONVENTIONS = ("length", "velocity", "mass", "cosmology", "hubble", "box")
 CHUNK_ROWS = 2**20  # the most that a chunk holds
 PIECE_ROWS = 64**3  # of each type, read from a file at a time, as yt does
 
@@ -41,6 +49,8 @@ class Snapshot(ABC):
     redshift_space: str | list[float] | None = None
     #: The same particles in the initial conditions, laid onto this box, if the user gave them.
     initial: "Snapshot | None" = None
+    #: For each of `CONVENTIONS`, the key in `SOURCES` that says where it came from.
+    sources: Mapping[str, str] = dict.fromkeys(CONVENTIONS, "user")
 
     @property
     def is_gas(self) -> bool:
@@ -72,6 +82,27 @@ class Snapshot(ABC):
     def tally(self, chunk: Chunk) -> Tally:
         """Return what `check` needs to know of a chunk with position, velocity and mass."""
         return Tally.of(chunk)
+
+    def conventions(self) -> dict[str, dict[str, str]]:
+        """Return the "value" of each convention that applies in words, and its "source"."""
+        frame, values = self.frame, {}
+        if frame.units_known:
+            values["length"] = frame.describe(1.0)
+            values["velocity"] = f"{frame.velocity_cm_s / 1e5:.4g} km/s, peculiar"
+            if self.has_masses:
+                values["mass"] = f"{frame.mass_g / float(Msun.in_cgs()):.4g} Msun"
+        if model := frame.cosmology:
+            values["cosmology"] = (
+                f"z = {model.redshift:.4g}, h = {model.hubble_constant:.4g}, "
+                f"Omega_m = {model.omega_matter:.4g}, Omega_Lambda = {model.omega_lambda:.4g}"
+            )
+        if frame.hubble:
+            values["hubble"] = f"H(z) = {100 * frame.hubble / HUBBLE_100:.5g} km/s/Mpc"
+        corners = (", ".join(f"{x:.6g}" for x in corner) for corner in (frame.left, frame.right))
+        wraps = ", ".join(axis for axis, flag in zip("xyz", frame.periodic, strict=True) if flag)
+        edges = f"periodic along {wraps}" if wraps else "open"
+        values["box"] = "from [{}] to [{}] code_length, {}".format(*corners, edges)
+        return {key: {"value": text, "source": self.sources[key]} for key, text in values.items()}
 
     def check(self, tally: Tally) -> None:
         """Refuse particles that can give no answer, given the tally of all of them."""

@@ -75,7 +75,10 @@ class YtPieces:
         if CHOSEN in columns:
             return {CHOSEN: self._chosen(data)}
         ds, ptype = self._ds, self._ptype
-        stored = {name: stored_fields(ds, ptype.stored, name) for name in columns}
+        # Some formats keep their masses or IDs where only our direct reader finds them.
+        hidden = {"mass", "id"} & set(columns) if self._files else set()
+        direct = [name for name in hidden if not find_fields(ds, ptype.stored, name)]
+        stored = {n: stored_fields(ds, ptype.stored, n) for n in columns if n not in direct}
         unclipped = stored.pop("position", None) if self._clips_positions else None
         names = sorted({n for fields in stored.values() if fields.on_disk for n in fields.names})
         blocks: dict[str, list[tuple[str, np.ndarray]]] = {name: [] for name in names}
@@ -90,6 +93,8 @@ class YtPieces:
         for column, fields in stored.items():
             parts = [self._field(data, column, fields, name, blocks) for name in fields.names]
             values[column] = parts[0] if len(parts) == 1 else np.column_stack(parts)
+        if self._files and direct:
+            values |= self._files.piece(*yt_private.place_of_chunk(data), members, direct)
         if unclipped:
             parts = yt_private.read_coordinates(self._io, data, members)
             values["position"] = np.concatenate(parts or [np.empty(0)], dtype=np.float64)

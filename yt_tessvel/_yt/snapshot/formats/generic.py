@@ -4,13 +4,14 @@ import numpy as np
 
 from ...._errors import option
 from ...aliases import YTDataset
-from ..convention import Convention
+from ..convention import Convention, Units
 from ..through_yt import stored_fields
 
 
 def in_memory(ds: YTDataset, found: Convention) -> None:
     """Give bare velocities the `velocity_unit`, where yt uses length_unit / time_unit."""
     handler = ds.stream_handler
+    found.sources = dict.fromkeys(found.sources, "user")
     length, _, time, velocity = (
         not (isinstance(unit, str) and unit.startswith("code_")) for unit in handler.code_units[:4]
     )
@@ -29,6 +30,7 @@ def in_memory(ds: YTDataset, found: Convention) -> None:
         found.units = found.units._replace(velocity=float(ds.velocity_unit.to_value("cm/s")))
         found.cure = 'load each velocity as (array, "km/s"), or in whichever unit it has'
     elif length and not time:
+        found.sources["velocity"] = "assumed"
         found.doubts.append(
             "The velocities have no unit, so yt reads them as length_unit per second. Load each "
             'as (array, "km/s"), or give velocity_unit=.'
@@ -37,6 +39,7 @@ def in_memory(ds: YTDataset, found: Convention) -> None:
 
 def saved_by_yt(ds: YTDataset, found: Convention) -> None:
     """Doubt data that yt saved, since they keep any mistake that it made with the original."""
+    found.assume(*Units._fields, "box")
     found.doubts.append(
         f"{ds.basename} was saved by yt, with whatever units and boundaries yt gave the original; "
         "we cannot check them. Use the original snapshot, or give "
@@ -46,6 +49,7 @@ def saved_by_yt(ds: YTDataset, found: Convention) -> None:
 
 def unchecked(ds: YTDataset, found: Convention) -> None:
     """Doubt the units of a cosmological run whose code we know nothing about."""
+    found.assume(*Units._fields)
     if found.cosmology:
         found.doubts.append(
             f"We take yt's word that the velocities of {ds.basename} are peculiar and its lengths "

@@ -23,7 +23,7 @@ _ART_HEADER_BYTES = 529
 def nyx(ds: YTDataset, found: Convention) -> None:
     """Set comoving Mpc, peculiar km/s and Msun. yt gives velocities and masses no unit."""
     a = 1 / (1 + ds.current_redshift)
-    set_stated_units(ds, found, Units(MPC_CM * a, 1e5, float(Msun.in_cgs())))
+    set_stated_units(ds, found, Units(MPC_CM * a, 1e5, float(Msun.in_cgs())), "code")
     found.time_unit_s = found.units.length / found.units.velocity
     found.field_units = {("DM", "particle_mass"): "code_mass"}
     for axis in "xyz":
@@ -71,6 +71,7 @@ def gamer(ds: YTDataset, found: Convention) -> None:
     parameters = ds.parameters
     if found.cosmology is None:
         if not (parameters.get("Opt__Unit") or ds.units_override):
+            found.assume(*Units._fields)
             found.doubts.append(
                 f"{ds.basename} states no units, so lengths and rates are read in cm and s. Load "
                 'it with units_override={"length_unit": ..., "time_unit": ...}.'
@@ -127,6 +128,7 @@ def _undo_rounded_megaparsec(info: dict[str, Any], found: Convention) -> None:
 
 def enzo_e(ds: YTDataset, found: Convention) -> None:
     """Doubt the box, which yt always calls periodic, and the velocities, which are unchecked."""
+    found.assume("velocity", "box")
     found.doubts.append(
         f"The boundaries and velocity convention of {ds.basename} are yt's, unchecked. Give "
         f"{option('periodic', False)} if its box has walls."

@@ -1,6 +1,7 @@
 """The table of formats, and how a file or a dataset finds its row."""
 
 import os
+import re
 import struct
 from importlib import import_module
 from importlib.metadata import entry_points
@@ -17,10 +18,10 @@ from yt.utilities.object_registries import output_type_registry
 from ...._errors import UnreadableFile, listing
 from ...aliases import YTDataset
 from ...compat.reading import accepts, art_io_with_velocities
-from ..convention import Convention, Format, Mark, code_units
+from ..convention import Convention, Format, Mark, code_units, settle
 from ..files import ParticleFiles
-from . import generic, halo_finders, mesh_codes, tipsy
-from .gadget import catalogue, conventions, swift
+from . import catalogue, generic, halo_finders, mesh_codes, pkdgrav, tipsy
+from .gadget import conventions, subfind, swift
 from .gadget.binary import GadgetBinaryFiles
 from .gadget.datasets import MendedBinary, MendedHdf5
 from .gadget.hdf5 import Hdf5Files, open_hdf5
@@ -34,7 +35,6 @@ _SWIFT = Format(
     zoom_types=("PartType2",),
     gas_types=("PartType0", "PartType3", "PartType4", "PartType5"),
 )
-_SWIFT_INITIAL_CONDITIONS = _SWIFT._replace(convention=swift.initial_conditions)
 _AMREX = Format(generic.unchecked, require_complete=mesh_codes.require_amrex_particles_read)
 
 # Keyed by the name of yt's dataset class; a subclass without an entry has its parent's.
@@ -45,6 +45,7 @@ FORMATS = {
         corrects=True,
         files=GadgetBinaryFiles,
         mend=MendedBinary,
+        keeps_yt_units=False,
         zoom_types=("Disk", "Bulge", "Bndry"),
         gas_types=("Gas", "Stars"),
     ),
@@ -54,6 +55,7 @@ FORMATS = {
         corrects=True,
         files=Hdf5Files,
         mend=MendedHdf5,
+        keeps_yt_units=False,
         zoom_types=("PartType2", "PartType3", "PartType5"),
         gas_types=("PartType0", "PartType4", "PartType5"),
     ),
@@ -64,6 +66,7 @@ FORMATS = {
         corrects=True,
         files=tipsy.TipsyFiles,
         prepare=tipsy.find_precision,
+        mend=tipsy.MendedTipsy,
         gas_types=("Gas", "Stars"),
         clips_positions=True,
         misplaced_fields=tipsy.misplaced_fields,
@@ -101,11 +104,21 @@ FORMATS = {
     "GAMERDataset": Format(mesh_codes.gamer, corrects=True, marks=(Mark("ParType", (1, 2)),)),
     "FLASHDataset": Format(mesh_codes.flash, corrects=True),
     "GadgetFOFDataset": Format(
-        catalogue.convention,
+        subfind.convention,
         ("Group",),
         corrects=True,
-        mend=catalogue.MendedCatalogue,
-        require_complete=catalogue.require_whole_catalogue,
+        mend=subfind.MendedCatalogue,
+        keeps_yt_units=False,
+        require_complete=subfind.require_whole_catalogue,
+        is_catalogue=True,
+    ),
+    "CatalogueDataset": Format(
+        catalogue.convention,
+        ("halos", "Group"),
+        corrects=True,
+        files=catalogue.CatalogueFiles,
+        mend=catalogue.CatalogueDataset,
+        keeps_yt_units=False,
         is_catalogue=True,
     ),
     "OWLSSubfindDataset": Format(generic.unchecked, ("FOF",), is_catalogue=True),
@@ -118,19 +131,57 @@ FORMATS = {
     "StreamDataset": Format(generic.in_memory),
     "Dataset": Format(generic.unchecked),
 }
+#: The formats that yt takes for Gadget's HDF5, each with the test that tells its files.
+GADGET_LIKE = {
+    pkdgrav.is_hdf5: FORMATS["GadgetHDF5Dataset"]._replace(
+        convention=pkdgrav.snapshot, files=pkdgrav.PkdgravFiles, mend=pkdgrav.MendedPkdgrav
+    ),
+    swift.has_swift_units: _SWIFT._replace(
+        convention=swift.initial_conditions, mend=MendedHdf5, keeps_yt_units=False
+    ),
+}
+#: Our own readers of halo catalogues, which are tried before yt's classes.
+CATALOGUES = (swift.read_groups,)
+
+_USUAL_NAMES = r"(snap|snapshot|groups|fof_tab|fof_subhalo_tab|eagle_subfind_tab)_\d"
 
 
-def format_of_class(cls: type) -> Format:
-    """Return the table's entry for one of yt's dataset classes."""
-    return next(FORMATS[base.__name__] for base in cls.__mro__ if base.__name__ in FORMATS)
+def format_of_class(cls: type, path: str) -> Format:
+    """Return the table's row for a file that one of yt's dataset classes opens."""
+    name = next(base.__name__ for base in cls.__mro__ if base.__name__ in FORMATS)
+    others = GADGET_LIKE.items() if name == "GadgetHDF5Dataset" else ()
+    return next((fmt for is_one, fmt in others if is_one(path)), FORMATS[name])
 
 
 def format_of(ds: YTDataset) -> Format:
-    """Return the table's entry for a dataset. yt takes SWIFT's initial conditions for Gadget's."""
-    fmt = format_of_class(type(ds))
-    if fmt is FORMATS["GadgetHDF5Dataset"] and swift.has_swift_units(ds.parameter_filename):
-        return _SWIFT_INITIAL_CONDITIONS
-    return fmt
+    """Return the table's row for a dataset."""
+    return format_of_class(type(ds), ds.parameter_filename)
+
+
+def read_catalogue(path: str, arguments: dict[str, Any]) -> catalogue.Catalogue | None:
+    """Return the haloes of a file if one of our own readers knows it.
+
+    That reader takes the arguments that it uses out of `arguments`.
+    """
+    return next(filter(None, (read(path, arguments) for read in CATALOGUES)), None)
+
+
+def snapshot_file(path: str) -> str:
+    """Return the path, or for a folder of numbered files, as Gadget writes, the first of them."""
+    first: dict[str, str] = {}
+    is_gadgets = re.match("snap|groups", os.path.basename(path))
+    for name in sorted(os.listdir(path)) if os.path.isdir(path) else ():
+        parts = re.fullmatch(r"(.+?)(\.\d{1,4})?(\.hdf5|\.h5)?", name)
+        if parts and "hsml" not in name and (parts[2] or (parts[3] and is_gadgets)):
+            first.setdefault(parts[1], os.path.join(path, name))
+    # Merger trees and the most bound particles lie beside these.
+    usual = [stem for stem in first if re.match(_USUAL_NAMES, stem)] or list(first)
+    if len(usual) > 1:
+        raise UnreadableFile(
+            f"{path} holds several outputs, such as {listing(usual[:3])}; name a file of one",
+            path=path,
+        )
+    return first[usual[0]] if usual else path
 
 
 def files_of(ds: YTDataset, fmt: Format) -> ParticleFiles | None:
@@ -142,8 +193,7 @@ def file_convention(ds: YTDataset, fmt: Format) -> Convention:
     """Return the true size of the dataset's code units, with its cosmology and box."""
     # Of a catalogue's two kinds of velocity, the subhaloes' is the one in code_velocity.
     found = Convention.from_yt(ds, "Subhalo" if fmt.is_catalogue else "io", code_units(ds))
-    if fmt.convention:
-        fmt.convention(ds, found)
+    settle(ds, fmt, found)
     return found
 
 
@@ -200,6 +250,8 @@ def _hdf5_family(path: str) -> type | None:
 
 def _why_unknown(path: str) -> str | None:
     """Return the reason why none of yt's classes accepts a file, if the file shows it."""
+    if os.path.exists(os.path.join(path, "Header", "attr-v2")):
+        return f"{path} is in MP-Gadget's BigFile format, which yt cannot read"
     if os.path.isfile(path):
         with open(path, "rb") as file:
             start = file.read(4096)

@@ -4,12 +4,14 @@ A file is a series of blocks, each between two copies of its length. Format 2 pu
 each. The lengths tell which blocks are there, and how many bytes each number has.
 """
 
+import math
 import os
 import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import BinaryIO, NamedTuple
 
+import h5py
 import numpy as np
 from yt.frontends.gadget.data_structures import GadgetBinaryHeader
 
@@ -66,8 +68,11 @@ class GadgetBinaryFiles(ParticleFiles):
             if self.count([ptype])
         }
         # Many codes leave garbage in NallHW. A snapshot that needs it has many files.
-        totals = (int(count) % 2**32 for count in ds.parameters["Nall"])
+        totals = [int(count) % 2**32 for count in ds.parameters["Nall"]]
         found = {ptype: self.count([ptype]) for ptype in self._types}
+        # N-GenIC and its heirs keep the high word of type 1's count in that of type 2.
+        if totals[2] < 2**12 and not (found[self._types[2]] or ds.parameters["Massarr"][2]):
+            totals[1:3] = totals[1] + (totals[2] << 32), 0
         require_counts(ds, dict(zip(self._types, totals, strict=True)), found)
         self._note_widths(ds)
 
@@ -146,6 +151,23 @@ class GadgetBinaryFiles(ParticleFiles):
             self.unlike_yt = "its gas has no smoothing lengths"
         elif ds.file_count < 1:
             self.unlike_yt = "its header counts no files"
+
+
+def gadget4_hubble(ds: YTDataset) -> float | None:
+    """Return the parameter `Hubble`, if GADGET-4 wrote this file with GADGET-2's header.
+
+    It follows `HubbleParam`. Such a header is told by its end, which repeats the totals in 64 bits.
+    """
+    if h5py.is_hdf5(ds.parameter_filename):
+        return None
+    header = GadgetBinaryHeader(ds.parameter_filename, gadget_binary_specs(ds)[0])
+    version, endian = header.gadget_format
+    with header.open() as file:
+        file.seek(4 + 16 * (version == 2))
+        values = struct.unpack(f"{endian}96x6I40xd40x6Q", file.read(256).ljust(256, b"\0"))
+    low_words, hubble, totals = values[:6], values[6], values[7:]
+    is_gadget4 = any(totals) and low_words == tuple(total % 2**32 for total in totals)
+    return hubble if is_gadget4 and 0 < hubble < math.inf else None
 
 
 def _blocks(file: BinaryIO, offset: int, endian: str, *, labelled: bool) -> Iterator[_Block]:

@@ -4,6 +4,7 @@ With comoving integration they store comoving lengths and masses per h, and the 
 velocity over √a. GADGET-4's H0 is `Hubble` × `HubbleParam` in the file's units.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,14 +14,15 @@ from unyt import Msun
 from ....._errors import UnreadableFile
 from ....._estimators.box import Box
 from ....aliases import YTDataset
-from ....compat.reading import users_unit_base
+from ....compat.reading import users_cosmology, users_unit_base
 from ....log import warn
 from ....units.cosmology import HUBBLE_100, KPC_CM, MPC_CM, Cosmology
 from ....units.names import is_comoving, parse_unit
 from ....units.quantities import split_quantity
 from ...convention import Convention, Units, contradiction, differs, exact_parsecs
 from ...snapshot import cgs_value
-from .hdf5 import attributes
+from .binary import gadget4_hubble
+from .hdf5 import attributes, column_units
 
 _UNIT_KEYS = ("UnitLength_in_cm", "UnitVelocity_in_cm_per_s", "UnitMass_in_g")
 _GIZMO_UNIT_KEYS = ("UnitLength_In_CGS", "UnitVelocity_In_CGS", "UnitMass_In_CGS")
@@ -45,7 +47,7 @@ def snapshot(ds: YTDataset, found: Convention) -> None:
     set_units(ds, header, found, USUAL_UNITS, velocity_power=0.5)
     set_box(ds, header, found)
     # With a cosmology, the mass in the box shows a wrong guess.
-    if found.cosmology is None and not has_length_unit(ds, header):
+    if found.cosmology is None and found.sources["length"] == "assumed":
         found.doubts.append(
             f"{ds.basename} states no units, so yt's kpc and km/s set the scale of lengths and "
             'rates. Load it with unit_base={"length": (1, "kpc"), "velocity": (1, "km/s")} or '
@@ -56,7 +58,22 @@ def snapshot(ds: YTDataset, found: Convention) -> None:
 def header_of(ds: YTDataset) -> dict[str, Any]:
     """Return the header of a snapshot or catalogue, with any units and parameters of the run."""
     path = ds.parameter_filename
-    return {**attributes(path, "Units"), **attributes(path, "Parameters"), **ds.parameters}
+    header = {**attributes(path, "Units"), **attributes(path, "Parameters"), **ds.parameters}
+    return header | _implied_units(ds, header)
+
+
+def _implied_units(ds: YTDataset, header: dict[str, Any]) -> dict[str, float]:
+    """Return the units that a file does not state, but that follow from the code that wrote it."""
+    if _UNIT_KEYS[0] in header:
+        return {}
+    if "monofonIC" in str(attributes(ds.parameter_filename, "ICs_parameters").get("Code")):
+        return dict(zip(_UNIT_KEYS, USUAL_UNITS._replace(length=MPC_CM), strict=True))
+    if header.get("Omega0") and (hubble := gadget4_hubble(ds)):
+        # `Hubble` is in the file's own velocity per length, which is all that θ needs.
+        in_mpc = 1000.0 ** round(math.log(hubble / 100, 1000))
+        if 0.2 < hubble / in_mpc / 100 < 1.5:
+            return {"Hubble": hubble, _UNIT_KEYS[0]: in_mpc * MPC_CM, _UNIT_KEYS[1]: 1e5}
+    return {}
 
 
 def cosmology(ds: YTDataset, header: dict[str, Any], doubts: list[str]) -> Cosmology | None:
@@ -67,6 +84,8 @@ def cosmology(ds: YTDataset, header: dict[str, Any], doubts: list[str]) -> Cosmo
     redshift = float(header.get("Redshift", 0))
     if header.get("ComovingIntegrationOn") and "Redshift" not in header:
         redshift = 1 / float(header["Time"]) - 1
+    elif "Redshift" not in header:
+        redshift = 1 / float(header.get("ExpansionFactor", header.get("Scale-factor", 1))) - 1
     matter = float(header.get("Omega0", header.get("Omega_Matter", 0)))
     h = float(header.get("HubbleParam", 0))
     expands = abs(redshift) > 1e-6 or not differs(float(header.get("Time", 1)), 1)
@@ -83,7 +102,7 @@ def cosmology(ds: YTDataset, header: dict[str, Any], doubts: list[str]) -> Cosmo
             f"undefined; {COSMOLOGY_CURE}, or pass its particles to VelocityField.from_arrays",
             needs_arguments=True,
         )
-    if header.get("Hubble") and all(key in header for key in _UNIT_KEYS):
+    if header.get("Hubble") and all(key in header for key in _UNIT_KEYS[:2]):
         rate = header["Hubble"] * header[_UNIT_KEYS[1]] / exact_parsecs(header[_UNIT_KEYS[0]])
         h *= float(rate / HUBBLE_100) if differs(rate, HUBBLE_100, 1e-12) else 1
     return Cosmology(
@@ -95,11 +114,6 @@ def cosmology(ds: YTDataset, header: dict[str, Any], doubts: list[str]) -> Cosmo
         float(header.get("DarkEnergyConstantW", getattr(ds, "w_0", -1))),
         float(getattr(ds, "w_a", 0)),
     )
-
-
-def has_length_unit(ds: YTDataset, header: dict[str, Any]) -> bool:
-    """Return whether the file or the user states the unit of length."""
-    return bool({"length", _UNIT_KEYS[0], _GIZMO_UNIT_KEYS[0]} & {*header, *users_unit_base(ds)})
 
 
 def _stated_units(header: dict[str, Any]) -> list[float | None]:
@@ -127,10 +141,43 @@ def set_units(
                 'with unit_base={"length": (value, "kpc")}.'
             )
         h = 1.0
-    choose_units(ds, found, stated, usual, Units(a / h, a**velocity_power, 1 / h))
+    scalings, columns = [a / h, a**velocity_power, 1 / h], column_units(ds.parameter_filename)
+    for index, column in enumerate(("position", "velocity", "mass")):
+        if column in columns:  # a dataset's own unit wins, since cut-outs often lose the header's
+            size, of_a, of_h = columns[column]
+            stated[index] = exact_parsecs(size) if column == "position" else size
+            scalings[index] = a**of_a * h**of_h
+    choose_units(ds, found, stated, usual, Units(*scalings))
+    _note_sources(ds, header, found, set(columns))
     found.time_unit_s = found.units.length / found.units.velocity * a ** (velocity_power - 1)
     if found.cosmology is None:
         found.time_s = float(header.get("Time", 0)) * found.time_unit_s
+
+
+def _note_sources(
+    ds: YTDataset, header: dict[str, Any], found: Convention, columns: set[str]
+) -> None:
+    """Correct the sources of the units for what the header alone does not tell.
+
+    Only the `columns` that state their own units also state their powers of a.
+    """
+    path = ds.parameter_filename
+    is_implied = bool(_implied_units(ds, {**attributes(path, "Units"), **ds.parameters}))
+    if is_implied:
+        found.sources |= {name: "code" for name in Units._fields if found.sources[name] == "file"}
+    if not found.cosmology or "velocity" in columns or found.sources["velocity"] == "user":
+        return
+    is_known = is_implied or "GIZMO_version" in header or attributes(path, "Config")
+    found.sources["velocity"] = (
+        "code" if is_known and found.sources["velocity"] != "assumed" else "assumed"
+    )
+    time = float(header.get("Time", 0))
+    if not (is_known or users_cosmology(ds)) and differs(time, found.cosmology.scale_factor, 1e-2):
+        found.doubts.append(
+            f"The Time of {ds.basename}, {time:.4g}, is not its scale factor, so Gadget did not "
+            "write it. Its velocities are still taken to be peculiar ones over √a. If they are "
+            'not, load it with unit_base={"length": ..., "velocity": ...}.'
+        )
 
 
 def choose_units(
@@ -154,6 +201,8 @@ def choose_units(
             hint = _HINTS.get(name, "") if name in user and found.cosmology else ""
             found.doubts.append(f"{contradiction(argument, value, own * scaling)} {hint}".strip())
         units.append(value)
+        is_given = name in user or (key in user and float(user[key]) != own)
+        found.sources[name] = "user" if is_given else "file" if own else "assumed"
     found.units = Units(*units)
     if not {"specific_energy", "UnitEnergy_in_cgs"} & set(user) and stated[1]:
         found.specific_energy = stated[1] ** 2
@@ -198,6 +247,8 @@ def set_box(ds: YTDataset, header: dict[str, Any], found: Convention) -> None:
         raise UnreadableFile(
             f"{ds.basename} is a 1-D or 2-D run; a velocity gradient needs 3-D data"
         )
+    if users_cosmology(ds):
+        found.sources["cosmology"] = "user"
     sides = np.full(3, header["BoxSize"], dtype=np.float64)
     if not (sides > 0).all():
         found.box = None
@@ -236,3 +287,13 @@ def users_header(name: str, header: dict[str, Any], given: dict[str, float]) -> 
             f"cosmology_parameters lacks {missing}, which {name} does not state either"
         )
     return {**entries, "ComovingIntegrationOn": 1}
+
+
+class TakesCosmology:
+    """Lets one of yt's Gadget classes take `cosmology_parameters`, as its Tipsy class does."""
+
+    def __init__(
+        self, *args: Any, cosmology_parameters: dict[str, float] | None = None, **kwargs: Any
+    ) -> None:
+        self._cosmology_parameters = cosmology_parameters
+        super().__init__(*args, **kwargs)

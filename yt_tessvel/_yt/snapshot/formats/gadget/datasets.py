@@ -8,10 +8,12 @@ from yt.frontends.arepo.io import IOHandlerArepoHDF5
 from yt.frontends.gadget.io import IOHandlerGadgetBinary, IOHandlerGadgetHDF5
 
 from ....aliases import YTDataset
+from ....compat.reading import index_with_reader, smoothing_lengths, users_cosmology
+from ....units.cosmology import Cosmology
 from ...convention import set_cosmology
 from ...files import file_template
 from . import swift
-from .conventions import cosmology, header_of, users_header
+from .conventions import TakesCosmology, cosmology, header_of, users_header
 from .hdf5 import attributes, open_hdf5
 
 _MOST_TYPES = 32
@@ -48,6 +50,14 @@ class _Hdf5IO(_DirectIO, IOHandlerGadgetHDF5):
     _dataset_type = "tessvel_gadget_hdf5"
     _known_ptypes: Any = tuple(f"PartType{number}" for number in range(_MOST_TYPES))
 
+    def _generate_smoothing_length(self, index: Any) -> None:
+        self._smoothing = smoothing_lengths(index) if self.ds.gen_hsmls else {}
+
+    def _get_smoothing_length(self, data_file: Any, *dtype_and_shape: Any) -> np.ndarray:
+        if self.ds.gen_hsmls:
+            return self._smoothing[data_file.file_id]
+        return super()._get_smoothing_length(data_file, *dtype_and_shape)
+
     def _identify_fields(self, data_file: Any) -> tuple[list[tuple[str, str]], dict[Any, Any]]:
         fields, units = super()._identify_fields(data_file)
         return [key for key in fields if key[0] in self.ds.particle_files.columns], units
@@ -57,6 +67,8 @@ class _ArepoIO(_Hdf5IO, IOHandlerArepoHDF5):
     """Reads AREPO's files, whose smoothing lengths come from the cells' volumes."""
 
     _dataset_type = "tessvel_arepo_hdf5"
+    _generate_smoothing_length = IOHandlerArepoHDF5._generate_smoothing_length
+    _get_smoothing_length = IOHandlerArepoHDF5._get_smoothing_length  # type: ignore[assignment]
 
 
 class _BinaryIO(_DirectIO, IOHandlerGadgetBinary):
@@ -103,10 +115,8 @@ class _BinaryIO(_DirectIO, IOHandlerGadgetBinary):
         return values
 
 
-class MendedBinary:
+class MendedBinary(TakesCosmology):
     """Opens a Gadget file with any number of files and sides, and keeps its cosmology."""
-
-    cosmology_parameters: dict[str, float]  # the user's, under yt's names for them
 
     def _read_header(self) -> dict[str, Any]:
         """Return the header under the names that yt's class expects."""
@@ -115,7 +125,7 @@ class MendedBinary:
     def _get_hvals(self: YTDataset) -> dict[str, Any]:
         """Return the header without what yt's class fails on, which is set after its parsing."""
         self._whole_header = header = self._read_header()
-        header |= users_header(self.basename, header, self.cosmology_parameters)
+        header |= users_header(self.basename, header, users_cosmology(self))
         shown = {**header, "NumFiles": 1, "BoxSize": np.max(header["BoxSize"])}
         if not (header.get("HubbleParam") and "Omega0" in header):
             shown.pop("OmegaLambda", None)
@@ -125,16 +135,26 @@ class MendedBinary:
         """Let yt parse the header, and then set the files, the reader and the true cosmology."""
         super()._parse_parameter_file()  # type: ignore[misc]
         self.parameters |= self._whole_header
-        self.dataset_type = f"tessvel_{self.dataset_type}"
+        self._index_class = index_with_reader(type(self)._index_class, self._reader_class())
         count = self.parameters["NumFiles"]
         self.filename_template, self.file_count = file_template(self.parameter_filename, count)
+        set_cosmology(self, self._stated_cosmology())  # for a comoving unit_base
+
+    def _stated_cosmology(self: YTDataset) -> Cosmology | None:
         is_swift = swift.has_swift_units(self.parameter_filename)
         header = (swift.header_of_initial_conditions if is_swift else header_of)(self)
-        set_cosmology(self, cosmology(self, header, []))  # for a comoving unit_base
+        return cosmology(self, header, [])
+
+    def _reader_class(self) -> type:
+        return _BinaryIO
 
 
 class MendedHdf5(MendedBinary):
     """Opens an HDF5 file, whose header may be as bare as that of SWIFT's initial conditions."""
+
+    def _reader_class(self: YTDataset) -> type:
+        has_volumes = self.dataset_type == "arepo_hdf5" and self._has_densities
+        return _ArepoIO if has_volumes else _Hdf5IO
 
     def _read_header(self: YTDataset) -> dict[str, Any]:
         """Return the header and parameters, with defaults for what is absent."""
@@ -143,6 +163,7 @@ class MendedHdf5(MendedBinary):
         with open_hdf5(path) as file:
             gas = file.get(self._sph_ptypes[0], {})
             self.gen_hsmls = "Coordinates" in gas and "SmoothingLength" not in gas
+            self._has_densities = "Density" in gas and "Masses" in gas
         masses = np.ravel(header.get("MassTable", []))
         count = header.get("NumFilesPerSnapshot", 1)
         time = 1 / (1 + header["Redshift"]) if header.get("Redshift") else 0.0

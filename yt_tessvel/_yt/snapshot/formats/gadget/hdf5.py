@@ -6,6 +6,7 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from itertools import product
 from typing import Any
 
 import h5py
@@ -13,6 +14,7 @@ import numpy as np
 
 from ....._errors import UnreadableFile
 from ....aliases import YTDataset
+from ....compat.reading import users_cosmology
 from ...files import ParticleFiles, ReadRows, all_files, require_counts
 from ...snapshot import PIECE_ROWS
 
@@ -24,6 +26,16 @@ _DATASETS = {
     "mass": ("Masses", "Mass"),
     "id": ("ParticleIDs",),
 }
+#: The attributes with which a dataset states its unit in cgs, and that unit's powers of a and h.
+_UNIT_ATTRIBUTES = (
+    ("to_cgs", "a_scaling", "h_scaling"),  # AREPO, IllustrisTNG and GADGET-4
+    ("CGSConversionFactor", "aexp-scale-exponent", "h-scale-exponent"),  # OWLS and EAGLE
+    (  # SWIFT
+        "Conversion factor to CGS (not including cosmological corrections)",
+        "a-scale exponent",
+        "h-scale exponent",
+    ),
+)
 _LARGEST_CACHE = 2**27
 
 
@@ -34,11 +46,12 @@ class Hdf5Files(ParticleFiles):
         """Read the headers of all the files, and refuse a snapshot that lacks a part."""
         super().__init__()
         header = attributes(ds.parameter_filename, "Header")
+        _require_same_header(ds, header)
         self._is_swift = SWIFT_LENGTH in attributes(ds.parameter_filename, "Units")
         self._table = _by_type(header, "MassTable")
         self._names: dict[tuple[str, str], str] = {}
         self._cache_bytes = 0
-        self.paths = all_files(ds, header.get("NumFilesPerSnapshot", 1))
+        self.paths = all_files(ds, self._count_files(ds))
         self.counts, self.columns = [], {}
         in_headers = []
         for path in self.paths:
@@ -58,8 +71,10 @@ class Hdf5Files(ParticleFiles):
                 )
 
         promised, cure = _totals(header), ""
-        if self._is_swift and listed.total():  # its totals also count types that it did not write
+        if listed.total():  # SWIFT, and people who copy files, leave out whole types
+            self.absent = [name for name in promised if promised[name] and not listed[name]]
             promised = {name: count for name, count in promised.items() if listed[name]}
+        if self._is_swift and listed.total():
             cure = "Load the virtual file that joins the parts of a distributed snapshot"
         require_counts(ds, promised, listed, cure)
         if listed.total() and not self.columns:
@@ -89,9 +104,19 @@ class Hdf5Files(ParticleFiles):
         with open_hdf5(path, rdcc_nbytes=self._cache_bytes) as file:
             yield rows
 
+    def _count_files(self, ds: YTDataset) -> int:
+        return int(attributes(ds.parameter_filename, "Header").get("NumFilesPerSnapshot", 1))
+
+    def _stated_counts(self, file: h5py.File) -> dict[str, int]:
+        return _by_type(file["Header"].attrs, "NumPart_ThisFile")
+
+    def _implied_columns(self, ptype: str, group: h5py.Group) -> set[str]:
+        """Return the columns that a type has even without a dataset for them."""
+        return {"mass"} if self._table.get(ptype) else set()
+
     def _add(self, file: h5py.File) -> dict[str, int]:
         """Note what one file holds. Returns its counts, also of types without positions."""
-        stated = _by_type(file["Header"].attrs, "NumPart_ThisFile")
+        stated = self._stated_counts(file)
         listed, counts, read = {name: int(count) for name, count in stated.items()}, {}, []
         for ptype in filter(re.compile(r"PartType\d+").fullmatch, file):
             group = file[ptype]
@@ -100,16 +125,17 @@ class Hdf5Files(ParticleFiles):
             ):
                 continue
             counts[ptype] = listed[ptype]
-            columns = {"mass"} if self._table.get(ptype) else set()
+            columns = self._implied_columns(ptype, group)
             for column, names in _DATASETS.items():
                 name = next((name for name in names if name in group), None)
-                if name and (column not in columns or self._is_swift):  # SWIFT ignores the table
+                is_in_table = column == "mass" and self._table.get(ptype)
+                if name and (self._is_swift or not is_in_table):  # SWIFT ignores the table
                     self._add_dataset(group[name], column, counts[ptype])
                     self._names[ptype, column] = name
                     columns.add(column)
                     read.append(group[name])
             self.columns[ptype] = columns & self.columns.get(ptype, columns)
-        require_readable(read)
+        self.further_paths |= require_readable(read)
         self.counts.append(counts)
         return {name: count for name, count in listed.items() if name in file}
 
@@ -131,6 +157,46 @@ class Hdf5Files(ParticleFiles):
             self._cache_bytes = min(max(self._cache_bytes, size), _LARGEST_CACHE)
 
 
+def _require_same_header(ds: YTDataset, header: dict[str, Any]) -> None:
+    """Refuse a dataset whose file has been written anew since yt read its header."""
+    read = ds.parameters.get("header", ds.parameters)  # SWIFT's is kept apart
+    if not users_cosmology(ds) and any(
+        np.any(header[key] != read[key]) for key in {"Time", "Redshift"} & set(header) & set(read)
+    ):
+        raise UnreadableFile(
+            f"{ds.basename} has changed since yt opened it; open it again with tv.load_snapshot",
+            path=ds.parameter_filename,
+        )
+
+
+def column_units(path: str) -> dict[str, tuple[float, float, float]]:
+    """Return the units that the datasets state: a size in cgs, and its powers of a and of h.
+
+    The keys are "position", "velocity" and "mass", for those of them that state one.
+    """
+    found: dict[str, set[tuple[float, float, float]]] = defaultdict(set)
+    if not h5py.is_hdf5(path):
+        return {}
+    with open_hdf5(path) as file:
+        groups = [file.get(name, {}) for name in file if re.fullmatch(r"PartType\d+", name)]
+        for group, column in product(groups, ("position", "velocity", "mass")):
+            stated: Any = next(
+                (group[name].attrs for name in _DATASETS[column] if name in group), {}
+            )
+            for keys in (keys for keys in _UNIT_ATTRIBUTES if set(keys) <= set(stated)):
+                size, of_a, of_h = (float(np.ravel(stated[key])[0]) for key in keys)
+                if size:
+                    found[column].add((size, of_a, of_h))
+    for column, (first, *others) in found.items():
+        if not all(np.allclose(first, other, rtol=1e-5, atol=0) for other in others):
+            raise UnreadableFile(
+                f"the types of particles in {os.path.basename(path)} have different units of "
+                f"{column}; pass one of them to VelocityField.from_arrays",
+                path=path,
+            )
+    return {column: min(units) for column, units in found.items()}
+
+
 def open_hdf5(path: str, **options: Any) -> h5py.File:
     """Open a file for reading, or say that it is damaged."""
     try:
@@ -139,10 +205,10 @@ def open_hdf5(path: str, **options: Any) -> h5py.File:
         raise _damaged(path, error) from error
 
 
-def require_readable(datasets: list[h5py.Dataset]) -> None:
+def require_readable(datasets: list[h5py.Dataset]) -> set[str]:
     """Load the compressors that these datasets need, and check the parts of virtual ones.
 
-    HDF5 itself fills a missing part with zeros, without an error.
+    Returns the paths of those parts. HDF5 itself fills a part that it cannot open with zeros.
     """
     parts = defaultdict(set)
     for dataset in datasets:
@@ -154,14 +220,39 @@ def require_readable(datasets: list[h5py.Dataset]) -> None:
             if layout.get_virtual_vspace(index).get_select_npoints():
                 part = dataset.file.filename, layout.get_virtual_filename(index)
                 parts[part].add(layout.get_virtual_dsetname(index))
+    paths = {key: _find_part(*key) for key in parts}
+    if paths:
+        _allow_open_files(len(paths), datasets[0].file.filename)
     for (whole, part), names in parts.items():
-        with open_hdf5(_find_part(whole, part)) as file:
+        with open_hdf5(paths[whole, part]) as file:
             if absent := sorted(name for name in names if name not in file):
                 raise UnreadableFile(
                     f"{os.path.basename(whole)} is a virtual file, and its part {part} lacks "
                     f"{absent[0]}; copy that part again"
                 )
             require_readable([file[name] for name in names])
+    return set(paths.values())
+
+
+def _allow_open_files(count: int, whole: str) -> None:
+    """Raise the limit on open files for the parts of a virtual file, which HDF5 keeps open."""
+    if os.name != "posix":
+        return
+    import resource
+
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    needed = count + len(os.listdir("/dev/fd")) + 32
+    if soft == resource.RLIM_INFINITY or needed <= soft:
+        return
+    try:
+        resource.setrlimit(resource.RLIMIT_NOFILE, (needed, hard))
+    except (OSError, ValueError):
+        raise UnreadableFile(
+            f"{os.path.basename(whole)} is a virtual file of {count} parts, and this process may "
+            f"have only {soft} open files. Raise that limit with `ulimit -n {needed}`, or open "
+            "any one of the parts, from which all are read in turn",
+            path=whole,
+        ) from None
 
 
 def _find_part(whole: str, part: str) -> str:
@@ -224,6 +315,6 @@ def attributes(path: str, group: str) -> dict[str, Any]:
     """Return the attributes of an HDF5 group, if any. Arrays of one element become scalars."""
     if not h5py.is_hdf5(path):
         return {}
-    with h5py.File(path, "r") as file:
+    with open_hdf5(path) as file:
         values = dict(file[group].attrs) if group in file else {}
     return {key: np.ravel(v)[0] if np.size(v) == 1 else v for key, v in values.items()}

@@ -10,14 +10,15 @@ from yt.frontends.gadget_fof.data_structures import GadgetFOFHaloDataset, Gadget
 
 from ....._errors import UnreadableFile, option
 from ....aliases import YTDataset
+from ....compat.reading import users_cosmology
 from ....units.cosmology import KPC_CM, MPC_CM
 from ...convention import Convention, set_cosmology
 from ...files import all_files, file_template, require_counts
 from .conventions import (
     LENGTH_CURE,
     USUAL_UNITS,
+    TakesCosmology,
     cosmology,
-    has_length_unit,
     header_of,
     set_box,
     set_units,
@@ -44,11 +45,10 @@ class _CatalogueFile(GadgetFOFHDF5File):
         }
 
 
-class MendedCatalogue:
+class MendedCatalogue(TakesCosmology):
     """Opens a catalogue in one file or many, whose cosmology may be among its parameters."""
 
     _file_class = _CatalogueFile
-    cosmology_parameters: dict[str, float]  # the user's, under yt's names for them
 
     @cached_property
     def _halos_ds(self) -> Any:
@@ -60,7 +60,7 @@ class MendedCatalogue:
         """Set the box, cosmology and files from the header and the parameters together."""
         path = self.parameter_filename
         header = {**attributes(path, "Parameters"), **attributes(path, "Header")}
-        self.parameters = header | users_header(self.basename, header, self.cosmology_parameters)
+        self.parameters = header | users_header(self.basename, header, users_cosmology(self))
         self.dimensionality, self.refine_by = 3, 2
         self.domain_left_edge, self.domain_right_edge = (
             np.zeros(3),
@@ -115,7 +115,7 @@ def convention(ds: YTDataset, found: Convention) -> None:
     set_box(ds, header, found)
     if found.cosmology:
         found.field_units = {("Group", f"GroupVel_{i}"): "code_velocity/a" for i in range(3)}
-    if not has_length_unit(ds, header):
+    if found.sources["length"] == "assumed":
         found.doubts.append(
             f"{ds.basename} states no length unit, so Mpc/h is only yt's guess. Load it with "
             f"{LENGTH_CURE.format(cm=KPC_CM)} for kpc/h, or {MPC_CM:.7g} for Mpc/h."
