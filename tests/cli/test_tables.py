@@ -201,7 +201,10 @@ def test_what_may_be_a_row_or_a_coordinate_is_left_out_aloud(content, warning, t
 @pytest.mark.parametrize(
     ("header", "gap"),
     [
-        *(("name,x,y,z", gap) for gap in ("B,,,", "B,1,,3", "B,NaN,NA,#N/A", 'B,"",inf,?')),
+        *(
+            ("name,x,y,z", gap)
+            for gap in ("B,,,", "B,1,,3", "B,1,,", "B,NaN,NA,#N/A", 'B,"",inf,?')
+        ),
         ("name\tx\ty\tz", "B\t\t\t"),
         ("x;y;z", "1,5;;3"),
         ("x y z", "-- -- --"),

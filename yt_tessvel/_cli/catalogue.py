@@ -130,9 +130,8 @@ def _warn_of_missing(is_present: np.ndarray, path: Path, where: Callable[[int], 
     """Say which rows get no values."""
     missing = np.flatnonzero(~is_present)
     if 0 < len(missing) < len(is_present):
-        some = ", ".join(map(where, missing[:5])) + f" and {len(missing) - 5:,} more" * (
-            len(missing) > 5
-        )
+        more = f" and {len(missing) - 5:,} more" if len(missing) > 5 else ""
+        some = ", ".join(map(where, missing[:5])) + more
         warn(f"{path}, {some}: a coordinate or the radius is missing, so the fields are nan.")
 
 

@@ -42,6 +42,10 @@ class _Line(NamedTuple):
     marker: str = ""
     is_blank: bool = False  # it has only separators and dashes
 
+    @property
+    def whole(self) -> str:
+        return self.marker + self.text
+
 
 def read_text(
     path: Path, text: str, is_known: Callable[[Column], bool], report: Callable[[str], None]
@@ -52,7 +56,7 @@ def read_text(
     rows = [line for line in lines if not (line.marker or line.is_blank)]
     if not any(re.search(r"\d", line.text) for line in rows[-2:]):  # all may be named "#1", ...
         rows += [line for line in lines if line.marker and not line.text[:1].isspace()][-_SAMPLE:]
-    sample = [line.marker + line.text for line in rows[:: max(1, len(rows) // _SAMPLE)]]
+    sample = [line.whole for line in rows[:: max(1, len(rows) // _SAMPLE)]]
     scores = {
         separator: sum(
             is_number(cell) and " " not in cell.strip()
@@ -65,7 +69,8 @@ def read_text(
         raise ValueError(f"{path} holds no rows of numbers" if lines else f"{path} is empty")
     errors = []
     # Numbers in a title, or in names with spaces, favour white space a little.
-    for separator in (separator for separator in _SEPARATORS if scores[separator] > 0.6 * best):
+    likely = [separator for separator in _SEPARATORS if scores[separator] > 0.6 * best]
+    for separator in sorted(likely, key=lambda one: one == " " and scores[one] < best):
         try:
             table = _TextTable(path, lines, sample, separator, is_known)
         except ValueError as error:
@@ -95,10 +100,10 @@ class _TextTable(Table):
         first = self._first_row(lines)
         above = lines[:first]
         self.comments = [line.text for line in above if not line.is_blank]
-        titles = {line.text for line in above if not line.is_blank}  # which joined files repeat
-        self._rows = [line for line in lines[first:] if line.text not in titles]
-        self._rows = [line for line in self._rows if self._is_row(line)]
-        self._drop_footer()
+        titles = {line.whole for line in above if not line.is_blank}  # which joined files repeat
+        self._rows = [row for row in lines[first:] if row.whole not in titles and self._is_row(row)]
+        while len(self._rows) > 1 and self._is_footer(self._rows[-1]):
+            self._doubt(self._rows.pop(), "left out, as a remark, total or gap below the data")
         self.columns = self._read_header(above, self._check_rows(), is_known)
 
     def __len__(self) -> int:
@@ -129,9 +134,7 @@ class _TextTable(Table):
         options = {"delimiter": self._separator, "comment": None, "names": names}
         wanted, blanks = [names[place] for place in places], [("", "0"), ("--", "0")]
         for start in range(0, len(self), _BLOCK):
-            text = "".join(
-                f"{row.marker}{row.text}\n" for row in self._rows[start : start + _BLOCK]
-            )
+            text = "".join(f"{row.whole}\n" for row in self._rows[start : start + _BLOCK])
             text = text.replace("\t", " ") if self._separator == " " else text
             try:
                 with warnings.catch_warnings():
@@ -147,7 +150,7 @@ class _TextTable(Table):
 
     def _cells(self, line: _Line) -> list[str]:
         """Return a line's cells. A "#" begins a comment unless the row fits the table with it."""
-        text = line.marker + line.text
+        text = line.whole
         cells = _split(text, self._separator)
         if "#" in text and (
             len(cells) != self._width
@@ -164,15 +167,16 @@ class _TextTable(Table):
     def _share_of_numbers(self, line: _Line) -> float:
         return sum(map(is_number, self._values(line))) / len(self.numeric)
 
-    def _is_empty_row(self, line: _Line) -> bool:
-        """Return whether a line has all its cells, and perhaps a name, but none of its numbers."""
-        return len(self._cells(line)) == self._width and all(map(is_missing, self._values(line)))
+    def _fits(self, line: _Line) -> bool:
+        """Return whether a line has all the cells of a row, each number being there or missing."""
+        are_values = (is_number(cell) or is_missing(cell) for cell in self._values(line))
+        return len(self._cells(line)) == self._width and all(are_values)
 
     def _is_marked_row(self, line: _Line) -> bool:
-        """Return whether a comment has the cells of a row, and its mark may be part of a name."""
-        values = self._values(line._replace(marker="" if 0 in self.numeric else line.marker))
-        is_whole = len(self._cells(line)) == self._width and any(map(is_number, values))
-        return is_whole and all(is_number(cell) or is_missing(cell) for cell in values)
+        """Return whether a comment is a row without its mark, or with it as part of a name."""
+        row = line._replace(marker="") if 0 in self.numeric else line
+        has_width = len(self._cells(line)) == self._width
+        return has_width and self._fits(row) and self._share_of_numbers(row) > 0
 
     def _doubt(self, line: _Line, reason: str) -> None:
         self.doubts.setdefault(reason, []).append(line.number)
@@ -193,17 +197,15 @@ class _TextTable(Table):
         rows = [n for n, line in enumerate(lines) if not (line.marker or line.is_blank)]
         first = next((n for n in rows if self._share_of_numbers(lines[n]) == 1), len(lines))
         for n in reversed(range(first)):
-            line = lines[n]
+            line, text = lines[n], lines[n].text.strip()
+            is_count = text.isdecimal() and text == str(sum(row > n for row in rows))
             if line.marker or line.is_blank:
-                is_row = n + 1 == first and line.marker and self._is_marked_row(line)
-                first = n if is_row else first
-            elif self._share_of_numbers(line) < 0.5 or line.text.strip() == str(
-                sum(row > n for row in rows) if line.text.strip().isdecimal() else ""
-            ):
-                if first < len(lines):
-                    break  # a title, or the number of rows
-            else:
+                if line.marker and n + 1 == first and self._is_marked_row(line):
+                    first = n
+            elif self._share_of_numbers(line) >= 0.5 and not is_count:
                 first = n
+            elif first < len(lines):
+                break
         if first == len(lines):
             raise ValueError(f"{self.path} holds no rows of numbers")
         return first
@@ -211,7 +213,7 @@ class _TextTable(Table):
     def _is_row(self, line: _Line) -> bool:
         """Return whether a line among the data is a row, and not a comment or a gap."""
         if not line.marker:
-            return not line.is_blank or self._is_empty_row(line)
+            return not line.is_blank or self._fits(line)
         if not self._is_marked_row(line):
             return False
         is_named = 0 not in self.numeric and not line.text.startswith(" ")
@@ -219,28 +221,18 @@ class _TextTable(Table):
         self._doubt(line, f"{taken} a comment")
         return is_named
 
-    def _drop_footer(self) -> None:
-        """Leave out the remarks, totals and empty lines of a spreadsheet that end the rows."""
-        while len(self._rows) > 1:
-            line, cells = self._rows[-1], self._cells(self._rows[-1])
-            if _SUMMARY.match(line.text[:200]):
-                is_footer = self._share_of_numbers(line) < 1 or self._sums_up(line)
-            elif line.is_blank:
-                is_footer = "-" not in line.text
-            else:
-                is_labelled = 0 in self.numeric and not (
-                    is_number(cells[0]) or is_missing(cells[0])
-                )
-                is_odd = len(cells) != self._width
-                if self._separator == " ":
-                    is_text = not (self._share_of_numbers(line) or self._is_empty_row(line))
-                    is_footer = is_text or (is_odd and is_labelled)
-                else:
-                    is_footer = is_odd and not self._share_of_numbers(line)
-                    is_footer |= is_labelled and not "".join(cells[1:]).strip()
-            if not is_footer:
-                return
-            self._doubt(self._rows.pop(), "left out, as a remark, total or gap below the data")
+    def _is_footer(self, line: _Line) -> bool:
+        """Return whether the last line is a remark, a total or an empty line of a spreadsheet."""
+        if _SUMMARY.match(line.text[:200]):
+            return self._share_of_numbers(line) < 1 or self._sums_up(line)
+        if line.is_blank or self._fits(line):
+            return line.is_blank and "-" not in line.text
+        first, *others = self._cells(line)
+        is_odd, is_text = 1 + len(others) != self._width, not self._share_of_numbers(line)
+        is_labelled = 0 in self.numeric and not is_number(first)
+        if self._separator == " ":
+            return is_text or (is_odd and is_labelled)
+        return is_text and (is_odd or (is_labelled and not "".join(others).strip()))
 
     def _sums_up(self, line: _Line) -> bool:
         """Return whether most numbers of a line are the sums or the means of those above it."""
@@ -250,10 +242,10 @@ class _TextTable(Table):
             for place, cell in enumerate(self._values(row)):
                 numbers[place] = min(readings(cell).values(), default=np.nan)
         sums, counts = np.nansum(values[:-1], axis=0), np.isfinite(values[:-1]).sum(axis=0)
-        is_sum = np.isclose(values[-1], [sums, sums / np.maximum(counts, 1)], rtol=0.01)
-        if is_sum.mean(axis=1).max() <= 0.5:
+        matches = np.isclose(values[-1], [sums, sums / np.maximum(counts, 1)], rtol=0.01)
+        if not (is_sum := bool(matches.mean(axis=1).max() > 0.5)):
             self._doubt(line, "read as a row, since it is no sum or mean of the others")
-        return bool(is_sum.mean(axis=1).max() > 0.5)
+        return is_sum
 
     def _check_rows(self) -> int:
         """Refuse rows whose cells may be shifted, and return how many columns hold anything."""
@@ -298,7 +290,7 @@ class _TextTable(Table):
     def _read_header(
         self, above: list[_Line], filled: int, is_known: Callable[[Column], bool]
     ) -> list[Column]:
-        """Return the columns, and add to the rows any below the header that have no numbers.
+        """Return the columns, and add to the rows any below the header that have few numbers.
 
         The header is the line with the most known names, else the last that fits and is no comment.
         """
@@ -314,20 +306,18 @@ class _TextTable(Table):
         if not found:
             self._drop_numbered_titles()
             for line in above:
-                if not line.marker and self._is_empty_row(line):
+                if not line.marker and self._fits(line):
                     self._doubt(line, "left out, as a title or gap above the data")
             return [Column()] * filled
         _, header, columns = max(found, key=lambda entry: (entry[0], entry[1].number))
         empty = []
         for line in (line for line in above if line.number > header.number):
-            values = self._values(line)
-            if not line.marker and self._is_empty_row(line) and "-" in map(plain, values):
+            values, fits = self._values(line), not line.marker and self._fits(line)
+            is_rule = self._separator == "|" or len(line.text) == len(header.text)
+            if fits and "-" in map(plain, values):
                 self._doubt(line, "left out as a row of units; write nan for a missing value")
-            elif line.is_blank:
-                is_rule = self._separator == "|" or len(line.text) == len(header.text)
-                empty += [line] * (self._is_empty_row(line) and not (is_rule and "-" in line.text))
-            elif not line.marker and self._is_empty_row(line):
-                empty.append(line)
+            elif fits or line.is_blank:
+                empty += [line] * (fits and not (line.is_blank and is_rule and "-" in line.text))
             elif line.marker or (any(map(str.strip, values)) and not any(map(is_number, values))):
                 columns = _with_units(columns, line, next(self._titles(line, filled), []))
             elif line.text.strip() != str(len(self)):
