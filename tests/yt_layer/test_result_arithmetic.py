@@ -106,3 +106,8 @@ def test_every_kind_of_result_takes_the_conversions_of_the_docs(box_flow, box_gr
         assert float(converted.mean()) == pytest.approx(converted.d.mean())
     spectra = box_flow.power_spectra(8)
     assert_allclose((spectra.k * spectra.theta_theta).d, spectra.k.d * spectra.theta_theta.d)
+
+
+def test_one_value_has_the_methods_of_many(open_flow):
+    one = open_flow.at([5, 5, 5], 0)["velocity_x_gradient_x"].to_value("km/s/Mpc")
+    assert isinstance(one, float) and one.item() == pytest.approx(30 * 0.7 * 2)

@@ -37,6 +37,10 @@ class ResultArray(unyt_array):
 class ResultQuantity(ResultArray, unyt_quantity):
     """One number of a `ResultArray`."""
 
+    def to_value(self, *arguments: Any, **options: Any) -> np.float64:
+        """Return the number as numpy's float, so that code for many points works for one too."""
+        return np.float64(super().to_value(*arguments, **options))
+
 
 def with_unit(numbers: ArrayLike, unit: str | Unit, registry: UnitRegistry) -> unyt_array:
     """Return the numbers, not copied, as a `ResultArray`, or one number as a `ResultQuantity`."""
