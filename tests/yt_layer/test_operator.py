@@ -1,6 +1,7 @@
 """Grids and points: every field's value, unit and shape."""
 
 import gc
+import pickle
 
 import linear_flow as linear
 import numpy as np
@@ -111,7 +112,9 @@ def test_a_grid_outlives_its_flow_and_says_how_it_was_made(box_file):
     del flow
     gc.collect()
     assert isinstance(grid, YTCoveringGrid) and grid["tessvel", "theta"].shape == (2, 3, 4)
-    assert grid.ds.parameters["tessvel"] == {
+    made = dict(grid.ds.parameters["tessvel"])
+    assert made.pop("conventions")["length"] == {"value": "1 kpccm/h", "source": "file"}
+    assert made == {
         "version": tv.__version__,
         "source": "box.hdf5",
         "particle_type": "PartType1",
@@ -194,7 +197,25 @@ def test_spectra_of_a_plane_wave_have_their_units():
 def test_only_takes_the_name_of_a_vector_or_a_tensor(box_flow, box_grid, tmp_path):
     path = box_flow.save_grid(tmp_path / "out.h5", (5, "Mpccm/h"), 8, only=["vorticity"])
     grid = tv.load(path)
-    names = {name for kind, name in grid.ds.derived_field_list if kind == "tessvel"}
-    assert names == {"vorticity_x", "vorticity_y", "vorticity_z"}
+    assert set(grid.ds.values.fields) == {"vorticity_x", "vorticity_y", "vorticity_z"}
     key = "tessvel", "vorticity_y"
     np.testing.assert_allclose(grid[key].d, box_grid[key].d, rtol=1e-9)
+
+
+def test_a_flow_and_its_results_say_where_each_convention_came_from(box_file):
+    flow = tv.VelocityField(box_file, hubble=(120, "km/s/Mpc"), workers=1)
+    lines = {line.split()[0]: line for line in str(flow).splitlines()[1:]}
+    assert "1 kpccm/h (stated by the file)" in lines["length"]
+    assert "0.7071 km/s, peculiar" in lines["velocity"]
+    assert "120 km/s/Mpc (given by the user)" in lines["hubble"]
+    recorded = flow.at([0, 0, 0], (5, "Mpccm/h")).provenance["conventions"]
+    assert recorded["hubble"] == {"value": "H(z) = 120 km/s/Mpc", "source": "user"}
+
+
+def test_a_flow_that_has_worked_is_pickled_with_its_options(box_file, open_flow):
+    options = {"thin": (8, "Mpccm/h"), "redshift_space": "z", "workers": 1}
+    for flow, radius in ((tv.VelocityField(box_file, **options), 9), (open_flow, 1)):
+        where = ([5, 5, 5], "Mpccm/h"), (radius, "Mpccm/h")
+        expected, found = flow.at(*where), pickle.loads(pickle.dumps(flow)).at(*where)
+        assert np.isfinite(found["theta"]) and found["theta"] == expected["theta"]
+        assert found.provenance == expected.provenance

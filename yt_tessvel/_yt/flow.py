@@ -57,6 +57,7 @@ from .snapshot.loading import true_length
 from .snapshot.observed import ObservedSnapshot
 from .snapshot.physics import check_points
 from .snapshot.pieces import Piece, PieceSnapshot
+from .snapshot.snapshot import SOURCES
 from .units import arguments
 from .units.quantities import use_true_lengths
 
@@ -72,6 +73,7 @@ class VelocityField:
 
     The particles are read and tessellated at first use, and kept for later calls. A length is
     a ``(value, "unit")`` pair or a quantity; ``code_length`` means the file's coordinates.
+    ``print(flow)`` shows each unit and convention, and where it came from. A flow can be pickled.
 
     Parameters
     ----------
@@ -258,6 +260,19 @@ class VelocityField:
 
     def __repr__(self) -> str:
         return f"<VelocityField of {self._snapshot.name} ({self._snapshot.selection})>"
+
+    def __str__(self) -> str:
+        """Return each unit and convention that the flow works with, and where it came from."""
+        rows = self._snapshot.conventions().items()
+        lines = (f"  {name:<10} {row['value']} ({SOURCES[row['source']]})" for name, row in rows)
+        return "\n".join([repr(self), *lines])
+
+    def __getstate__(self) -> tuple[Any, ...]:
+        """Pickle the snapshot and the options. The copy reads and tessellates for itself."""
+        return self._snapshot, self._workers, self._memory_limit
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        self._start(*state)
 
     def covering_grid(
         self,

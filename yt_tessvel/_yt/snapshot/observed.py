@@ -9,7 +9,7 @@ from ..._errors import option
 from ..._estimators.box import Box
 from ..._estimators.particles.source import VELOCITY_ERRORS, Chunk, Tally
 from ..._version import __version__
-from ..aliases import FieldNames, Length, Positions
+from ..aliases import FieldNames, Length, Positions, YTDataset
 from ..units import arguments
 from ..units.cosmology import HUBBLE_100
 from ..units.frame import AXES
@@ -34,7 +34,7 @@ class ObservedSnapshot(Snapshot):
         initial: Snapshot | None = None,
     ) -> None:
         self._stored = snapshot
-        self.frame, self.ds, self.name = snapshot.frame, snapshot.ds, snapshot.name
+        self.frame, self.name, self.sources = snapshot.frame, snapshot.name, snapshot.sources
         self.particle_type, self.selection = snapshot.particle_type, snapshot.selection
         self.has_ids, self.has_masses = snapshot.has_ids, snapshot.has_masses
         self.redshift_space = _line_of_sight(snapshot, redshift_space)
@@ -51,6 +51,10 @@ class ObservedSnapshot(Snapshot):
             _check_initial(snapshot, initial)
             self.initial = laid = ObservedSnapshot(initial)
             laid._target = snapshot.frame.box
+
+    @property
+    def ds(self) -> YTDataset:
+        return self._stored.ds
 
     @property
     def is_gas(self) -> bool:
@@ -76,6 +80,7 @@ class ObservedSnapshot(Snapshot):
             "redshift_space": self.redshift_space,
             "velocity_errors": self.has_velocity_errors,
             "initial": self.initial and self.initial.name,
+            "conventions": self.conventions(),
         }
 
     def tally(self, chunk: Chunk) -> Tally:
