@@ -38,7 +38,7 @@ def particles(x, v, z=0, box=SIDE, *, assumed=True, **more):
         (x, "Mpccm/h"), (v, "km/s"), box, redshift=z, hubble_constant=H, omega_matter=1, **more
     )
     if assumed:
-        snapshot.sources = {"length": "file", "velocity": "assumed"}
+        snapshot.sources = {**snapshot.sources, "velocity": "assumed"}
     return snapshot
 
 

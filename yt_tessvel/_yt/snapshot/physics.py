@@ -46,8 +46,9 @@ def tally(snapshot: Snapshot, chunk: Chunk) -> Tally:
         # With this many particles, the shot noise has a few per cent of the waves' power.
         growth = _growth(model)
         enough = 4e4 * max(_side_in_mpc_h(frame, model) / 200, 1) ** 3 / growth**2
-        if (wanted := math.ceil(size * enough / (count or size))) < size / 2:
-            rows = np.sort(random.integers(size, size=wanted))
+        wanted = size * enough / count if count else min(enough, max(size / 8, 2**14))
+        if wanted < size / 2:
+            rows = np.sort(random.integers(size, size=math.ceil(wanted)))
             chunk = {name: chunk[name].take(rows, 0) for name in ("position", "velocity", "mass")}
         # Early on, most particles are needed but few waves, since each follows linear theory.
         modes = _MODES[:14] if growth < 0.2 else _MODES
@@ -100,12 +101,12 @@ def _check_speeds(
 ) -> None:
     """Object to velocities of the wrong size, as `check_velocities` describes."""
     frame, name, (positions, velocities) = snapshot.frame, snapshot.name, np.hsplit(sample, 2)
-    assumed = "assumed" in map(getattr(snapshot, "sources", {}).get, ("length", "velocity"))
+    assumed = "assumed" in (snapshot.sources["length"], snapshot.sources["velocity"])
     cure = "Give the true ones as velocity_unit= and length_unit="
     if snapshot.ds is not None:
         cure = (
-            'To set a unit, load the file with units_override={"velocity_unit": (value, "km/s")} '
-            'or {"length_unit": (value, "Mpccm/h")}'
+            'To set a unit, give tv.load_snapshot units_override={"velocity_unit": (value, "km/s")}'
+            ' or {"length_unit": (value, "Mpccm/h")}'
         )
     velocities = (velocities - np.median(velocities, axis=0)) * (frame.velocity_cm_s / 1e5)
     side, unit = _side_in_mpc_h(frame, model), frame.velocity_cm_s / 1e5
@@ -358,9 +359,9 @@ def _mendings(haloes: np.ndarray, frame: Frame) -> Iterator[tuple[str, np.ndarra
             scaled, change = prefix * factor, " and ".join(filter(None, (words, more)))
             if change:
                 yield change, haloes * scaled
+            if change and np.any(frame.left):
+                yield change, (haloes - frame.left) * scaled + frame.left
             shifted = " and ".join(filter(None, (change, "shifted by half the box")))
             yield shifted, haloes * scaled - half
             if not all(frame.periodic):
                 yield shifted, haloes * scaled + half
-            if change and np.any(frame.left):
-                yield change, (haloes - frame.left) * scaled + frame.left
