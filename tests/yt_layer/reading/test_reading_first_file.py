@@ -30,7 +30,7 @@ WRITERS = {
 }
 REAL_FILES = {
     "EnzoDataset": "enzo/DD0010/moving7_0010",
-    "RockstarDataset": "rockstar/rev1_14.0.bin",
+    "ParticleDataset": "rockstar/rev1_14.0.bin",
 }
 # Each file gets a fork of a process that has only imported the package, which saves the imports.
 SCRIPT = """

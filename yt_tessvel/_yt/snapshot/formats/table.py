@@ -20,7 +20,7 @@ from ...aliases import YTDataset
 from ...compat.reading import accepts, art_io_with_velocities
 from ..convention import Convention, Format, Mark, code_units, settle
 from ..files import ParticleFiles
-from . import catalogue, generic, halo_finders, mesh_codes, pkdgrav, tipsy
+from . import ahf, catalogue, generic, mesh_codes, pkdgrav, rockstar, tipsy
 from .gadget import conventions, subfind, swift
 from .gadget.binary import GadgetBinaryFiles
 from .gadget.datasets import MendedBinary, MendedHdf5
@@ -122,8 +122,8 @@ FORMATS = {
         is_catalogue=True,
     ),
     "OWLSSubfindDataset": Format(generic.unchecked, ("FOF",), is_catalogue=True),
-    "RockstarDataset": Format(halo_finders.rockstar, ("halos",), is_catalogue=True),
-    "AHFHalosDataset": Format(halo_finders.ahf, ("halos",), is_catalogue=True),
+    "RockstarDataset": Format(rockstar.convention, ("halos",), is_catalogue=True),
+    "AHFHalosDataset": Format(ahf.convention, ("halos",), is_catalogue=True),
     "AdaptaHOPDataset": Format(generic.unchecked, ("halos",), is_catalogue=True),
     "YTHaloCatalogDataset": Format(generic.saved_by_yt, ("halos",), is_catalogue=True),
     "SavedDataset": Format(generic.saved_by_yt),
@@ -141,7 +141,7 @@ GADGET_LIKE = {
     ),
 }
 #: Our own readers of halo catalogues, which are tried before yt's classes.
-CATALOGUES = (swift.read_groups,)
+CATALOGUES = (swift.read_groups, rockstar.read, ahf.read)
 
 _USUAL_NAMES = r"(snap|snapshot|groups|fof_tab|fof_subhalo_tab|eagle_subfind_tab)_\d"
 
