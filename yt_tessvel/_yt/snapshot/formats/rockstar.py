@@ -210,7 +210,8 @@ def _layouts(revision: int, additions: int) -> list[np.dtype]:
     """Return the layouts that a halo may have. yt knows all but Rockstar's own revision 2."""
     if revision != 2:
         return [halo_dts[revision]] if revision in halo_dts else []
-    fields = {**(halo_dts[1].fields or {}), "halfmass_radius": (np.dtype("f4"), 196)}  # once a gap
+    fields: dict[str, Any] = dict(halo_dts[1].fields or {})
+    fields["halfmass_radius"] = "f4", 196  # in what was a gap
     # MPI-Rockstar can append the χ² of a profile, intermediate axes and inertia tensors.
     appended = sum(size for bit, size in ((1, 4), (2, 24), (4, 48)) if additions & bit)
     formats, offsets = zip(*fields.values(), strict=True)
