@@ -307,3 +307,10 @@ def test_units_override_states_units_as_it_does_for_other_formats(write, log):
     assert_units(snapshot.frame, AT_Z1[0], 3e5, AT_Z1[2])
     assert ds.velocity_unit.to_value("km/s") == pytest.approx(3) and read(snapshot)
     assert snapshot.sources["velocity"] == "user" and not log.warnings()
+
+
+def test_the_public_arepo_opens_as_arepo_and_takes_the_users_units(snapshots):
+    path = snapshots / "codes/arepo/snap_000.hdf5"
+    ds = load_snapshot(path, unit_base={"UnitLength_in_cm": MPC})
+    assert ds.dataset_type == "arepo_hdf5" and yt.load(path).dataset_type == "gadget_hdf5"
+    assert ds.length_unit.to_value("Mpccm/h") == pytest.approx(1)

@@ -9,6 +9,7 @@ from typing import Any
 
 import h5py
 import yt.frontends
+from yt.frontends.arepo.data_structures import ArepoHDF5Dataset
 from yt.frontends.gadget.data_structures import GadgetHDF5Dataset
 from yt.frontends.gadget_fof.data_structures import GadgetFOFDataset
 from yt.frontends.swift.data_structures import SwiftDataset
@@ -205,7 +206,7 @@ def dataset_class(path: str, hint: str | None, arguments: dict[str, Any]) -> typ
     for entry in entry_points(group="yt.frontends"):
         entry.load()
     family = _hdf5_family(path)
-    if family and family in (TessvelSwiftDataset, GadgetFOFDataset):
+    if family and family is not GadgetHDF5Dataset and not (hint and family is ArepoHDF5Dataset):
         return family
     classes = [cls for cls in output_type_registry.values() if accepts(cls, path, arguments)]
     if family:  # initial conditions may name SWIFT as their code
@@ -245,7 +246,9 @@ def _hdf5_family(path: str) -> type | None:
             return GadgetFOFDataset
         if not {"NumPart_Total", "NumPart_ThisFile"} & set(header) or "FOF" in file:
             return None
-        return TessvelSwiftDataset if "Policy" in file else GadgetHDF5Dataset
+        if "Policy" in file:
+            return TessvelSwiftDataset
+    return ArepoHDF5Dataset if conventions.is_from_arepo(path) else GadgetHDF5Dataset
 
 
 def _why_unknown(path: str) -> str | None:

@@ -240,6 +240,12 @@ def _spelled_out(name: str, given: Any, found: Convention, scaling: float, state
     return value
 
 
+def is_from_arepo(path: str) -> bool:
+    """Return whether AREPO wrote a file. Its public version has no option that says so."""
+    names = {*attributes(path, "Config"), *attributes(path, "Parameters")}
+    return bool(names & {"VORONOI", "AMR", "LimitUBelowThisDensity"})
+
+
 def set_box(ds: YTDataset, header: dict[str, Any], found: Convention) -> None:
     """Set the box: `BoxSize`, stretched or opened by the options that the code was built with."""
     config = attributes(ds.parameter_filename, "Config")
@@ -253,7 +259,7 @@ def set_box(ds: YTDataset, header: dict[str, Any], found: Convention) -> None:
     if not (sides > 0).all():
         found.box = None
         return
-    is_arepo = "VORONOI" in config or "AMR" in config
+    is_arepo = is_from_arepo(ds.parameter_filename)
     is_gadget4 = bool(config) and "Hubble" in header and not is_arepo
     periodic = np.full(3, "PERIODIC" in config or not is_gadget4)
     for axis, letter in enumerate("XYZ"):

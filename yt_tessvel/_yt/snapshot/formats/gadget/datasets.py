@@ -152,6 +152,10 @@ class MendedBinary(TakesCosmology):
 class MendedHdf5(MendedBinary):
     """Opens an HDF5 file, whose header may be as bare as that of SWIFT's initial conditions."""
 
+    def _get_uvals(self: YTDataset) -> dict[str, Any] | None:
+        """Keep yt's class for AREPO from writing the file's units over the user's `unit_base`."""
+        return None if self.dataset_type == "arepo_hdf5" else super()._get_uvals()  # type: ignore[misc]
+
     def _reader_class(self: YTDataset) -> type:
         has_volumes = self.dataset_type == "arepo_hdf5" and self._has_densities
         return _ArepoIO if has_volumes else _Hdf5IO
