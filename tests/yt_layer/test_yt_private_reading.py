@@ -42,7 +42,7 @@ OUR_OWN = {
         (subfind.MendedCatalogue, GadgetFOFDataset),
         (TessvelSwiftDataset, SwiftDataset),
         (tipsy.MendedTipsy, TipsyDataset),
-        (tipsy._TipsyIO, IOHandlerTipsyBinary),
+        (private._SmoothingInMemory, IOHandlerTipsyBinary),
     ],
 )
 def test_what_we_override_exists_and_takes_the_same_arguments(ours, theirs):

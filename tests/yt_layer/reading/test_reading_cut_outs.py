@@ -135,3 +135,10 @@ def test_a_zoom_stays_periodic(write):
 def test_an_empty_slab_without_a_cosmology_is_a_void_with_a_warning(tmp_path, log):
     path = files.gizmo(tmp_path / "s.hdf5", {1: (WHOLE_BOXES["an empty slab"], V)}, comoving=False)
     assert open_snapshot(path).frame.periodic == PERIODIC and log.warnings("periodic=False")
+
+
+def test_a_cut_out_cannot_confirm_an_assumed_unit(tmp_path, log):
+    open_snapshot(files.gadget_hdf5(tmp_path / "whole.hdf5", {1: (X, V)}, LCDM, mass=1e-9 * MASS))
+    assert not log.warnings()
+    open_snapshot(files.gadget_hdf5(tmp_path / "halo.hdf5", {1: (halo(0.3), V)}, LCDM, mass=1e-20))
+    assert log.warnings("cannot confirm the assumed 1 kpccm/h")

@@ -32,14 +32,15 @@ def gas_in_two_files(folder):
     return path
 
 
-def test_yts_index_and_smoothing_lengths_stay_in_memory(tmp_path):
+@pytest.mark.parametrize("load", [yt.load, load_snapshot])
+def test_yts_index_and_smoothing_lengths_stay_in_memory(tmp_path, load):
     path = gas_in_two_files(tmp_path)
     before = sorted(tmp_path.iterdir())
-    ds = load_snapshot(path)
+    ds = load(path)
     open_snapshot(ds).field_unit("particle_velocity_x")
     ours = ds.r["PartType0", "smoothing_length"].d
     assert ds.dataset_type == "gadget_hdf5" and sorted(tmp_path.iterdir()) == before
-    plain = yt.load(path)
+    plain = yt.load(path.with_name("s.0.hdf5"))
     np.testing.assert_allclose(ours, plain.r["PartType0", "smoothing_length"].d)
 
 

@@ -206,3 +206,12 @@ for hard in (resource.getrlimit(resource.RLIMIT_NOFILE)[1], 48):
     output = subprocess.check_output([sys.executable, "-c", job, path], text=True)
     total, error = output.splitlines()
     assert float(total) == V.sum() and "ulimit -n" in error
+
+
+def test_a_dataset_that_was_rewritten_in_another_unit_says_so(tmp_path):
+    path = files.swift(tmp_path / "s.hdf5", X, V, SWIFT_LCDM)
+    size = "Conversion factor to CGS (not including cosmological corrections)"
+    with h5py.File(path, "a") as file:
+        stated = {size: [100.0], "a-scale exponent": [1.0], "h-scale exponent": [0.0]}
+        file["PartType1/Velocities"].attrs.update(stated)
+    assert_units(open_snapshot(path).frame, 0.5 * MPC, 50, H_Z1)

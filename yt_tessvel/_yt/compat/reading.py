@@ -12,10 +12,12 @@ from typing import Any
 import numpy as np
 from yt.data_objects.particle_filters import dfi
 from yt.data_objects.static_output import Dataset
+from yt.frontends.arepo.io import IOHandlerArepoHDF5
 from yt.frontends.stream.data_structures import StreamParticlesDataset
 from yt.geometry.geometry_handler import YTDataChunk
 from yt.geometry.grid_geometry_handler import GridIndex
 from yt.geometry.selection_routines import RegionSelector
+from yt.utilities.io_handler import io_registry
 
 from ..aliases import FieldKey, YTContainer, YTDataset
 
@@ -235,8 +237,13 @@ def stored_paths(ds: YTDataset) -> set[str]:
 
 
 @contextmanager
-def index_unsaved(ds: YTDataset) -> Iterator[None]:
-    """Keep yt from saving a new index beside a dataset, unless the user has named a file for it."""
+def nothing_saved(ds: YTDataset) -> Iterator[None]:
+    """Keep yt from saving anything beside a dataset while it builds the index.
+
+    An index that is already there, or whose file the user has named, is left to yt.
+    """
+    if ds.dataset_type in ("gadget_hdf5", "tipsy") and "_index_class" not in vars(ds):
+        use_reader(ds, io_registry[ds.dataset_type])
     is_new = not os.path.exists(f"{ds.parameter_filename}.ewah")
     if not (is_new and getattr(ds, "index_filename", "") is None):
         yield
@@ -248,33 +255,56 @@ def index_unsaved(ds: YTDataset) -> Iterator[None]:
         ds.index_filename = None
 
 
-@cache
-def index_with_reader(index_class: type, reader: type) -> type:
-    """Return a subclass of one of yt's indexes that reads with our subclass of yt's reader."""
+def use_reader(ds: YTDataset, reader: type) -> None:
+    """Make the index that a dataset of SPH particles is yet to build read with this class.
 
-    def setup(index: Any) -> None:
-        index.io = reader(index.dataset)
-
-    return type(index_class)(index_class.__name__, (index_class,), {"_setup_data_io": setup})
-
-
-def smoothing_lengths(index: Any) -> dict[int, np.ndarray]:
-    """Return the gas's smoothing lengths for each of yt's chunks, as yt would compute them.
-
-    yt itself would save them, and its tree, in files beside the snapshot.
+    Any smoothing lengths that yt has to compute stay in memory.
     """
-    from yt.frontends.gadget.io import generate_smoothing_length
+    computes = ds.dataset_type == "tipsy" or (
+        ds.gen_hsmls and not issubclass(reader, IOHandlerArepoHDF5)
+    )
+    ds._index_class = _index_class(type(ds)._index_class, reader, computes)
 
-    gas = index.ds._sph_ptypes[0]
-    positions = {
-        piece.file_id: block
-        for piece in index.data_files
-        for _, block in index.io._yield_coordinates(piece, needed_ptype=gas)
-    }
-    if not positions:
-        return {}
-    index._generate_kdtree(None)
-    tree, points = index.kdtree, np.concatenate(list(positions.values()), dtype=np.float64)
-    lengths = generate_smoothing_length(points[tree.idx], tree, index.ds._num_neighbors)
-    ends = np.cumsum([len(block) for block in positions.values()])
-    return dict(zip(positions, np.split(lengths[np.argsort(tree.idx)], ends), strict=False))
+
+@cache
+def _index_class(index_class: Any, reader: Any, computes_smoothing: bool) -> type:
+    """Return a subclass of one of yt's indexes that reads with this class."""
+    if computes_smoothing:  # under a name of its own, since yt lists every reader by its name
+        names = {"_dataset_type": f"{reader._dataset_type}_smoothing_in_memory"}
+        reader = type(reader.__name__, (_SmoothingInMemory, reader), names)
+
+    class Index(index_class):
+        def _setup_data_io(self) -> None:
+            self.io = reader(self.dataset)
+
+        def _initialize_index(self) -> None:
+            if self.regions is None:  # yt would index a Gadget binary file twice
+                super()._initialize_index()
+
+    return Index
+
+
+class _SmoothingInMemory:
+    """Computes the gas's smoothing lengths as yt does, but saves neither them nor their tree."""
+
+    def _generate_smoothing_length(self: Any, index: Any) -> None:
+        from yt.frontends.gadget.io import generate_smoothing_length
+
+        positions = {
+            piece.file_id: block
+            for piece in index.data_files
+            for _, block in self._yield_coordinates(piece, needed_ptype=self.ds._sph_ptypes[0])
+        }
+        if not positions:
+            return
+        index._generate_kdtree(None)
+        tree, points = index.kdtree, np.concatenate(list(positions.values()), dtype=np.float64)
+        lengths = generate_smoothing_length(points[tree.idx], tree, self.ds._num_neighbors)
+        ends = np.cumsum([len(block) for block in positions.values()])
+        blocks = np.split(lengths[np.argsort(tree.idx)], ends)
+        self._smoothing = dict(zip(positions, blocks, strict=False))
+
+    def _get_smoothing_length(self: Any, data_file: Any, *dtype_and_shape: Any) -> np.ndarray:
+        return self._smoothing[data_file.file_id]
+
+    _read_smoothing_length = _get_smoothing_length  # as the reader of Tipsy calls it

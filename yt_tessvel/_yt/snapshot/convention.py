@@ -283,14 +283,14 @@ def check_length_prefix(
     warn_once(ds, f"The {text}.")
 
 
-def check_length_factors(ds: YTDataset, found: Convention, ratio: float) -> None:
-    """Refuse a whole box whose mass over Ω_m ρ_crit V is just what a wrong power of h or a gives.
+def wrong_length_factor(name: str, found: Convention, ratio: float) -> str | None:
+    """Return the cause and cure if a box's mass over Ω_m ρ_crit V shows a wrong power of h or a.
 
     A sample of the particles can be light by any factor, so a light box counts only if the unit of
     length was assumed.
     """
     if not found.cosmology or found.sources["length"] == "user":
-        return
+        return None
     h, a = found.cosmology.hubble_constant, found.cosmology.scale_factor
     for expected, stretch, cause in (
         (h**-2, 1 / h, "have Gadget's factors of h, which SWIFT drops with cleanup_h_factors"),
@@ -301,11 +301,10 @@ def check_length_factors(ds: YTDataset, found: Convention, ratio: float) -> None
         counts = expected > 1.2 or (expected < 0.8 and found.sources["length"] == "assumed")
         if counts and not differs(ratio, expected, 0.01 if expected > 1 else 0.003):
             length = found.units.length * stretch / (MPC_CM * a / h)
-            raise UnreadableFile(
-                f"the mass in {ds.basename} is {ratio:.3g} times Omega_m rho_crit V, so its "
+            return (
+                f"the mass in {name} is {ratio:.3g} times Omega_m rho_crit V, so its "
                 f"lengths seem to {cause}. State its units in full: "
                 f'unit_base={{"length": ({length:.7g}, "Mpccm/h"), "mass": ..., "velocity": ...}}, '
-                f'where Gadget\'s velocity unit would be ({math.sqrt(a):.7g}, "km/s")',
-                path=ds.parameter_filename,
-                needs_arguments=True,
+                f'where Gadget\'s velocity unit would be ({math.sqrt(a):.7g}, "km/s")'
             )
+    return None

@@ -19,6 +19,7 @@ from ..._estimators.particles.source import Chunk, Tally
 from ..aliases import PathName, QuantityLike, YTContainer, YTDataset
 from ..compat.reading import is_forced_periodic, stored_paths
 from ..log import info, warn_once
+from ..units.cosmology import MPC_CM
 from ..units.frame import Frame
 from ..units.names import DatasetLengths, in_cgs
 from . import boundaries, particle_types
@@ -26,11 +27,11 @@ from .arrays import held_in_memory
 from .convention import (
     Convention,
     Units,
-    check_length_factors,
     check_length_prefix,
     code_units,
     report_units,
     settle,
+    wrong_length_factor,
 )
 from .files import ReadPiece, Stamps, build_index, file_stamps, require_unchanged
 from .formats.table import files_of, format_of
@@ -162,6 +163,15 @@ class DatasetSnapshot(Snapshot):
             units_known=found.units_known,
             yt_lengths=DatasetLengths.of(ds.unit_registry),
         )
+        is_untested = not self.has_masses or self.sources["box"] == "assumed"
+        is_guessed = filling and found.units_known and self.sources["length"] == "assumed"
+        if found.cosmology and is_guessed and is_untested:
+            warn_once(
+                ds,
+                f"{self.name} states no unit of length, and its mass cannot confirm the assumed "
+                f"{self.frame.describe(1.0)}. If it is Mpccm/h, load it with "
+                f"{found.length_cure.format(unit='Mpccm/h', cm=MPC_CM)}.",
+            )
         if found.doubt_if_periodic and any(self.frame.periodic):
             warn_once(ds, found.doubt_if_periodic)
 
@@ -408,5 +418,11 @@ class DatasetSnapshot(Snapshot):
         heavy_types = self._format.zoom_types + self._format.default_types
         is_subset = not is_whole or any(name in heavy_types for name in missing)
         check_length_prefix(self.ds, found, self.frame, ratio, may_be_light=is_subset)
-        if is_whole and files and (others := files.mass(left_out, roughly=True)) is not None:
-            check_length_factors(self.ds, found, ratio * (1 + others / tally.mass))
+        if not (is_whole and files):
+            return
+        for roughly in (True, False):  # all the other types' masses are read only to be sure
+            others = files.mass(left_out, roughly=roughly) or 0
+            fault = wrong_length_factor(self.name, found, ratio * (1 + others / tally.mass))
+            if fault is None:
+                return
+        raise UnreadableFile(str(fault), path=self.ds.parameter_filename, needs_arguments=True)

@@ -13,7 +13,7 @@ import numpy as np
 from ..._errors import UnreadableFile
 from ..._estimators.particles.source import Chunk
 from ..aliases import YTDataset
-from ..compat.reading import index_unsaved
+from ..compat.reading import nothing_saved
 from .snapshot import PIECE_ROWS, extent
 
 #: Reads (particle type, column, first row, end row) from one open file, as stored.
@@ -195,7 +195,7 @@ def naming_the_cause(source: YTDataset | str) -> Iterator[None]:
 
 def build_index(ds: YTDataset) -> None:
     """Have yt build its index and its list of fields, which is collective under MPI."""
-    with naming_the_cause(ds), index_unsaved(ds):
+    with naming_the_cause(ds), nothing_saved(ds):
         ds.index  # noqa: B018
 
 

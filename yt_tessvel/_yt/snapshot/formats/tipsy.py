@@ -25,10 +25,9 @@ from ...._errors import UnreadableFile, listing, option
 from ...._estimators.box import Box
 from ...aliases import YTDataset
 from ...compat.reading import (
-    index_with_reader,
-    smoothing_lengths,
     tipsy_auxiliary_offsets,
     tipsy_records,
+    use_reader,
     users_cosmology,
     users_unit_base,
 )
@@ -380,23 +379,11 @@ def _value(source: str | ast.expr, known: dict[str, Any]) -> Any:
     return None
 
 
-class _TipsyIO(IOHandlerTipsyBinary):
-    """yt's reader, which keeps the gas's smoothing lengths in memory and not beside the file."""
-
-    _dataset_type = "tessvel_tipsy"
-
-    def _generate_smoothing_length(self, index: Any) -> None:
-        self._smoothing = smoothing_lengths(index)
-
-    def _read_smoothing_length(self, data_file: Any, count: int) -> np.ndarray:
-        return self._smoothing[data_file.file_id][:count]
-
-
 class MendedTipsy:
     """Finds and reads the parameter files that yt's class does not."""
 
     def _parse_parameter_file(self: YTDataset) -> None:
-        self._index_class = index_with_reader(type(self)._index_class, _TipsyIO)
+        use_reader(self, IOHandlerTipsyBinary)
         name = self._param_file or parameter_file_beside(self.parameter_filename)
         self.parameters |= read_parameters(name) if name else {}
         self._param_file = os.devnull

@@ -8,7 +8,7 @@ from yt.frontends.arepo.io import IOHandlerArepoHDF5
 from yt.frontends.gadget.io import IOHandlerGadgetBinary, IOHandlerGadgetHDF5
 
 from ....aliases import YTDataset
-from ....compat.reading import index_with_reader, smoothing_lengths, users_cosmology
+from ....compat.reading import use_reader, users_cosmology
 from ....units.cosmology import Cosmology
 from ...convention import set_cosmology
 from ...files import file_template
@@ -50,14 +50,6 @@ class _Hdf5IO(_DirectIO, IOHandlerGadgetHDF5):
     _dataset_type = "tessvel_gadget_hdf5"
     _known_ptypes: Any = tuple(f"PartType{number}" for number in range(_MOST_TYPES))
 
-    def _generate_smoothing_length(self, index: Any) -> None:
-        self._smoothing = smoothing_lengths(index) if self.ds.gen_hsmls else {}
-
-    def _get_smoothing_length(self, data_file: Any, *dtype_and_shape: Any) -> np.ndarray:
-        if self.ds.gen_hsmls:
-            return self._smoothing[data_file.file_id]
-        return super()._get_smoothing_length(data_file, *dtype_and_shape)
-
     def _identify_fields(self, data_file: Any) -> tuple[list[tuple[str, str]], dict[Any, Any]]:
         fields, units = super()._identify_fields(data_file)
         return [key for key in fields if key[0] in self.ds.particle_files.columns], units
@@ -67,8 +59,6 @@ class _ArepoIO(_Hdf5IO, IOHandlerArepoHDF5):
     """Reads AREPO's files, whose smoothing lengths come from the cells' volumes."""
 
     _dataset_type = "tessvel_arepo_hdf5"
-    _generate_smoothing_length = IOHandlerArepoHDF5._generate_smoothing_length
-    _get_smoothing_length = IOHandlerArepoHDF5._get_smoothing_length  # type: ignore[assignment]
 
 
 class _BinaryIO(_DirectIO, IOHandlerGadgetBinary):
@@ -135,7 +125,7 @@ class MendedBinary(TakesCosmology):
         """Let yt parse the header, and then set the files, the reader and the true cosmology."""
         super()._parse_parameter_file()  # type: ignore[misc]
         self.parameters |= self._whole_header
-        self._index_class = index_with_reader(type(self)._index_class, self._reader_class())
+        use_reader(self, self._reader_class())
         count = self.parameters["NumFiles"]
         self.filename_template, self.file_count = file_template(self.parameter_filename, count)
         set_cosmology(self, self._stated_cosmology())  # for a comoving unit_base

@@ -16,11 +16,11 @@ from ....._errors import UnreadableFile, option
 from ....._estimators.box import Box
 from ....aliases import YTDataset
 from ....units.cosmology import HUBBLE_100, Cosmology
-from ...convention import Convention, Units, exact_parsecs, set_stated_units
+from ...convention import Convention, Units, differs, exact_parsecs, set_stated_units
 from ...snapshot import CHUNK_ROWS
 from ..catalogue import Catalogue
 from .conventions import COSMOLOGY_CURE, choose_units, cosmology, set_box
-from .hdf5 import SWIFT_LENGTH, attributes, open_hdf5, require_readable
+from .hdf5 import SWIFT_LENGTH, attributes, column_units, open_hdf5, require_readable
 from .swift_frontend import energy_scaling
 
 
@@ -32,7 +32,14 @@ def snapshot(ds: YTDataset, found: Convention) -> None:
         a = found.cosmology.scale_factor
         found.hubble = _stated_rate(model, found.cosmology)
     stated = _stated_units(ds.parameter_filename)
-    set_stated_units(ds, found, stated._replace(length=stated.length * a))
+    # Tools that rewrite a snapshot, as in proper lengths, change each dataset's own unit.
+    units, columns = [stated.length * a, *stated[1:]], column_units(ds.parameter_filename)
+    h = found.cosmology.hubble_constant if found.cosmology else 1.0
+    for index, column in enumerate(("position", "velocity", "mass")):
+        size, of_a, of_h = columns.get(column, (units[index], 0, 0))
+        if differs(own := size * a**of_a * h**of_h, units[index], 1e-5):
+            units[index] = own
+    set_stated_units(ds, found, Units(*units))
     found.time_unit_s = float(ds.time_unit.to_value("s"))
     found.specific_energy = stated.velocity**2 * energy_scaling(ds, a)
     run, old_run = ds.parameters["parameters"], ds.parameters["runtime_parameters"]
