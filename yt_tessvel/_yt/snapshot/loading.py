@@ -59,7 +59,8 @@ def load_snapshot(path: PathName, **yt_load_arguments: Any) -> YTDataset:
         Arguments of `yt.load`, such as ``parameter_file`` or ``unit_base``. They win over the
         file. Gadget-like files and initial conditions also take ``cosmology_parameters``, with the
         keys ``"hubble_constant"``, ``"omega_matter"``, ``"omega_lambda"`` and
-        ``"current_redshift"``.
+        ``"current_redshift"``. So does an AHF catalogue, with ``box_size`` in Mpc/h and
+        ``hubble_constant``. A FoF catalogue of SWIFT's takes ``snapshot``, for its velocities.
 
     Returns
     -------
