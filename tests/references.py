@@ -46,9 +46,10 @@ def engine(points, velocities=None, box=1.0, periodic=True, columns=None, **opti
     source = SimpleNamespace(
         chunks=chunks,
         count_hint=lambda: len(points),
-        tally=Tally.of,
         check=lambda tally: None,
         initial=None,
+        is_seen_whole=True,
+        tally=Tally.of,
     )
     sides, wraps = np.broadcast_to(box, 3), np.broadcast_to(periodic, 3)
     return Engine(Box.of(0, sides, wraps), source, **options)

@@ -1,91 +1,227 @@
-"""Measure the memory that `save_grid` takes, on one process and on 1, 2 and 4 MPI ranks.
+"""Save θ for many periodic copies of a snapshot, and count the time, memory and bytes.
 
-    python tests/benchmarks/large_grids.py SNAPSHOT [whole] [ranks] [--tiles N]
+    python tests/benchmarks/large_grids.py [size] [ranks] [work] [points] [--snapshot FILE]
 
-SNAPSHOT is a periodic GADGET-4 HDF5 file with 128³ particles in 200 Mpc/h. "whole" repeats it
-twice along each axis and saves θ on 512³ cells within 4 GiB. "ranks" saves θ on 256³ cells of the
-snapshot itself, or with ``--tiles 2`` does the job of "whole". Linux only.
+size    128³ particles in memory, then 6 and 64 copies (512³) through a scratch file within 2 GiB;
+        and the last run's tiles replayed for 2048³ particles on 1,024 cores
+ranks   64 tiles on one rank and on two, of one thread each
+work    the same tiles on 4 and 8 ranks, which need not have a core each
+points  `at` for 10⁷ points
+
+The snapshot is a GADGET-4 HDF5 file with 128³ particles in 200 Mpc/h. Without one,
+``tv.make_snapshot`` writes one. Every run is a new process. Linux only.
 """
 
 import argparse
+import heapq
+import itertools
+import math
 import os
 import tempfile
+from collections import Counter
+from functools import cache, partial
 from pathlib import Path
 from time import perf_counter, process_time
+from types import SimpleNamespace
 
 import h5py
 import numpy as np
 import yt
 from harness import measure
-from tiling import tile
+from references import engine
 
 import yt_tessvel as tv
+from yt_tessvel._estimators import run, tiling
+from yt_tessvel._estimators.particles.spool import ScratchFile
+from yt_tessvel._estimators.request import Grid, Request
+from yt_tessvel._runtime import collective
 
-RADIUS = (8, "Mpccm/h")
-CELLS_PER_TILE = 256
+UNIT, SIDE, CELLS, RADIUS = "Mpccm/h", 200.0, 128, 8.0
+COSMOLOGY = {"redshift": 0, "hubble_constant": 0.7, "omega_matter": 0.3}
+#: A limit at which the snapshot's own grid has 64 tiles.
+LOW_LIMIT = "32MiB"
 
 
-def job(path, dims, output, **resources):
-    """Save θ, in a process of its own that the harness starts."""
-    if "OMPI_COMM_WORLD_SIZE" in os.environ or "PMI_SIZE" in os.environ:
+def piece(folder, image):
+    """One copy of the particles. Positions stay float32, as production runs keep them."""
+    x, v = (np.load(Path(folder, f"{name}.npy")) for name in "xv")
+    return {
+        "positions": (x + np.float32(SIDE) * np.float32(image), UNIT),
+        "velocities": (v, "km/s"),
+    }
+
+
+def copies_of(folder, copies, **resources):
+    pieces = [partial(piece, folder, image) for image in itertools.product(*map(range, copies))]
+    box = ([[0, SIDE * n] for n in copies], UNIT)
+    return tv.VelocityField.from_pieces(pieces, box, **COSMOLOGY, **resources)
+
+
+def counters():
+    """Count the bytes that this process sends, writes and reads, and the time of each tile."""
+    found, tiles = Counter(), []
+
+    def counted(owner, name, size):
+        inner = getattr(owner, name)
+
+        def outer(*arguments):
+            result = inner(*arguments)
+            found[name] += size(result, *arguments)
+            return result
+
+        setattr(owner, name, outer)
+
+    def timed(job, inner=tiling._measured):
+        if job.reserved:  # a half of a tile
+            return inner(job)
+        start, expected = process_time(), run.needs(job)[1]
+        result = inner(job)
+        tiles.append((process_time() - start, expected, job.centres.shape))
+        return result
+
+    counted(collective, "pack", lambda buffers, value: sum(map(len, buffers)))
+    counted(ScratchFile, "write", lambda _, file, offset, data: len(data))
+    counted(ScratchFile, "read", lambda data, *rest: len(data))
+    tiling._measured = timed
+    return found, tiles
+
+
+def grid_job(folder, copies, **resources):
+    """Save θ with a cell for each particle, in a process of its own that the harness starts."""
+    if is_parallel := "OMPI_COMM_WORLD_SIZE" in os.environ or "PMI_SIZE" in os.environ:
         yt.enable_parallelism()
-    start = perf_counter()
-    flow = tv.VelocityField(yt.load(path), **resources)
-    flow.save_grid(output, RADIUS, dims, only=["theta"], tolerance=1e-2, overwrite=True)
-    return {"time": perf_counter() - start, "cpu": process_time()}
+    (moved, tiles), start, cpu = counters(), perf_counter(), process_time()
+    flow, dims = copies_of(folder, copies, scratch=folder, **resources), [CELLS * n for n in copies]
+    output = Path(folder, "theta.h5")
+    flow.save_grid(output, (RADIUS, UNIT), dims, only=["theta"], tolerance=1e-2, overwrite=True)
+    time, ranks = perf_counter() - start, [{"cpu": process_time() - cpu, "tiles": tiles, **moved}]
+    if is_parallel:
+        from mpi4py import MPI
+
+        ranks = MPI.COMM_WORLD.allgather(ranks[0])
+    return {"time": time, "ranks": ranks}
 
 
-def check(snapshot, output):
-    """Describe a saved grid, with its error against exact values at cells of all its tiles."""
-    grid, flow = tv.load(output), tv.VelocityField(ds := yt.load(snapshot))
-    cells = np.random.default_rng(0).integers(grid.shape[0], size=(2000, 3))
-    exact = flow.at((cells % CELLS_PER_TILE + 0.5) / CELLS_PER_TILE * ds.domain_width.d, RADIUS)
-    with h5py.File(output) as file:
-        saved = np.array([file["grid/theta"][tuple(cell)] for cell in cells])
-    error = np.sqrt(np.mean((saved - exact["theta"].d) ** 2) / np.mean(exact["theta"].d ** 2))
-    provenance = grid.ds.parameters["tessvel"]
-    return (
-        f"{provenance.get('pieces', 1)} pieces, {Path(output).stat().st_size / 2**30:.2f} GiB on "
-        f"disk, error {error:.2g}, recorded as {provenance['errors']['theta']:.2g}"
+def points_job(folder, count, **resources):
+    points = np.random.default_rng(0).uniform(0, SIDE, (count, 3)) * [2, 2, 2]
+    flow, start = copies_of(folder, (2, 2, 2), scratch=folder, **resources), process_time()
+    flow.at((points, UNIT), (1, UNIT))["theta"]
+    return {"time": process_time() - start}
+
+
+def error(folder):
+    """Return the saved grid's error against exact values at some cells, and the recorded one."""
+    grid = tv.load(Path(folder, "theta.h5"))
+    cells = np.random.default_rng(0).integers(grid.shape, size=(2000, 3))
+    centres = (cells % CELLS + 0.5) * SIDE / CELLS
+    exact = copies_of(folder, (1, 1, 1)).at((centres, UNIT), (RADIUS, UNIT))["theta"].d
+    found = grid["tessvel", "theta"].d[tuple(cells.T)]
+    recorded = grid.ds.parameters["tessvel"]["errors"]["theta"]
+    return math.sqrt(np.mean((found - exact) ** 2) / np.mean(exact**2)), recorded
+
+
+def report(folder, copies, ranks=0, **resources):
+    """Run one job and print what it took. Return its ranks' counts."""
+    found = measure(
+        "large_grids.grid_job", ranks=ranks, folder=folder, copies=copies, workers=1, **resources
     )
+    shares, count = found["ranks"], math.prod(copies) * CELLS**3
+    cpu, tiles = [share["cpu"] for share in shares], [t for share in shares for t in share["tiles"]]
+    moved = [
+        sum(share.get(key, 0) for share in shares) / count for key in ("pack", "write", "read")
+    ]
+    print(
+        f"{count:,} particles, {len(shares)} ranks, {resources}: {len(tiles)} tiles of "
+        f"{max(shape for *_, shape in tiles)}, {found['time']:.1f} s, {found['gib']:.2f} GiB a "
+        f"rank, {1e6 * sum(cpu) / count:.2f} µs a particle, of which "
+        f"{sum(t for t, *_ in tiles) / sum(cpu):.0%} in tiles; {np.mean(cpu) / max(cpu):.0%} busy; "
+        "bytes a particle: {:.0f} sent, {:.0f} written to scratch, {:.0f} read".format(*moved),
+        flush=True,
+    )
+    return SimpleNamespace(tiles=tiles, other=(sum(cpu) - sum(t for t, *_ in tiles)) / count)
 
 
-def run(snapshot, tiles, settings):
-    """Print the time and the peak memory for each of some (ranks, resources)."""
-    dims = CELLS_PER_TILE * tiles
-    with tempfile.TemporaryDirectory() as folder:
-        path, output = tile(snapshot, Path(folder, "tiled.hdf5"), tiles), Path(folder, "theta.h5")
-        small = tv.make_snapshot(Path(folder, "small.hdf5"), particles=16, box=25)
-        # This compiles the kernels, which takes memory too.
-        measure("large_grids.job", path=small, dims=96, output=output, memory_limit="64MiB")
-        for ranks, resources in settings:
-            found = measure(
-                "large_grids.job", ranks=ranks, path=path, dims=dims, output=output, **resources
-            )
-            print(
-                f"{128 * tiles}³ to {dims}³, {ranks or 1} ranks, {resources}: "
-                f"{found['time']:.0f} s, {found['cpu']:.0f} s of CPU and {found['gib']:.2f} GiB "
-                "a rank",
-                flush=True,
-            )
-        print(check(tile(snapshot, Path(folder, "one.hdf5"), 1), output), flush=True)
+def planned(copies, ranks, memory_limit):
+    """Return the expected seconds of each tile that the engine cuts for so many copies a side."""
+    side, total = SIDE * copies, (CELLS * copies) ** 3
+    machine = engine(
+        np.random.default_rng(0).random((99, 3)) * side, box=side, memory_limit=memory_limit
+    )
+    particles = machine._particles(()).sites
+    vars(particles).update(read=total, total=total, is_small=False, particle_bytes=52)
+    particles._boxes, particles._counts = (
+        np.array([[0, 0, 0, *particles.space.size]]),
+        np.array([total]),
+    )
+    grid = Grid((0, 0, 0), (side,) * 3, (CELLS * copies,) * 3)
+    job = machine._job(grid, Request((RADIUS,), tolerance=1e-2, basics=frozenset(["divergence"])))
+    job.loaded.comm = SimpleNamespace(size=ranks, threads=job.threads)
+
+    @cache
+    def of_shape(dims):
+        return run.needs(job.part(job.centres.part(tuple(map(slice, dims))), job.reporter))[1]
+
+    def seconds(job, parts):
+        return np.array([of_shape(tuple(s.stop - s.start for s in part)) for part in parts])
+
+    tiling._seconds = seconds
+    tiles = tiling.lattice(job)
+    return tiles[0].dims, seconds(job, [tile.slices for tile in tiles])
+
+
+def replay(counted, copies=16, cores=1024):
+    """Hand out a larger job's tiles as the engine does, with times drawn from a real run's.
+
+    Each tile takes its expected time, times the ratio of real to expected time of a real tile. All
+    that is not a tile, such as reading and sorting, is shared evenly, and counts as idle.
+    """
+    ratios, random = (
+        [real / expected for real, expected, _ in counted.tiles],
+        np.random.default_rng(0),
+    )
+    shape, expected = planned(copies, cores, 2 << 30)
+    seconds, ends = np.sort(expected)[::-1] * random.choice(ratios, len(expected)), [0.0] * cores
+    for each in seconds.tolist():
+        heapq.heapreplace(ends, ends[0] + each)
+    other = counted.other * (CELLS * copies) ** 3 / cores
+    print(
+        f"{CELLS * copies}³ on {cores:,} ranks of one thread: {len(seconds):,} tiles of {shape}, "
+        f"{max(ends) + other:.0f} s, {(np.mean(ends) + other) / (max(ends) + other):.0%} busy, "
+        f"{np.mean(ends) / (max(ends) + other):.0%} in tiles",
+        flush=True,
+    )
 
 
 def main():
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("snapshot")
-    parser.add_argument("parts", nargs="*", default=["whole", "ranks"])
-    parser.add_argument("--tiles", type=int, default=1)
+    parser.add_argument("parts", nargs="*", default=["size", "ranks", "work", "points"])
+    parser.add_argument("--snapshot")
     arguments = parser.parse_args()
-    if unknown := set(arguments.parts) - {"whole", "ranks"}:
+    if unknown := set(arguments.parts) - {"size", "ranks", "work", "points"}:
         parser.error(f"no part is called {unknown.pop()}")
-    if "whole" in arguments.parts:
-        run(arguments.snapshot, 2, [(0, {"memory_limit": "4GiB"})])
-    if "ranks" in arguments.parts:
-        resources = {"workers": 1, "memory_limit": f"{arguments.tiles**2}GiB"}
-        run(arguments.snapshot, arguments.tiles, [(n, resources) for n in (1, 2, 4)])
+    with tempfile.TemporaryDirectory() as folder:
+        path = arguments.snapshot or tv.make_snapshot(
+            Path(folder, "s.hdf5"), particles=CELLS, box=SIDE
+        )
+        with h5py.File(path) as file:
+            for name, key in (("x", "Coordinates"), ("v", "Velocities")):
+                np.save(Path(folder, name), file["PartType1"][key][:].astype(np.float32))
+        one = 1, 1, 1
+        if "size" in arguments.parts:
+            report(folder, one)  # the first may have to compile
+            for copies in (one, (3, 2, 1), (4, 4, 4)):
+                counted = report(folder, copies, memory_limit="2GiB")
+                print("error {:.2g}, recorded as {:.2g}".format(*error(folder)), flush=True)
+            replay(counted)
+        for ranks in [1, 2] * ("ranks" in arguments.parts) + [4, 8] * ("work" in arguments.parts):
+            report(folder, one, ranks, memory_limit=LOW_LIMIT)
+        if "points" in arguments.parts:
+            found = measure(
+                "large_grids.points_job", folder=folder, count=10**7, workers=1, memory_limit="2GiB"
+            )
+            print(f"10⁷ points: {found['time']:.0f} s of CPU, {found['gib']:.2f} GiB")
 
 
 if __name__ == "__main__":

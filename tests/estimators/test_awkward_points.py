@@ -46,7 +46,7 @@ def test_an_open_tessellation_is_valid_or_refused_as_flat(points, periodic):
         assert len(points) <= is_open.sum() or spread[-1] < 1e-12
     else:
         assert tess.volumes.sum() == pytest.approx(
-            machine._loaded.volume(machine._loaded.everything), rel=1e-9, abs=1e-13
+            machine._loaded.everything.volume, rel=1e-9, abs=1e-13
         )
 
 

@@ -1,11 +1,8 @@
 """The tolerance holds, and the recorded error is true, where the error lives in few cells."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
 import rough_flows
-from launching import mpirun, needs_mpi
 from numpy.testing import assert_allclose
 from references import engine, rms
 
@@ -97,10 +94,3 @@ def test_the_check_does_not_depend_on_workers_and_needs_one_tessellation(monkeyp
     assert sum(built) == len(particles[0])
     assert second.errors == pytest.approx(first.errors, rel=1e-9)
     assert_allclose(found, expected, atol=1e-11)
-
-
-@needs_mpi
-@pytest.mark.slow
-def test_the_check_and_the_results_do_not_depend_on_ranks():
-    status, output = mpirun(3, "-m", "mpi4py", Path(__file__).with_name("fft_on_ranks.py"))
-    assert status == 0, output

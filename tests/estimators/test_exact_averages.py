@@ -98,7 +98,8 @@ def test_a_part_of_the_box_equals_those_cells_and_builds_few_blocks(method, monk
     machine, corner = engine(points, velocities), Grid((0.9, -0.1, 0), (1.1, 0.05, 0.1), (4, 3, 2))
     part = measure(machine, corner, 0.04, method=method)["gradient"]
     assert_allclose(part, whole[np.ix_([18, 19, 0, 1], [18, 19, 0], [0, 1])], atol=1e-11)
-    assert sum(len(block.starts) - 1 for block in machine._loaded.tessellation.kept.values()) < 5000
+    kept = machine._loaded.tessellation.kept.values()
+    assert sum(len(block.starts) - 1 for (block,) in kept) < 5000
 
 
 @pytest.mark.slow

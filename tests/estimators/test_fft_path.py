@@ -118,10 +118,10 @@ def test_a_long_exact_job_says_what_a_tolerance_would_save(monkeypatch):
 
 def test_a_long_quadrature_is_announced():
     notes, sheet = Notes(), METHODS["sheet"]
-    comm, centres = SimpleNamespace(workers=2, size=1), SimpleNamespace(count=2_400_000)
+    centres = SimpleNamespace(count=2_400_000)
     request = Request((0.1, 0.2), "sheet", tolerance=0.01)
-    job = SimpleNamespace(comm=comm, centres=centres, request=request, radii=request.radii)
-    run.announce_long_wait(SimpleNamespace(**vars(job), method=sheet, reporter=notes))
+    job = SimpleNamespace(centres=centres, request=request, radii=request.radii)
+    run.announce_long_wait(SimpleNamespace(**vars(job), method=sheet, reporter=notes), 2)
     assert notes.has("spheres will take about 60 minutes")
 
 

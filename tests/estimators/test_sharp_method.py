@@ -32,10 +32,11 @@ def scattered(count, seed=0):
 
 def corrected(machine):
     """The sites, and their corrected velocities."""
-    loaded = machine._particles((), 0)
-    method = loaded.estimator(METHODS["sharp"])
-    values = method.sites.rows(method.stored_columns(VELOCITY), slice(None))
-    return method.sites.tree.points * loaded.space.unit, values
+    loaded = machine._particles(())
+    whole, sites = loaded.tessellation, np.arange(loaded.sites.total)
+    names = loaded.estimator(METHODS["sharp"]).stored_columns(whole, VELOCITY, None)
+    values = np.column_stack([whole.column(name, sites) for name in names])
+    return whole.particles.tree.points * loaded.space.unit, values
 
 
 def zoom():

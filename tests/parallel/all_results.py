@@ -3,12 +3,11 @@
 import sys
 
 import numpy as np
-import pytest
 import yt
 
 import yt_tessvel as tv
-from yt_tessvel._estimators import tessellation
-from yt_tessvel._yt.io import streaming
+from yt_tessvel._estimators import tiling
+from yt_tessvel._estimators.request import tiles_of
 
 R = (15, "Mpccm/h")
 
@@ -44,7 +43,7 @@ def results(path):
 
 
 def more_results(path):
-    """The methods, windows and options that `results` leaves out, and grids saved in pieces."""
+    """The methods, windows and options that `results` leaves out."""
     flow, found = tv.VelocityField(path), {}
     points = np.random.default_rng(0).random((20, 3)) * 100
     for label, grid in {
@@ -60,19 +59,24 @@ def more_results(path):
         (points, "Mpc"), (points**2, "km/s"), 100, hubble=(70, "km/s/Mpc"), **errors
     )
     found["noise"] = noisy.covering_grid((30, "Mpc"), 3)["tessvel", "theta_noise"].d
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(streaming, "_DEFAULT_PIECE_BYTES", 1)
-        patch.setattr(streaming, "_FEWEST_CELLS", 40**3 // 2)
-        saved = tv.load(
-            flow.save_grid("pieces.h5", R, 40, only="theta", tolerance=0.03, overwrite=True)
-        )
-    assert saved.ds.parameters["tessvel"]["pieces"] == 2
-    return found | {"pieces": saved["tessvel", "theta"].d}
+    return found
+
+
+def in_tiles(job, whole=tiling.measure):
+    """Cut every exact job in three, however short it is."""
+    tiling.SHORT = 0 if job.request.tolerance is None else 1e9
+    return whole(job)
+
+
+def thirds(job):
+    x, y, z = job.centres.shape
+    return tiles_of((x, y, z), (-(-x // 3), y, z))
 
 
 if __name__ == "__main__":
     yt.enable_parallelism()
-    tessellation.LARGEST_BLOCK = 3000
+    tiling.measure, tiling.lattice = in_tiles, thirds
+    tiling._groups = lambda job: [half for half in job.centres.halves() if len(half)]
     function, path, output = sys.argv[1:]
     rank = yt.config.ytcfg.get("yt", "internals", "global_parallel_rank")
     np.savez(f"{output}_{rank}", **globals()[function](path))

@@ -37,8 +37,12 @@ class Unreceivable:
 def ask(value, answer=lambda value: value, tick=lambda: None):
     """Send a value to the next rank from a task, and return its answer."""
     replies = []
-    task = lambda: replies.extend(comm.call_remote({NEXT: (value,)}, "echo"))  # noqa: E731
-    comm.run([task, lambda: time.sleep(0.15)], tick, {"echo": answer})
+
+    def work(number):
+        replies.extend(comm.call_remote({NEXT: (value,)}, "echo"))
+        time.sleep(0.15)
+
+    comm.share(comm.size, work, {"echo": answer}, lambda done: tick())
     return replies[0]
 
 

@@ -13,6 +13,6 @@ arrived = comm.alltoall([array[:0], array])[0]
 assert comm.rank == 0 or (len(arrived), arrived[-1]) == (SIZE, 7)
 del arrived
 replies = []
-jobs = [] if comm.rank else [lambda: replies.extend(comm.call_remote({1: (array,)}, "look"))]
-comm.run(jobs, lambda: None, {"look": lambda sent: (len(sent), sent[-1])})
+services = {"look": lambda sent: (len(sent), sent[-1])}
+comm.share(1, lambda _: replies.extend(comm.call_remote({1: (array,)}, "look")), services, id)
 assert comm.rank == 1 or replies == [(SIZE, 7)]

@@ -10,10 +10,10 @@ from mpi4py import MPI
 from numpy.testing import assert_allclose
 
 import yt_tessvel as tv
-from yt_tessvel._estimators import mesh, tessellation
+from yt_tessvel._estimators import tessellation
+from yt_tessvel._estimators.particles.buckets import Buckets
 from yt_tessvel._runtime import resources
 from yt_tessvel._yt import reporter
-from yt_tessvel._yt.io import layout
 from yt_tessvel._yt.results import values
 from yt_tessvel._yt.snapshot import dataset
 
@@ -21,19 +21,16 @@ yt.enable_parallelism()
 WORLD, R, THETA = MPI.COMM_WORLD, (15, "Mpccm/h"), ("tessvel", "theta")
 PATH = sys.argv[1]
 
-# No rank holds all the particles or all the mesh, and none takes all the cores.
-ds, planes = yt.load(PATH), []
-flow, place = tv.VelocityField(ds), mesh.place_samples
-mesh.place_samples = lambda slab, *rest: (planes.append(slab.size), place(slab, *rest))
-cells = flow.covering_grid(R, 48, tolerance=0.03).ds.parameters["tessvel"]["mesh"]
-assert max(planes) <= (cells // WORLD.size + 1) * cells**2
+# No rank holds all the particles, and none takes all the cores.
+flow = tv.VelocityField(ds := yt.load(PATH))
+grid = flow.covering_grid(R, 4)
 (engine,) = flow._engines.values()
-assert 0.15 < len(engine._loaded.everything) / 32**3 < 0.55
+buckets = engine._loaded.everything.buckets
+assert buckets.counts[buckets.own].sum() < 0.55 * 32**3
 cores = set().union(*WORLD.allgather(resources.allowed_cores()))
-assert engine._comm.workers <= max(len(cores) // WORLD.size, 1)
+assert engine._comm.threads.workers <= max(len(cores) // WORLD.size, 1)
 
 # Plots by the root alone and by all ranks; derived fields on one rank alone.
-grid = flow.covering_grid(R, 4)
 if yt.is_root():
     yt.SlicePlot(grid.ds, "z", THETA).save("root.png")
 yt.ProjectionPlot(grid.ds, "z", THETA).save("all.png")
@@ -61,27 +58,23 @@ def broken(*arguments, **options):
 
 for owner, name in (
     (dataset.DatasetSnapshot, "chunks"),
+    (Buckets, "_place"),
+    (Buckets, "serve"),
     (tessellation, "tessellate_block"),
-    (tessellation, "points_in_spheres"),
-    (mesh, "place_samples"),
-    (mesh.Mesh, "deposit"),
     (reporter.YTReporter, "progress"),
     (reporter.YTReporter, "end_progress"),
     (resources, "memory_in_use"),
     (values.Values, "measured"),
 ):
     with pytest.MonkeyPatch.context() as patch:
-        if WORLD.rank == 1:
+        if WORLD.rank == (owner is not tessellation):  # a single tile is the first rank's
             patch.setattr(owner, name, broken)
         flow = tv.VelocityField(ds)
         with pytest.raises(OSError, match="one rank is broken"):
-            flow.covering_grid(R, 48, tolerance=0.03)
-for owner, name, rank in ((layout, "write_fields", 0), (values.Values, "only", 1)):
-    with pytest.MonkeyPatch.context() as patch:
-        if WORLD.rank == rank:
-            patch.setattr(owner, name, broken)
-        with pytest.raises(OSError, match="is broken"):
-            flow.save_grid("never.h5", R, 2, only="theta")
+            flow.covering_grid((1, "Mpccm/h"), 2)
+points = np.random.default_rng(0).random((100, 3))
+with pytest.raises(ValueError, match="ranks hold different particles"):
+    tv.VelocityField.from_arrays((points, "Mpc"), (points * WORLD.rank, "km/s"), 1).at(points, 0)
 assert_allclose(flow.covering_grid(R, 4)[THETA], grid[THETA], atol=1e-12)
 with pytest.raises(ValueError, match="ranks gave different"):
     flow.at(np.full((1, 3), WORLD.rank), R)

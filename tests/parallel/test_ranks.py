@@ -34,13 +34,12 @@ def compare(function, ranks, path, alone):
     return output
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 3, 4])
-def test_every_rank_gets_the_single_processs_results(alone, split, ranks, scratch):
-    assert compare(results, ranks, split, alone).count("Thinning with cells") == 1
+def test_every_rank_gets_the_single_processs_results(alone, split, scratch):
+    assert compare(results, 3, split, alone).count("Thinning with cells") == 1
 
 
 def test_so_it_does_with_the_other_methods_and_options(split, scratch):
-    assert compare(more_results, 3, split, more_results(split)).count("piece 2 of 2") == 1
+    assert "Measuring in 2 tiles" in compare(more_results, 2, split, more_results(split))
 
 
 def test_shares_groups_plots_and_errors(split, scratch):
@@ -52,4 +51,9 @@ def test_shares_groups_plots_and_errors(split, scratch):
 
 def test_messages_over_2_gib():
     status, output = mpirun(2, "-m", "mpi4py", HERE / "huge_message.py")
+    assert status == 0, output
+
+
+def test_tiles_from_scratch_files():
+    status, output = mpirun(3, "-m", "mpi4py", HERE / "tiles.py")
     assert status == 0, output

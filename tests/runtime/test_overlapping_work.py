@@ -5,8 +5,8 @@ import threading
 
 import pytest
 
-from yt_tessvel._runtime.communicator import Communicator
 from yt_tessvel._runtime.garbage import importing
+from yt_tessvel._runtime.thread_pool import Threads
 
 
 @pytest.mark.parametrize("workers", [1, 2])
@@ -18,16 +18,16 @@ def test_items_are_made_on_the_calling_thread_and_consumed_in_order(workers):
             makers.add(threading.current_thread())
             yield item
 
-    Communicator(workers).consume(found.append, items())
+    Threads(workers).consume(found.append, items())
     assert found == [None, 0, 1, 2] and makers == {threading.current_thread()}
 
 
 @pytest.mark.parametrize("workers", [1, 2])
 def test_an_error_on_either_side_reaches_the_caller(workers):
     with pytest.raises(ZeroDivisionError):
-        Communicator(workers).consume(lambda item: [].append(1 / item), [1, 0, 1])
+        Threads(workers).consume(lambda item: [].append(1 / item), [1, 0, 1])
     with pytest.raises(ZeroDivisionError):
-        Communicator(workers).consume([].append, (1 / item for item in [1, 0, 1]))
+        Threads(workers).consume([].append, (1 / item for item in [1, 0, 1]))
 
 
 def test_an_import_leaves_the_collector_as_it_was():

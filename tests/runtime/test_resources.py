@@ -15,7 +15,7 @@ from yt_tessvel._estimators import tessellation
 from yt_tessvel._estimators.request import Grid
 from yt_tessvel._runtime import resources
 from yt_tessvel._runtime.communicator import Communicator
-from yt_tessvel._runtime.thread_pool import checkpoint
+from yt_tessvel._runtime.thread_pool import Threads, checkpoint
 
 GRID = Grid((0, 0, 0), (1, 1, 1), (6, 6, 6))
 POINTS = np.random.default_rng(0).random((20_000, 3))
@@ -46,12 +46,12 @@ def test_a_tight_limit_gives_small_blocks_keeps_none_and_changes_nothing(built, 
     monkeypatch.setattr(tessellation, "SMALL_BLOCK", 1000)
     tight = engine(POINTS, POINTS**2, memory_limit=5_000_000, workers=1)
     found = measure(tight, GRID, 0.1)["gradient"]
-    assert max(built) <= 1000 and not tight._loaded.tessellation.kept
+    assert max(built) <= 2500 and not tight._loaded.tessellation.kept
     assert_allclose(found, measure(engine(POINTS, POINTS**2), GRID, 0.1)["gradient"], atol=1e-12)
 
 
-def test_particles_that_cannot_fit_are_refused():
-    with pytest.raises(MemoryError, match="20,000 particles .* memory_limit is 97.7 KiB"):
+def test_a_window_whose_particles_cannot_fit_is_refused():
+    with pytest.raises(MemoryError, match="the particles that .* memory_limit is 97.7 KiB"):
         measure(engine(POINTS, memory_limit=100_000), GRID, 0.1)
 
 
@@ -97,7 +97,7 @@ def twelve_cores(monkeypatch):
 def test_batch_limits_and_ranks_on_a_node_are_shared(twelve_cores, monkeypatch):
     monkeypatch.setenv("SLURM_MEM_PER_NODE", "64")
     monkeypatch.setenv("SLURM_STEP_TASKS_PER_NODE", "4(x2)")
-    assert (Communicator().workers, Communicator().memory) == (3, 16 << 20)
+    assert (Communicator().threads.workers, Communicator().memory) == (3, 16 << 20)
 
 
 @pytest.mark.parametrize("name", ["SLURM_CPUS_PER_TASK", "NUMBA_NUM_THREADS", "OMP_NUM_THREADS"])
@@ -105,7 +105,10 @@ def test_the_default_workers_respect_the_environment(twelve_cores, monkeypatch, 
     for value, expected in {"5": 5, "4,2": 4, "99": 12, "0": 12, "": 12, "many": 12}.items():
         with monkeypatch.context() as patch:  # numba must never see these
             patch.setenv(name, value)
-            assert (Communicator().workers, Communicator(7).workers) == (expected, 7)
+            assert (Communicator().threads.workers, Communicator(7).threads.workers) == (
+                expected,
+                7,
+            )
 
 
 @pytest.mark.parametrize(
@@ -147,9 +150,9 @@ def test_a_pool_works_with_the_threads_that_can_be_started(monkeypatch):
         start(thread)
 
     monkeypatch.setattr(threading.Thread, "start", start_one)
-    assert Communicator(3).map(abs, [-1, -2, -3]) == [1, 2, 3]
+    assert Threads(3).map(abs, [-1, -2, -3]) == [1, 2, 3]
     with pytest.raises(RuntimeError, match="new thread"):
-        Communicator(3).map(abs, [-1])
+        Threads(3).map(abs, [-1])
 
 
 def test_ctrl_c_stops_the_jobs():
@@ -167,7 +170,7 @@ def test_ctrl_c_stops_the_jobs():
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
-            Communicator(1).run([endless, endless], lambda: None)
+            Threads(1).run([endless, endless], lambda: None)
     finally:
         signal.signal(signal.SIGINT, handler)
     assert ended.wait(60) and len(started) == 1

@@ -1,9 +1,12 @@
 """The engine: it holds the particles and their tessellation, and answers requests about them."""
 
+import hashlib
 import math
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,27 +15,24 @@ from .._errors import option
 from .._runtime.communicator import Communicator
 from .._runtime.kernel_cache import cache_folder, is_cold
 from .._runtime.resources import Budget
-from . import gaussian_points, spectra
+from . import gaussian_points, spectra, tiling
 from .box import Box
 from .centres import Centres, GridCentres, ScatteredCentres
-from .job import Job, LoadedParticles
+from .job import Job, Loaded
 from .methods import METHODS
-from .particles.loading import load
+from .particles.population import Machine, populations
 from .particles.selection import cells_across
 from .particles.source import VELOCITY_ERRORS, Source
+from .particles.spool import added, checksums, read, require_same_particles
 from .reporter import Reporter
-from .request import Grid, Measurement, Points, Request
+from .request import Grid, Measurement, Points, Request, Tile
 from .rows import RowLayout
-from .run import run
-from .tessellation import BlockTessellation
 from .tessellation_arrays import Tessellation
 from .windows import WINDOWS
 from .windows.protocol import inside_hull
 
-#: Bytes per particle while they are read and sorted, and in the arrays of `tessellation()`.
-_PARTICLE_BYTES, _TESSELLATION_BYTES = 52, 750
-_MORE_MEMORY = "use more memory, or more MPI ranks on more nodes"
-
+#: Bytes per particle in the arrays of `tessellation()`.
+_TESSELLATION_BYTES = 750
 _MOST_BOXES = 20
 _SMALLEST = 1e-11  # of the box; coordinates are rounded to 1e-15 of it
 
@@ -51,6 +51,7 @@ class Engine:
         thin: float | None = None,
         workers: int | None = None,
         memory_limit: int | None = None,
+        scratch: Path | None = None,
         mpi_comm: Any = None,
         reporter: Reporter | None = None,
     ) -> None:
@@ -62,91 +63,136 @@ class Engine:
             from .._runtime.mpi import MPICommunicator  # mpi4py is optional
 
             self._comm = MPICommunicator(mpi_comm, workers)
-        self._budget = Budget(memory_limit, self._comm.memory)
-        self._loaded: LoadedParticles | None = None
+        with self._comm.together():
+            budgets = self._comm.allgather(Budget(memory_limit, self._comm.memory))
+        self._budget = min(budgets, key=lambda budget: budget.room)
+        self._machine = Machine(self._comm, self._budget, scratch, self._reporter)
+        self._loaded: Loaded | None = None
         self._extras: tuple[str, ...] = ()
-        self._described = False
+        self._checksums: dict[str, int] = {}
 
     def measure(
         self, where: Grid | Points | np.ndarray, request: Request, *, quietly: bool = False
     ) -> list[Measurement]:
-        """Return one measurement for each radius, on a grid or at (n, 3) points."""
+        """Return one measurement for each radius, on a grid or at (n, 3) points.
+
+        `quietly` is for a step of another measurement, which has checked the radii.
+        """
         with self._comm.together():
             positions, scales = where if isinstance(where, Points) else (where, None)
             count = math.prod(positions.dims) if isinstance(positions, Grid) else len(positions)
-            extras = request.columns + VELOCITY_ERRORS * ("theta_noise" in request.quantities)
-            radii = list(request.radii)
-            if scales is not None and count:
-                radii.append(max(radii) * scales.min())
-            if self._source.count_hint() is None and not self._box.periodic.all():
-                self._particles(extras, 0)  # a tiny region is more likely empty
-            for radius in () if quietly else radii:
-                _check_radius(radius, self._box, self._reporter)
-            size, what = output_bytes(count, request), f"the results at {count:,} centres"
+            if not quietly:
+                self._check_radii(where, request)
             self._budget.require(
-                size, what, "give smaller dims, fewer points or radii, or use save_grid"
+                output_bytes(count, request),
+                f"the results at {count:,} centres",
+                "give smaller dims, fewer points or radii, or use save_grid",
             )
             if not count:
-                nothing = {
-                    name: np.empty((0, *shape)) for name, shape in _layout(request).shapes.items()
-                }
+                shapes = _layout(request).shapes
+                nothing = {name: np.empty((0, *shape)) for name, shape in shapes.items()}
                 return [Measurement(dict(nothing)) for _ in request.radii]
-            loaded = self._particles(extras, size)
-            loaded.tessellation.may_keep = request.keep_blocks
-            if request.subsample:
-                loaded = loaded.subsampled(request.subsample, METHODS[request.method])
-            self._require_room(loaded, request.method, size)
-            centres: Centres
-            if isinstance(positions, Grid):
-                centres = GridCentres(loaded.space, positions)
-            else:
-                centres = ScatteredCentres(loaded.space, loaded.space.snap(positions), scales)
-            job = Job(loaded, centres, _layout(request), self._budget)
+            job = self._job(where, request)
             if quietly:
                 job.reporter = Reporter()
             if isinstance(positions, Grid) or job.window_kind.is_exact:
-                return run(job)
+                return tiling.measure(job)
             measure, spacing = partial(self.measure, quietly=True), job.spacing * job.space.unit
-            room = min(self._comm.allgather(self._budget.left(job.held_bytes)))
+            room = min(self._comm.allgather(job.room - output_bytes(count, request)))
             return gaussian_points.measure(
                 measure, positions, scales, request, self._box, spacing, room, self._reporter
             )
 
+    def tiles(self, grid: Grid, request: Request) -> list[Tile]:
+        """Return tiles of one shape that fill a grid, and that each fit in memory."""
+        with self._comm.together():
+            self._check_radii(grid, request)
+            return tiling.lattice(self._job(grid, request))
+
+    def measure_tiles(
+        self,
+        grid: Grid,
+        request: Request,
+        some: Sequence[Tile],
+        deliver: Callable[[Tile, list[Measurement]], None],
+    ) -> None:
+        """Measure some tiles of a grid, and `deliver` each on the rank that made it.
+
+        Under MPI that happens on a worker thread, so it may make no MPI call.
+        """
+        with self._comm.together():
+            self._check_radii(grid, request)
+            job, parts = self._job(grid, request), [tile.slices for tile in some]
+            tiling.measure_parts(job, parts, lambda number, found: deliver(some[number], found))
+
+    def fingerprint(self, request: Request | None = None) -> str:
+        """Return a digest of all that a request reads of the particles, in whatever order."""
+        with self._comm.together():
+            extras = _extras(request) if request else ()
+            self._particles(extras)
+            names = ["position", "velocity", "mass", *extras, *["id"] * (self._thin is not None)]
+            found = [[self._checksums[name] for name in names]]
+            if request and METHODS[request.method].is_lagrangian:
+                share = self._comm.rank, self._comm.size
+                for source in filter(None, (self._source, self._source.initial)):
+                    own = added(map(checksums, source.chunks(["position", "id"], share)))
+                    found.append(sorted(added(self._comm.allgather(own)).values()))
+            return hashlib.sha256(repr(found).encode()).hexdigest()[:32]
+
     def is_defined(self, points: np.ndarray, request: Request) -> np.ndarray:
         """Return whether the window about each of (n, 3) points lies where the field is known."""
-        loaded = self._particles(request.columns, 0)
-        centres = ScatteredCentres(loaded.space, loaded.space.snap(points))
-        job = Job(loaded, centres, _layout(request), self._budget)
-        if job.hull is None:
+        if not len(points) or (job := self._job(points, request)).hull is None:
             return np.ones(len(points), bool)
         return inside_hull(job.window, job.hull, max(job.radii))
 
+    @contextmanager
+    def loaded(self) -> Iterator[Loaded]:
+        """Lend the particles to a block, in which an error on any rank is raised on all."""
+        with self._comm.together():
+            yield self._particles(())
+
     def spectra(self, dims: int, method: str) -> spectra.Spectra:
         """Return the power spectra of a periodic box, up to the Nyquist k of `dims` cells."""
-        with self._comm.together():
-            loaded = self._particles((), 0)
-            self._require_room(loaded, method, 0)
-            return spectra.measure(loaded, METHODS[method], dims, self._budget)
+        with self.loaded() as loaded:
+            return spectra.measure(loaded, METHODS[method], dims)
 
     def tessellation(self) -> Tessellation:
         """Return the whole tessellation as arrays. The engine must have no MPI communicator."""
-        loaded = self._particles(("id",), 0)
-        size = loaded.tessellation.particles.total * _TESSELLATION_BYTES
-        self._budget.require(
-            size, "the whole tessellation", f"take a region, or give {option('thin')}"
+        loaded = self._particles(("id",))
+        size, cure = (
+            loaded.sites.total * _TESSELLATION_BYTES,
+            f"take a region, or give {option('thin')}",
         )
-        return Tessellation(loaded)
+        self._budget.require(size, "the whole tessellation", cure)
+        assert loaded.tessellation is not None
+        loaded.tessellation.allow(self._budget.left(loaded.nbytes))
+        loaded.tessellation.reporter = self._reporter
+        return Tessellation(loaded, loaded.tessellation)
 
-    def _require_room(self, loaded: LoadedParticles, method: str, reserved: float) -> None:
-        """Refuse a method whose own arrays do not fit beside the particles and `reserved` bytes."""
-        estimator = loaded.estimator(METHODS[method])
-        if estimator.nbytes:
-            size = loaded.nbytes + estimator.working_bytes + reserved
-            what = f"the {METHODS[method].label} of {estimator.sites.total:,} particles"
-            self._budget.require(size, what, _MORE_MEMORY)
+    def _check_radii(self, where: Grid | Points | np.ndarray, request: Request) -> None:
+        radii = list(request.radii)
+        if isinstance(where, Points) and len(where.scales):
+            radii.append(max(radii) * where.scales.min())
+        if self._source.count_hint() is None and not self._box.periodic.all():
+            self._particles(_extras(request))  # a tiny region is more likely empty
+        for radius in radii:
+            _check_radius(radius, self._box, self._reporter)
 
-    def _particles(self, extras: Sequence[str], reserved: float) -> LoadedParticles:
-        """Return the particles with these extra columns, and keep `reserved` bytes free."""
+    def _job(self, where: Grid | Points | np.ndarray, request: Request) -> Job:
+        """Return the job of all the centres."""
+        loaded = self._particles(_extras(request))
+        if request.subsample:
+            loaded = loaded.subsampled(request.subsample, METHODS[request.method])
+        positions, scales = where if isinstance(where, Points) else (where, None)
+        centres: Centres
+        if isinstance(positions, Grid):
+            centres = GridCentres(loaded.space, positions)
+        else:
+            centres = ScatteredCentres(loaded.space, loaded.space.snap(positions), scales)
+        return Job(loaded, centres, _layout(request), self._reporter)
+
+    def _particles(self, extras: Sequence[str]) -> Loaded:
+        """Return the particles with these extra columns."""
         if cache_folder() is None:
             self._reporter.compiling()
             self._reporter.warn(
@@ -157,41 +203,45 @@ class Engine:
             self._reporter.compiling()
             self._reporter.info("Compiling the kernels. That takes under a minute, and only once.")
         if self._loaded is None or not set(extras) <= set(self._extras):
-            self._load(tuple(dict.fromkeys((*self._extras, *extras))), reserved)
+            self._load(tuple(dict.fromkeys((*self._extras, *extras))))
         assert self._loaded is not None
-        self._loaded.tessellation.may_keep = True
-        self._loaded.tessellation.allow(self._budget.left(self._loaded.nbytes + reserved))
         return self._loaded
 
-    def _load(self, extras: tuple[str, ...], reserved: float) -> None:
+    def _load(self, extras: tuple[str, ...]) -> None:
         """Read the particles. If they come in the same order as before, the blocks still hold."""
-        comm, old = self._comm, self._loaded
+        comm, old, is_first = self._comm, self._loaded, not self._checksums
         if self._thin is not None:
             _check_thin(self._thin, self._box, self._reporter)
-        if count := self._source.count_hint():
-            size = count * _PARTICLE_BYTES / comm.size + reserved
-            what = f"{count:,} particles and the results"
-            self._budget.require(size, what, _MORE_MEMORY)
-        kept, digest = ({}, None) if old is None else (old.tessellation.kept, _digest(old))
+        if is_first:
+            require_same_particles(self._source, np.concatenate(self._box), comm)
+        kept = old.tessellation.kept if old and old.tessellation else {}
+        digest = old and _digest(old)
         self._loaded = old = None
-        space, everything, sites, counts = load(self._source, self._box, extras, self._thin, comm)
-        tessellation = BlockTessellation(space, sites, comm, self._reporter)
-        loaded = LoadedParticles(tessellation, everything, self._source)
-        if all(comm.allgather(digest is not None and digest == _digest(loaded))):
-            tessellation.kept = kept
-        if not self._described:
-            self._describe(loaded, *counts)
-        self._loaded, self._extras, self._described = loaded, extras, True
+        columns = tuple(dict.fromkeys([*extras, *["id"] * (self._thin is not None)]))
+        with closing(self._machine.spool((self._source.count_hint() or 0) / comm.size)) as spool:
+            sums = read(self._source, columns, spool, comm, self._reporter)
+            loaded = Loaded(*populations(spool, self._box, self._thin, self._machine), self._source)
+        if loaded.tessellation and kept and digest == _digest(loaded):
+            loaded.tessellation.kept = kept
+        if is_first:
+            self._describe(loaded)
+        self._loaded, self._extras, self._checksums = loaded, extras, sums
 
-    def _describe(self, loaded: LoadedParticles, read: int, kept: int) -> None:
+    def _describe(self, loaded: Loaded) -> None:
         """Say how many particles were lost to thinning and to merging."""
-        space, say = loaded.space, self._reporter
+        space, say, sites = loaded.space, self._reporter, loaded.sites
         if self._thin is not None:
             cell = space.size * space.unit / cells_across(space, self._thin / space.unit)
             sides = " by ".join(dict.fromkeys(map(say.length, cell)))
-            say.info(f"Thinning with cells of {sides} keeps {kept:,} of {read:,} particles.")
-        if merged := kept - loaded.tessellation.particles.total:
+            counts = f"{sites.read:,} of {loaded.everything.read:,}"
+            say.info(f"Thinning with cells of {sides} keeps {counts} particles.")
+        if merged := sites.read - sites.total:
             say.info(f"{merged:,} particles coincide with others, and are merged with them.")
+
+
+def _extras(request: Request) -> tuple[str, ...]:
+    """Return the columns that a request needs beside the positions, velocities and masses."""
+    return request.columns + VELOCITY_ERRORS * ("theta_noise" in request.quantities)
 
 
 def _layout(request: Request) -> RowLayout:
@@ -203,9 +253,10 @@ def output_bytes(centres: int, request: Request) -> int:
     return _layout(request).nbytes(centres, on_mesh=request.tolerance is not None)
 
 
-def _digest(loaded: LoadedParticles) -> int:
-    """Return a checksum of the tessellated particles' positions, in their order."""
-    return zlib.crc32(loaded.tessellation.particles.tree.points.reshape(-1).data)
+def _digest(loaded: Loaded) -> int | None:
+    """Return a checksum of the resident sites' positions, in their order."""
+    sites = loaded.sites.resident
+    return None if sites is None else zlib.crc32(sites.tree.points.reshape(-1).data)
 
 
 def _check_radius(radius: float, box: Box, reporter: Reporter) -> None:

@@ -7,14 +7,14 @@ from functools import partial
 import numpy as np
 
 from .._geometry.overlap.integrals import tet_gradients
-from .._runtime.communicator import Communicator
 from .job import Job
+from .particles.population import Population
 from .particles.source import VELOCITY_ERRORS
-from .particles.store import VELOCITY, Particles, Weigher, column_means, column_name
+from .particles.store import VELOCITY, Particles, Weigher, column_name
 from .rows import RowLayout
 from .tessellation import Patch, Sweep
 from .windows.elements import Elements, PointMasses, Polygons, Tetrahedra, pad_rows
-from .windows.protocol import ExactWindow
+from .windows.protocol import WindowFunction
 from .windows.tophat import SLACK
 
 _PIECE = 8192
@@ -30,7 +30,7 @@ class Averages:
 
     def __init__(
         self,
-        window: ExactWindow,
+        window: WindowFunction,
         radii: Sequence[float],
         layout: RowLayout,
         elements: Callable[[Patch, bool], Iterator[Elements]],
@@ -48,9 +48,9 @@ class Averages:
         for elements in self._elements(patch, self._layout.means or self._unsmoothed):
             self._sums.add(elements)
 
-    def finish(self, comm: Communicator) -> list[np.ndarray]:
-        """Return the (rows, centres) averages for each radius. Collective."""
-        results, count = self._sums.finish(comm), len(self._layout.columns)
+    def finish(self) -> list[np.ndarray]:
+        """Return the (rows, centres) averages for each radius."""
+        results, count = self._sums.finish(), len(self._layout.columns)
         for radius, rows in zip(self._radii, results, strict=True):
             with np.errstate(invalid="ignore"):
                 rows /= self._window.volume(radius) if radius else rows[-1].copy()
@@ -64,21 +64,23 @@ def counts(piece: slice) -> np.ndarray:
     return np.ones((piece.stop - piece.start, 1))
 
 
+def mean_density(particles: Population) -> float:
+    """Return the particles' mass over the volume of the box, or of their hull at open edges."""
+    if not particles.mass > 0:
+        raise ValueError("the particles have no mass, so nothing can be weighted by it")
+    return particles.mass / particles.volume
+
+
 class Moments:
     """Weighs particles by mass, momentum and twice the kinetic energy, as far as is needed."""
 
-    def __init__(
-        self, particles: Particles, quantities: frozenset[str], comm: Communicator
-    ) -> None:
+    def __init__(self, particles: Particles, quantities: frozenset[str], whole: Population) -> None:
         self._particles, self._quantities = particles, quantities
         needs = {"delta": 1, "mass_weighted_velocity": 4, "velocity_dispersion": 5}
         self.width = max((needs.get(name, 0) for name in quantities), default=0)
         # Measured from the bulk flow, a dispersion is not lost in rounding.
-        self._bulk = column_means(particles, VELOCITY, comm) if self.width > 1 else np.zeros(3)
-        pieces = particles.pieces(1 << 18) if self.width else []
-        self.mass = sum(comm.allgather(sum(particles.column("mass", at).sum() for at in pieces)))
-        if self.width and not self.mass > 0:
-            raise ValueError("the particles have no mass, so nothing can be weighted by it")
+        self._bulk = whole.means(VELOCITY) if self.width > 1 else np.zeros(3)
+        self._mean = mean_density(whole) if self.width else 0
 
     def __call__(self, piece: slice) -> np.ndarray:
         mass = self._particles.rows(["mass"], piece)
@@ -90,14 +92,12 @@ class Moments:
         energy[places, 0] += self._particles.scatter[merged]
         return np.hstack([mass, mass * velocity, energy])[:, : self.width]
 
-    def named(
-        self, densities: np.ndarray, volume: float, least: float = 0
-    ) -> dict[str, np.ndarray]:
+    def named(self, densities: np.ndarray, least: float = 0) -> dict[str, np.ndarray]:
         """Return the quantities, from the rows per volume.
 
         A window with under `least` of the mean density counts as empty.
         """
-        mean = self.mass / volume
+        mean = self._mean
         values = {"delta": densities[0] / mean - 1}
         if self.width > 1:
             mass = np.where(densities[0] > least * mean, densities[0], np.nan)
@@ -112,11 +112,11 @@ class Moments:
 def sum_points(
     job: Job, makers: Iterable[Callable[[], tuple[np.ndarray, np.ndarray]]], width: int
 ) -> list[np.ndarray]:
-    """Return, for each radius, the sums of weights in each window. Collective.
+    """Return, for each radius, the sums of weights in each window.
 
     Each maker returns a compact group of points and their (n, width) weights.
     """
-    sums, done = job.exact_window.accumulator(job.radii, width), []
+    sums, done = job.window.accumulator(job.radii, width), []
 
     def add(make: Callable[[], tuple[np.ndarray, np.ndarray]]) -> None:
         points, weights = make()
@@ -124,13 +124,13 @@ def sum_points(
         done.append(make)
 
     tasks, title = [partial(add, make) for make in makers], "Counting particles"
-    job.comm.run(tasks, lambda: job.reporter.progress(title, len(done), len(tasks) + 1))
+    job.threads.run(tasks, lambda: job.reporter.progress(title, len(done), len(tasks) + 1))
     job.reporter.progress(title, len(tasks) + 1, len(tasks) + 1)
-    return sums.finish(job.comm)
+    return sums.finish()
 
 
 def densities(job: Job, particles: Particles, weigh: Weigher, width: int) -> list[np.ndarray]:
-    """Return, for each radius, the weights in each window over its volume. Collective."""
+    """Return, for each radius, the weights in each window over its volume."""
     tree, reach = particles.tree, job.window.reach(max(job.radii)) + 2 * SLACK
 
     def weighed(piece: slice) -> tuple[np.ndarray, np.ndarray]:
@@ -141,7 +141,7 @@ def densities(job: Job, particles: Particles, weigh: Weigher, width: int) -> lis
     makers = [partial(weighed, slice(*ends)) for ends in tree.nodes[nodes, :2].tolist()]
     results = sum_points(job, makers, width)
     for radius, rows in zip(job.radii, results, strict=True):
-        rows /= job.exact_window.volume(radius) if radius else 1
+        rows /= job.window.volume(radius) if radius else 1
     return [rows.reshape(width, *job.centres.shape) for rows in results]
 
 
@@ -153,7 +153,7 @@ def theta_noise(job: Job, is_voronoi: bool) -> list[dict[str, np.ndarray]]:
     gradient of the field that is 1 at particle i and 0 at all others, which only the elements
     around i carry. The particles are taken in small groups, and each has three columns of weights.
     """
-    window, variances = job.exact_window, np.zeros((len(job.radii), job.centres.count))
+    window, variances = job.window, np.zeros((len(job.radii), job.centres.count))
     sums, lock = window.accumulator(job.radii, 0), threading.Lock()
 
     def work(patch: Patch) -> None:
@@ -168,10 +168,8 @@ def theta_noise(job: Job, is_voronoi: bool) -> list[dict[str, np.ndarray]]:
                         variance[numbers] += responses**2 @ errors**2
 
     columns = [column_name(name) for name in VELOCITY_ERRORS]
-    # No region is given: a particle far outside one may have elements that reach into it.
-    sweep = Sweep("Propagating the errors", work, columns, stars=True, voronoi=is_voronoi)
-    job.loaded.tessellation.sweep(sweep)
-    job.comm.allreduce(variances)
+    sweep = Sweep("Propagating the errors", work, columns, True, is_voronoi, job.region)
+    job.near.tessellation.sweep(sweep)
     noises = (np.sqrt(v) / window.volume(r) for r, v in zip(job.radii, variances, strict=True))
     return [{"theta_noise": each.reshape(job.centres.shape) / job.space.unit} for each in noises]
 

@@ -11,19 +11,19 @@ from typing import NamedTuple
 import numpy as np
 
 from .._geometry.mesh.folding import Modes, fold
-from .._runtime.communicator import Communicator
+from .._runtime.thread_pool import Threads
 from .centres import GridCentres
 from .mesh import TAPER, Mesh
 
-#: The nodes that a thread transforms at once, which fit in its cache, and that a rank sends.
-PIECE, _MESSAGE = 1 << 16, 1 << 20
+#: The nodes that a thread transforms at once, which fit in its cache.
+PIECE = 1 << 16
 
 #: The step in kR of the table of a window's transform.
 _TABLE_STEP = 2e-3
 
 
 class Series(NamedTuple):
-    """This rank's modes: all along x, a slab along y, and those with k ≥ 0 along z."""
+    """The modes of a field on a mesh: all along x and y, and those with k ≥ 0 along z."""
 
     mesh: Mesh
     coefficients: np.ndarray
@@ -41,56 +41,40 @@ class Series(NamedTuple):
         return (2 * abs(waves) < size) / (size * np.sinc(waves / size) ** self.spline)
 
 
-def own_waves(mesh: Mesh, comm: Communicator) -> tuple[np.ndarray, ...]:
-    """Return the `waves` of this rank's `Series`."""
+def waves_of(mesh: Mesh) -> tuple[np.ndarray, ...]:
+    """Return the `waves` of a mesh's `Series`."""
     x, y = (np.rint(np.fft.fftfreq(n, 1 / n)).astype(int) for n in mesh.shape[:2])
-    start, stop = mesh.slabs(comm, 1)[comm.rank : comm.rank + 2]
-    return x, y[start:stop], np.arange(mesh.shape[2] // 2 + 1)
+    return x, y, np.arange(mesh.shape[2] // 2 + 1)
 
 
-def transform(mesh: Mesh, slab: np.ndarray, comm: Communicator, spline: int = 0) -> Series:
-    """Return the series of a field, faded out where the mesh does not wrap. Collective."""
-    waves, planes, area = own_waves(mesh, comm), mesh.slabs(comm), mesh.shape[1] * mesh.shape[2]
+def transform(mesh: Mesh, nodes: np.ndarray, threads: Threads, spline: int = 0) -> Series:
+    """Return the series of a field at the nodes, faded out where the mesh does not wrap."""
+    waves = waves_of(mesh)
     modes = np.empty([len(along) for along in waves], complex)
-    along_x = _taper(mesh, 0)[planes[comm.rank] : planes[comm.rank + 1], None, None]
-    across = np.outer(_taper(mesh, 1), _taper(mesh, 2))
-    step = max(PIECE // area, 1)
+    along_x, across = _taper(mesh, 0)[:, None, None], np.outer(_taper(mesh, 1), _taper(mesh, 2))
+    step = max(PIECE // (mesh.shape[1] * mesh.shape[2]), 1)
 
-    def in_planes(start: int) -> np.ndarray:
-        piece = slab[start : start + step].astype(float)
+    def in_planes(start: int) -> None:
+        piece = nodes[start : start + step].astype(float)
         if not mesh.wraps[0]:
             piece *= along_x[start : start + step]
         if not mesh.wraps[1:].all():
             piece *= across
-        return np.fft.rfftn(piece, axes=(1, 2))
+        modes[start : start + step] = np.fft.rfftn(piece, axes=(1, 2))
 
-    def keep(start: int) -> None:
-        modes[start : start + step] = in_planes(start)
-
-    starts, together = range(0, np.diff(planes).max(), step), max(_MESSAGE // (step * area), 1)
-    if comm.size == 1:
-        comm.map(keep, starts)
-    else:
-        for some in (starts[i : i + together] for i in range(0, len(starts), together)):
-            parts = np.split(
-                np.concatenate(comm.map(in_planes, some)), mesh.slabs(comm, 1)[1:-1], 1
-            )
-            for first, got in zip(planes + some[0], comm.alltoall(parts), strict=False):
-                modes[first : first + len(got)] = got
-    transform_along_x(np.fft.fft, modes, comm)
+    threads.map(in_planes, range(0, len(nodes), step))
+    transform_along_x(np.fft.fft, modes, threads)
     return Series(mesh, modes, waves, spline)
 
 
-def transform_along_x(
-    fft: Callable[..., np.ndarray], modes: np.ndarray, comm: Communicator
-) -> None:
+def transform_along_x(fft: Callable[..., np.ndarray], modes: np.ndarray, threads: Threads) -> None:
     """Replace an array by one of numpy's transforms along its first axis, on all threads."""
     step = max(PIECE // (len(modes) * modes.shape[2]), 1)
 
     def replace(start: int) -> None:
         modes[:, start : start + step] = fft(modes[:, start : start + step], axis=0)
 
-    comm.map(replace, range(0, modes.shape[1], step))
+    threads.map(replace, range(0, modes.shape[1], step))
 
 
 def _taper(mesh: Mesh, axis: int) -> np.ndarray:
@@ -114,9 +98,9 @@ class Filter:
         centres: GridCentres,
         transform: Callable[[np.ndarray], np.ndarray],
         radius: float,
-        comm: Communicator,
+        threads: Threads,
     ) -> None:
-        self._mesh, self._centres, self._comm = mesh, centres, comm
+        self._mesh, self._centres, self._threads = mesh, centres, threads
         self._transform, self._scale = transform, radius / _TABLE_STEP
         dims = np.array(centres.shape)
         self._spans = mesh.wraps & (abs(dims * centres.steps / mesh.space.size - 1) < 1e-13)
@@ -135,14 +119,14 @@ class Filter:
     def add(self, series: Series, modes: np.ndarray, derivative: int | None = None) -> None:
         """Add a filtered series, or its derivative along an axis, to an array of modes."""
         x, y, z = (self._along(series, axis, axis == derivative) for axis in range(3))
-        workers = self._comm.workers
+        workers = self._threads.workers
         owners = np.minimum(x.to, x.mirror_to) % workers  # so no two threads write one plane
         shares = (np.flatnonzero(owners == worker) for worker in range(workers))
         source, target = series.coefficients.view(float), modes.view(float)
-        self._comm.map(partial(fold, source, (x, y, z), self._table, target), shares)
+        self._threads.map(partial(fold, source, (x, y, z), self._table, target), shares)
 
     def evaluate(self, modes: np.ndarray, out: np.ndarray) -> None:
-        """Write this rank's share of the field at the centres to `out`, and spoil the modes."""
+        """Write the field at the centres to `out`, and spoil the modes."""
         dims = self._centres.shape
         # Matrices that shrink the array go first. Then x, after which each plane stands alone.
         shrinking = [k for k in range(3) if not self._spans[k] and dims[k] < modes.shape[k]]
@@ -157,25 +141,25 @@ class Filter:
                 piece = piece if axis in whole else self._summed(piece, axis)
             out[start : start + step] = piece.real
 
-        self._comm.map(finish, range(0, dims[0], step))
+        self._threads.map(finish, range(0, dims[0], step))
 
     def apply(self, series: Series, out: np.ndarray, derivative: int | None = None) -> None:
-        """Write this rank's share of a filtered series, or of a derivative of it, to `out`."""
+        """Write a filtered series, or of a derivative of it, to `out`."""
         modes = self.zeros()
         self.add(series, modes, derivative)
         self.evaluate(modes, out)
 
     @cached_property
     def _waves(self) -> list[np.ndarray]:
-        """The modes of the array along each axis that does not fold: this rank's, and −k."""
-        x, y, z = own_waves(self._mesh, self._comm)
+        """The modes of the array along each axis that does not fold: the mesh's, and −k."""
+        x, y, z = waves_of(self._mesh)
         return [np.union1d(x, -x), np.union1d(y, -y), z]
 
     @property
     def _shape(self) -> list[int]:
-        """The shape of the array of modes. Along y that is the most that any rank needs."""
+        """The shape of the array of modes."""
         (nx, ny, nz), (dx, dy, dz) = self._mesh.shape, self._centres.shape
-        unfolded = nx | 1, min(ny | 1, 2 * math.ceil(ny / self._comm.size)), nz // 2 + 1
+        unfolded = nx | 1, ny | 1, nz // 2 + 1
         return np.where(self._folds, (dx, dy, dz // 2 + 1), unfolded).tolist()
 
     @cached_property
@@ -203,14 +187,12 @@ class Filter:
     def _summed(self, modes: np.ndarray, axis: int) -> np.ndarray:
         """Return the array with the modes along one axis summed at the grid's coordinates."""
         size, waves = self._centres.shape[axis], self._waves[axis]
-        if axis == 1 and not self._folds[1]:
-            modes = modes[:, : len(waves)]
         if not self._spans[axis]:
             return np.moveaxis(np.tensordot(self._matrices[axis], modes, (1, axis)), 0, axis)
         if axis == 2:
             return np.fft.irfft(modes, size, norm="forward")
         if axis == 0:
-            transform_along_x(partial(np.fft.ifft, norm="forward"), modes, self._comm)
+            transform_along_x(partial(np.fft.ifft, norm="forward"), modes, self._threads)
             return modes
         if not self._folds[axis]:
             padded = np.zeros((len(modes), size, modes.shape[2]), complex)

@@ -1,4 +1,4 @@
-"""A mesh over the box or a part of it, of which each rank holds a slab of planes along x."""
+"""A mesh over the box or a part of it, and putting particles or a field's samples on it."""
 
 import itertools
 import math
@@ -11,16 +11,15 @@ import numpy as np
 from .._geometry.mesh.deposit import Axes, spreader
 from .._geometry.mesh.raster import Samples, View, place_samples
 from .._geometry.space import Space
-from .._runtime.communicator import Communicator, Services
-from .._runtime.thread_pool import checkpoint
+from .._runtime.thread_pool import Threads, checkpoint
 from .particles.store import Particles, Weigher
 
 #: Offset of the mesh nodes, in steps, that keeps them off the planes of a particle lattice.
 OFFSETS = np.sqrt([2.0, 3.0, 7.0]) % 1
 #: The steps over which a field is faded out at each end of an axis that does not wrap.
 TAPER = 6
-#: The most particles that a thread takes at once, and that a rank sends at once.
-_PIECE, _MESSAGE = 1 << 14, 1 << 18
+#: The most particles that a thread takes at once.
+_PIECE = 1 << 14
 
 #: The most nodes in the box that one call of a kernel covers.
 _MOST = 1 << 21
@@ -86,22 +85,14 @@ class Mesh(NamedTuple):
         x = x - self.origin[axis]
         return (x % self.space.size[axis] if self.space.periodic[axis] else x) / self.steps[axis]
 
-    def slabs(self, comm: Communicator, axis: int = 0) -> np.ndarray:
-        """Return the first plane of each rank, and the end of the last rank's."""
-        return np.arange(comm.size + 1) * self.shape[axis] // comm.size
-
-    def empty_slab(self, comm: Communicator, kind: type = float) -> np.ndarray:
-        """Return zeros for this rank's nodes."""
-        return np.zeros((np.diff(self.slabs(comm))[comm.rank], *self.shape[1:]), kind)
-
     def visit(
-        self, particles: Particles, comm: Communicator, work: Callable[[slice, slice], None]
+        self, particles: Particles, threads: Threads, work: Callable[[slice, slice], None]
     ) -> None:
-        """Call work(piece, planes) for the pieces of this rank's particles near some planes.
+        """Call work(piece, planes) for the pieces of some particles near some planes.
 
         The planes are shared out among the threads, so that no two write to the same node.
         """
-        tree, count = particles.tree, 2 * comm.workers
+        tree, count = particles.tree, 2 * threads.workers
         nodes = np.array(tree.cut(_PIECE), dtype=int)
 
         def take(ends: tuple[int, int]) -> None:
@@ -112,43 +103,27 @@ class Mesh(NamedTuple):
                 work(slice(*piece), slice(*ends))
 
         ends = np.arange(count + 1) * self.shape[0] // count
-        comm.map(take, itertools.pairwise(np.unique(ends).tolist()))
+        threads.map(take, itertools.pairwise(np.unique(ends).tolist()))
 
     def deposit(
-        self, particles: Particles, weigh: Weigher, column: int, order: int, comm: Communicator
+        self,
+        particles: Particles,
+        weigh: Weigher,
+        column: int,
+        order: int,
+        threads: Threads,
+        onto: np.ndarray | None = None,
     ) -> np.ndarray:
-        """Return this rank's slab of one weight per volume, spread by a B-spline. Collective."""
-        slab, axes, volume = self.empty_slab(comm), self.axes, self.steps.prod()
+        """Return one weight per volume, spread on the nodes by a B-spline and added to `onto`."""
+        nodes = np.zeros(self.shape) if onto is None else onto
+        axes, volume = self.axes, self.steps.prod()
 
         def add(piece: slice, planes: slice) -> None:
             points, amounts = particles.tree.points[piece], weigh(piece)[:, column] / volume
-            spreader(order)(points, amounts, axes, slab[planes], planes.start)
+            spreader(order)(points, amounts, axes, nodes[planes], planes.start)
 
-        if comm.size == 1:
-            self.visit(particles, comm, add)
-            return slab
-        first = int(self.slabs(comm)[comm.rank])
-        for points, amounts in self._arrivals(particles, weigh, column, order, comm):
-            if len(slab):
-                spreader(order)(points, amounts / volume, axes, slab, first)
-        return slab
-
-    def _arrivals(
-        self, particles: Particles, weigh: Weigher, column: int, order: int, comm: Communicator
-    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Yield the positions and weights of all ranks' particles that touch this rank's slab."""
-        pieces = particles.pieces(_MESSAGE)
-        pieces += [slice(0, 0)] * (max(comm.allgather(len(pieces))) - len(pieces))
-        for piece in pieces:
-            points, amounts = particles.tree.points[piece], weigh(piece)[:, column]
-            below = np.floor(self.in_steps(points[:, :1], 0)).astype(int)
-            planes = below + np.arange(order) + 1 - order // 2
-            planes = planes % self.shape[0] if self.wraps[0] else planes
-            holders = np.searchsorted(self.slabs(comm), planes, side="right") - 1
-            shares = [np.empty(0, int)] * comm.size
-            for rank in np.intersect1d(holders, np.arange(comm.size)):
-                shares[rank] = np.flatnonzero((holders == rank).any(axis=1))
-            yield from comm.alltoall([(points[share], amounts[share]) for share in shares])
+        self.visit(particles, threads, add)
+        return nodes
 
 
 def _views(mesh: Mesh, box: np.ndarray) -> Iterator[tuple[View, int]]:
@@ -173,17 +148,11 @@ def _views(mesh: Mesh, box: np.ndarray) -> Iterator[tuple[View, int]]:
 
 
 class Rasterizer:
-    """Fills this rank's slab of each column. The run that calls `add` must offer its `services`."""
+    """Fills an array of the mesh's shape for each column, from pieces of a field on any thread."""
 
-    def __init__(self, mesh: Mesh, columns: int, comm: Communicator) -> None:
-        self.slabs = [mesh.empty_slab(comm, np.float32) for _ in range(columns)]
-        self._mesh, self._comm, self._of_thread = mesh, comm, threading.local()
-        self._firsts = mesh.slabs(comm) * mesh.shape[1] * mesh.shape[2]
-
-    @property
-    def services(self) -> Services:
-        """What other ranks call to hand over the samples of this rank's slab."""
-        return {"place": self._place}
+    def __init__(self, mesh: Mesh, columns: int) -> None:
+        self.slabs = [np.zeros(mesh.shape, np.float32) for _ in range(columns)]
+        self._mesh, self._of_thread = mesh, threading.local()
 
     def add(self, box: np.ndarray, sample: Callable[[View, Samples], int]) -> None:
         """Set the nodes in a box that `sample` finds, on any thread.
@@ -196,7 +165,9 @@ class Rasterizer:
             while found > room:  # a node on a face may be found twice
                 room = found
                 found = sample(view, out := self._buffer(room))
-            self._deliver(Samples(out.nodes[:found], out.values[:found]))
+            samples = Samples(out.nodes[:found], out.values[:found])
+            for column, slab in enumerate(self.slabs):
+                place_samples(slab.reshape(-1), 0, samples, column)
 
     def _buffer(self, room: int) -> Samples:
         """Return this thread's room for samples, which is kept since fresh memory is slow."""
@@ -205,16 +176,3 @@ class Rasterizer:
             values = np.empty((room, len(self.slabs)), np.float32)
             kept = self._of_thread.samples = Samples(np.empty(room, np.int64), values)
         return kept
-
-    def _place(self, samples: Samples) -> None:
-        for column, slab in enumerate(self.slabs):
-            place_samples(slab.reshape(-1), self._firsts[self._comm.rank], samples, column)
-
-    def _deliver(self, samples: Samples) -> None:
-        """Send each sample to the rank that holds its node."""
-        if self._comm.size == 1:
-            return self._place(samples)
-        holders = np.searchsorted(self._firsts, samples.nodes, side="right") - 1
-        shares = {rank: holders == rank for rank in np.flatnonzero(np.bincount(holders)).tolist()}
-        calls = {r: (Samples(samples.nodes[at], samples.values[at]),) for r, at in shares.items()}
-        self._comm.call_remote(calls, "place")

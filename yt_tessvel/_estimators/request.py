@@ -5,6 +5,9 @@ Lengths, velocities and masses here are in the units of the caller's columns.
 
 from __future__ import annotations
 
+import itertools
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum
 from typing import TYPE_CHECKING, NamedTuple
@@ -36,6 +39,31 @@ class Grid:
     left: tuple[float, float, float]
     right: tuple[float, float, float]
     dims: tuple[int, int, int]
+
+
+class Tile(NamedTuple):
+    """A box of a grid's cells, from the indices `first` up to but without `stop`."""
+
+    first: tuple[int, ...]
+    stop: tuple[int, ...]
+
+    @property
+    def dims(self) -> tuple[int, ...]:
+        return tuple(stop - first for first, stop in zip(*self, strict=True))
+
+    @property
+    def slices(self) -> tuple[slice, ...]:
+        """The index of the tile in an array of the whole grid."""
+        return tuple(map(slice, *self))
+
+
+def tiles_of(dims: Sequence[int], shape: Sequence[int]) -> list[Tile]:
+    """Return the tiles of one shape that fill a grid, in C order. The last may be smaller."""
+    spans = (
+        [(first, min(first + int(side), int(size))) for first in range(0, size, side)]
+        for size, side in zip(dims, shape, strict=True)
+    )
+    return [Tile(*zip(*ends, strict=True)) for ends in itertools.product(*spans)]
 
 
 class Points(NamedTuple):
@@ -93,6 +121,28 @@ class Measurement(NamedTuple):
     path: Path | None = None
     #: What else the method wants recorded with the result, in words.
     details: dict[str, str] | None = None
+    #: With a tolerance: the sums of the squares of what `errors` are relative to.
+    squares: dict[str, float] | None = None
+
+
+def combined(parts: Sequence[Measurement]) -> Measurement:
+    """Return the record of a whole result, without values, from those of its tiles.
+
+    If some tiles were exact and others not, the whole is described by the others.
+    """
+    first = min(parts, key=lambda part: (part.path is not Path.FFT, not part.errors))
+    errors, squares = {}, {}
+    for name in dict.fromkeys(name for part in parts for name in part.squares or ()):
+        squares[name] = math.fsum((part.squares or {}).get(name, 0) for part in parts)
+    for name in dict.fromkeys(name for part in parts for name in part.errors or ()):
+        pairs = [((p.errors or {}).get(name, 0), (p.squares or {}).get(name, 0)) for p in parts]
+        errors[name] = max(error for error, _ in pairs)
+        if len(parts) > 1 and squares.get(name):
+            errors[name] = math.sqrt(math.fsum(e * e * w for e, w in pairs) / squares[name])
+    mesh = max(part.mesh or 0 for part in parts)
+    return first._replace(
+        values={}, errors=errors or first.errors, mesh=mesh or None, squares=squares or None
+    )
 
 
 class Calibration(NamedTuple):

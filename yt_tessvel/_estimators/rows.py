@@ -24,6 +24,12 @@ class RowLayout(NamedTuple):
         return [*VELOCITY, *map(column_name, self.request.columns), *self._interpolated]
 
     @property
+    def quantities(self) -> frozenset[str]:
+        """The wanted quantities, and the density if the overdensity needs it."""
+        wanted = self.request.quantities
+        return wanted | {"density"} if "overdensity" in wanted else wanted
+
+    @property
     def means(self) -> bool:
         return len(self.columns) > 3 or "velocity" in self.request.quantities
 
@@ -43,7 +49,7 @@ class RowLayout(NamedTuple):
 
     @property
     def _interpolated(self) -> list[str]:
-        wanted = self.request.quantities - self.separate
+        wanted = self.quantities - self.separate
         return [name for name in self.method.interpolated if name in wanted]
 
     @property
@@ -53,13 +59,14 @@ class RowLayout(NamedTuple):
         In a window that is not exact the density is one, since samples would miss its peaks.
         """
         peaked = () if self.window.is_exact else ("density",)
-        return self.request.quantities.intersection(self.method.separate + peaked)
+        return self.quantities.intersection(self.method.separate + peaked)
 
     @property
     def shapes(self) -> dict[str, tuple[int, ...]]:
         """The name of each array in the answer, with the shape of its value at one centre."""
         request = self.request
-        found = {name: _COMPONENTS.get(name, ()) for name in request.basics | request.quantities}
+        names = sorted(request.basics | request.quantities)  # a set's order differs between ranks
+        found = {name: _COMPONENTS.get(name, ()) for name in names}
         for name in request.columns:
             found |= {f"mean:{name}": (), f"gradient:{name}": (3,)}
         return found
@@ -70,7 +77,15 @@ class RowLayout(NamedTuple):
         width = 4 * len(self.columns) + 4 if 0 in radii else self.width
         if self.needs_only_divergence and on_mesh:
             width = 1
-        return 8 * centres * (len(radii) * (width + 1 + len(self.separate) + 4 * sums) + 1)
+        return (
+            8
+            * centres
+            * (
+                len(radii)
+                * (width + 1 + len(self.separate) + ("overdensity" in self.quantities) + 4 * sums)
+                + 1
+            )
+        )
 
     def named(self, rows: np.ndarray, shape: tuple[int, ...], unit: float) -> dict[str, np.ndarray]:
         """Return views of the rows as a `Measurement` has them, in the caller's unit of length."""

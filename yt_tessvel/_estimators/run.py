@@ -11,10 +11,11 @@ from .._runtime import resources
 from . import exact
 from .centres import GridCentres
 from .fft.averages import FFTPath
+from .fft.error_check import NAMES, invariants
 from .job import Job
 from .mesh import Mesh
 from .particles.store import Particles, Weigher
-from .request import Measurement, Path
+from .request import PARTICLE_SUMS, Measurement, Path
 from .windows.protocol import inside_hull
 
 #: densities(particles, weigh, width) gives, for each radius, some weights per volume of the window.
@@ -22,12 +23,17 @@ Densities = Callable[[Particles, Weigher, int], list[np.ndarray]]
 
 #: The seconds of waiting that deserve a message.
 _LONG = 120
+#: The bytes of a scattered centre, with its place in a tree.
+_POINT_BYTES = 64
+_PIECE = 1 << 15
+
+
+class TooLarge(Exception):
+    """A job does not fit in memory, but its halves may."""
 
 
 def run(job: Job) -> list[Measurement]:
-    """Return one measurement for each radius. Collective."""
-    if job.request.subsample is None:
-        _warn_of_sparseness(job)
+    """Return one measurement for each radius, or raise `TooLarge`."""
     exactly: Densities = partial(exact.densities, job)
     results, densities = _averages(job, exactly)
     for result, more in zip(results, job.estimator.separate(job), strict=True):
@@ -35,17 +41,17 @@ def run(job: Job) -> list[Measurement]:
     if "sampling" in job.request.basics:
         _add_sampling(job, results, densities)
     _add_moments(job, results, exactly if job.window_kind.is_exact else densities)
-    for radius, result in zip(job.radii, results, strict=True):
-        _keep_wanted(job, result.values)
+    for number, (radius, result) in enumerate(zip(job.radii, results, strict=True)):
         _blank_outside_hull(job, radius, result.values)
-    return [result._replace(details=job.estimator.details) for result in results]
+        squares = None if job.is_alone or job.request.tolerance is None else _squares(result.values)
+        results[number] = result._replace(details=job.estimator.details, squares=squares)
+        _keep_wanted(job, result.values)
+    return results
 
 
 def _averages(job: Job, exactly: Densities) -> tuple[list[Measurement], Densities]:
     """Return the averages of the interpolated field, and the same path's way to count particles."""
-    if not job.layout.is_wanted and job.window_kind.is_exact:
-        return [Measurement({}, path=Path.EXACT) for _ in job.radii], exactly
-    if _choose_path(job) is Path.FFT:
+    if may_use_fft(job):
         path = FFTPath(job)
         if results := path.run(partial(_admits, job, path)):
             return [result._replace(path=Path.FFT) for result in results], path.densities
@@ -54,28 +60,23 @@ def _averages(job: Job, exactly: Densities) -> tuple[list[Measurement], Densitie
                 f"no mesh brought the error of theta below {job.request.tolerance:g} of its rms, "
                 f"which may be 0; give a larger tolerance, or {option('window', 'tophat')}"
             )
-    size = job.layout.nbytes(job.centres.count, on_mesh=False)
-    what = f"the results of the {job.method.path.value} path at {job.centres.count:,} centres"
-    job.budget.require(size, what, "give smaller dims, or use save_grid")
-    announce_long_wait(job)
-    job.loaded.tessellation.allow(job.budget.left(job.loaded.nbytes + size))
+    elif job.request.tolerance is not None and _suits_fft(job) and _has_peaks(job):
+        job.reporter.info('A mesh would miss the peaks of "density", so the exact path is used.')
+    what = f"the results and the particles that {job.centres.count:,} centres need"
+    _require(
+        job, _bytes(job, None), what, f"raise {option('memory_limit')}, or give a smaller radius"
+    )
+    job.near.make_room(job.reserved + job.layout.nbytes(job.centres.count, on_mesh=False))
+    if not job.layout.is_wanted:
+        return [Measurement({}, path=Path.EXACT) for _ in job.radii], exactly
+    announce_long_wait(job, job.threads.workers)
     results = job.estimator.averages(job)
     return [result._replace(path=job.method.path) for result in results], exactly
 
 
-def _warn_of_sparseness(job: Job) -> None:
-    for radius in job.radii if job.window_kind.has_radius else ():
-        if 0 < radius < job.spacing:
-            job.reporter.warn(
-                f"The radius {job.length(radius)} is below the mean particle spacing of "
-                f"{job.length(job.spacing)}. Trust the result only where the field "
-                '"sampling" is above 1.'
-            )
-
-
 def _add_sampling(job: Job, results: list[Measurement], densities: Densities) -> None:
     """Add the radius over the local spacing of the particles that define the field."""
-    found = densities(job.estimator.sites, exact.counts, 1)
+    found = densities(job.near.sites, exact.counts, 1)
     for radius, result, (number,) in zip(job.radii, results, found, strict=True):
         result.values["sampling"] = np.cbrt(np.maximum(number, 0, out=number), out=number)
         result.values["sampling"] *= job.centres.scaled(radius)
@@ -83,31 +84,35 @@ def _add_sampling(job: Job, results: list[Measurement], densities: Densities) ->
 
 def _add_moments(job: Job, results: list[Measurement], densities: Densities) -> None:
     """Add the wanted quantities that follow from the mass, momentum and energy in each window."""
-    everything = job.loaded.everything
-    moments = exact.Moments(everything, job.request.quantities, job.comm)
-    if moments.width:
+    whole, quantities = job.loaded.everything, job.request.quantities
+    if "overdensity" in quantities:
+        mean = exact.mean_density(whole) / job.space.unit**3
+        for result in results:
+            result.values["overdensity"] = result.values["density"] / mean
+    if quantities & PARTICLE_SUMS:
+        everything = job.near.everything
+        moments = exact.Moments(everything, quantities, whole)
         least = 0 if job.window_kind.is_exact else 1e-6  # a mesh leaves noise in voids
         found = densities(everything, moments, moments.width)
         for result, rows in zip(results, found, strict=True):
-            result.values.update(moments.named(rows, job.loaded.volume(everything), least))
+            result.values.update(moments.named(rows, least))
         if "delta" in job.request.quantities and job.window_kind.is_exact:
             _warn_of_aliasing(job, [result.values["delta"] for result in results])
 
 
 def _warn_of_aliasing(job: Job, deltas: list[np.ndarray]) -> None:
-    """Warn where δ is not well above the error of counting the points of a lattice. Collective.
+    """Warn where δ is not well above the error of counting the points of a lattice.
 
     That error is about (spacing / R)² / 3, and does not average away on a grid that is in step
     with the lattice. Random points are 0.55 spacings from their nearest neighbours, clustered ones
     less, and those of a lattice or a glass more than 0.7.
     """
-    particles = job.loaded.everything
-    spacing = (job.loaded.volume(particles) / particles.total) ** (1 / 3)
+    particles, spacing = job.near.everything, job.loaded.everything.spacing
     pieces, gaps = particles.pieces(512), [np.empty(0)]
     for piece in pieces[:: max(len(pieces) // 16, 1)]:
         points = particles.tree.points[piece]
         gaps.append(scipy.spatial.KDTree(points).query(points, [2])[0][:, 0])
-    if np.median(np.concatenate(job.comm.allgather(np.concatenate(gaps)))) < 0.7 * spacing:
+    if not pieces or np.median(np.concatenate(gaps)) < 0.7 * spacing:
         return
     for radius, delta in zip(job.radii, deltas, strict=True):
         if (error := (spacing / radius) ** 2 / 3) > 0.1 * np.sqrt(np.mean(delta**2)):
@@ -133,49 +138,81 @@ def _blank_outside_hull(job: Job, radius: float, values: dict[str, np.ndarray]) 
     outside = ~inside_hull(job.window, job.hull, radius)
     for array in values.values():
         array[outside.reshape(job.centres.shape)] = np.nan
-    if outside.any() and job.request.subsample is None:
-        (job.reporter.warn if outside.all() else job.reporter.info)(
-            f"{outside.sum():,} of {outside.size:,} values are NaN: at open boundaries, their "
-            f"windows, which reach {job.length(job.window.reach(radius))} from their centres, are "
-            "not wholly inside the particles' hull."
-        )
 
 
-def _choose_path(job: Job) -> Path:
-    """Return the path to try first. The FFT path gives way if `_admits` takes no mesh of it."""
-    if job.request.tolerance is None or not _suits_fft(job):
-        return job.method.path
-    if _has_peaks(job):
-        job.reporter.info('A mesh would miss the peaks of "density", so the exact path is used.')
-        return job.method.path
-    return Path.FFT
+def _squares(values: dict[str, np.ndarray]) -> dict[str, float] | None:
+    """Return the sums of the squares of θ, σ and ω, or of θ alone, where they are known."""
+    if "gradient" in values:
+        rows = np.moveaxis(values["gradient"], (-2, -1), (0, 1)).reshape(9, -1)
+    elif "divergence" in values:
+        rows = values["divergence"].reshape(1, -1)
+    else:
+        return None
+    pieces = (rows[:, start : start + _PIECE] for start in range(0, rows.shape[1], _PIECE))
+    sums = np.sum([np.nansum(invariants(piece) ** 2, axis=1) for piece in pieces], axis=0)
+    return dict(zip(NAMES, sums.tolist(), strict=False))
+
+
+def needs(job: Job) -> tuple[float, float]:
+    """Return the bytes, and the rough seconds on one core, that a job is expected to take."""
+    mesh, seconds = None, _own_cost(job)
+    if may_use_fft(job):
+        first = FFTPath(job).first_mesh(job.request.tolerance or 0)
+        if _mesh_cost(job, first) <= seconds or not job.window_kind.is_exact:
+            mesh, seconds = first, _mesh_cost(job, first)
+    sites = job.estimator.sites.count_in(job.neighbourhood(mesh).core)
+    return _bytes(job, mesh), seconds + tessellation_seconds(sites)
+
+
+def is_worth_halving(job: Job) -> bool:
+    """Return whether halves of a job would take much less memory than it does."""
+    extent = (job.centres.bounds[3:] - job.centres.bounds[:3]).max()
+    is_wide = extent > 2 * job.window.reach(max(job.radii)) + job.spacing / 4
+    has_many = job.layout.nbytes(job.centres.count, on_mesh=False) > job.room / 8
+    return job.room > 0 and job.centres.count > 1 and (is_wide or has_many)
+
+
+def _bytes(job: Job, mesh: Mesh | None) -> float:
+    """Return the most memory that a job takes by the FFT path with a mesh, or by its own."""
+    size = job.neighbourhood(mesh).particle_bytes + job.layout.nbytes(
+        job.centres.count, mesh is not None
+    )
+    if not isinstance(job.centres, GridCentres):
+        return size + _POINT_BYTES * job.centres.count
+    return size if mesh is None else size + FFTPath(job).nbytes(mesh)
+
+
+def _require(job: Job, size: float, what: str, cure: str) -> None:
+    """Raise `TooLarge` or a MemoryError if so many bytes do not fit in the job's room."""
+    if size > job.room and is_worth_halving(job):
+        raise TooLarge
+    budget = job.loaded.budget
+    budget.require(size + budget.room - job.room, what, cure)
 
 
 def _admits(job: Job, path: FFTPath, mesh: Mesh) -> bool:
-    """Return whether a mesh fits in memory and beats the method's own path. Collective.
+    """Return whether a mesh fits in memory and beats the method's own path.
 
     A window that only the FFT path can apply has no choice, so too large a mesh is an error.
     """
-    held = job.held_bytes + path.nbytes(mesh)
     what = f"a mesh of {' by '.join(map(str, mesh.shape))} cells, with the rest,"
-    own = job.method.path.value
-    if not job.window_kind.is_exact:
-        job.budget.require(held, what, "give a larger radius or tolerance")
-    elif _mesh_cost(job, mesh) > _own_cost(job):
+    own, size = job.method.path.value, _bytes(job, mesh)
+    if job.window_kind.is_exact and _mesh_cost(job, mesh) > _own_cost(job):
         job.reporter.info(f"The {own} path is cheaper here than a fine enough mesh.")
         return False
-    elif any(job.comm.allgather(held > job.budget.limit)):
+    if job.window_kind.is_exact and size > job.room and not is_worth_halving(job):
         job.reporter.warn(
-            f"Using the {own} path, since {what} would take {resources.in_words(held)} "
-            f"of the {resources.in_words(job.budget.limit)} allowed."
+            f"Using the {own} path, since a fine enough mesh would take more than the "
+            f"{resources.in_words(job.loaded.budget.limit)} allowed."
         )
         return False
+    _require(job, size, what, "give a larger radius or tolerance")
     return True
 
 
-def announce_long_wait(job: Job) -> None:
+def announce_long_wait(job: Job, cores: int) -> None:
     """Say how long a method's own path will take, if that is long, and what would be quicker."""
-    cores, own = job.comm.workers * job.comm.size, _own_cost(job)
+    own = _own_cost(job)
     if job.method.path is Path.TWO_STEP or own / cores < _LONG:
         return
     if job.method.path is Path.QUADRATURE:
@@ -187,11 +224,19 @@ def announce_long_wait(job: Job) -> None:
     shared = tessellation_seconds(job.estimator.sites.total)
     text = f"The exact averages will take about {_duration((shared + own) / cores)}"
     if job.request.tolerance is None and _suits_fft(job) and not _has_peaks(job):
-        path = FFTPath(job)
-        if (cost := _mesh_cost(job, path.first_mesh(1e-2))) < own / 2:
+        cost = _mesh_cost(job, FFTPath(job).first_mesh(1e-2))
+        if cost < own / 2:
             quicker = _duration((shared + cost) / cores)
             text += f"; {option('tolerance', 0.01)} would take about {quicker}"
     job.reporter.info(text + ".")
+
+
+def may_use_fft(job: Job) -> bool:
+    """Return whether a job tries the FFT path first."""
+    is_needed = job.layout.is_wanted or not job.window_kind.is_exact
+    return (
+        job.request.tolerance is not None and is_needed and _suits_fft(job) and not _has_peaks(job)
+    )
 
 
 def _suits_fft(job: Job) -> bool:
@@ -214,8 +259,7 @@ def _mesh_cost(job: Job, mesh: Mesh) -> float:
 
 def _own_cost(job: Job) -> float:
     """Return the rough seconds on one core that the method's own path takes."""
-    if job.method.path is Path.QUADRATURE:
-        assert job.request.tolerance is not None
+    if job.method.path is Path.QUADRATURE and job.request.tolerance is not None:
         return quadrature_seconds(
             job.centres.count * sum(map(bool, job.radii)), job.request.tolerance
         )
@@ -226,7 +270,7 @@ def _own_cost(job: Job) -> float:
 # a path is the same on every machine, and for any number of threads and ranks.
 
 
-def tessellation_seconds(particles: int) -> float:
+def tessellation_seconds(particles: float) -> float:
     """Return the time to tessellate, which the exact path and the FFT path share."""
     return 3.5e-6 * particles
 

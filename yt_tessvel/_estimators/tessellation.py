@@ -2,96 +2,30 @@
 
 import itertools
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from .._geometry.delaunay.blocks import (
-    Block,
-    Ghosts,
-    guard_points,
-    points_in_spheres,
-    reach_of,
-    reaching,
-    tessellate_block,
-)
+from .._geometry.delaunay.blocks import Block, guard_points, reaching, tessellate_block
 from .._geometry.delaunay.triangulation import Workspace
 from .._geometry.delaunay.walls import Stars, Walls, find_stars, find_walls
-from .._geometry.kdtree import select
-from .._geometry.space import NOWHERE, Space
-from .._runtime.communicator import Communicator, Services
+from .._geometry.space import NOWHERE, QUANTUM
 from .._runtime.thread_pool import Task
-from .particles.store import Particles
+from .particles.buckets import images, in_boxes, meeting, within
+from .particles.population import Population
 from .reporter import Reporter
+from .surroundings import Others, Surroundings
 
 LARGEST_BLOCK = 80_000
 SMALL_BLOCK = 16_000  # for a part of the box, many workers or little memory
 PATCH = 3000
 #: Bytes for each particle of a block: while it is worked on, and when it is kept.
 WORKING_BYTES, KEPT_BYTES = 950, 140
-
-
-class GhostLookup:
-    """Finds particles on any rank. Only the tasks of a run that offers `services` may use it."""
-
-    def __init__(self, space: Space, particles: Particles, comm: Communicator) -> None:
-        self._space, self._particles, self._comm = space, particles, comm
-        self._first = particles.firsts[comm.rank]
-        self._holders = np.flatnonzero(np.diff(particles.firsts))
-
-    @property
-    def services(self) -> Services:
-        """The calls that this rank answers for the others."""
-        return {
-            "within": self._within,
-            "points_in_spheres": self._points_in_spheres,
-            "rows": self._particles.rows,
-        }
-
-    def within(self, box: np.ndarray, hole: np.ndarray, most: int) -> Ghosts:
-        """Return the particles in `box` but not in `hole`, up to `most` for each image and rank."""
-        calls = dict.fromkeys(self._ranks_meeting(box), (box, hole, most))
-        return Ghosts.joined(self._comm.call_remote(calls, "within"))
-
-    def points_in_spheres(self, held: np.ndarray, queries: np.ndarray) -> Ghosts:
-        """Return some particles outside `held` that are in the queries' spheres, if any are."""
-        calls = dict.fromkeys(self._holders.tolist(), (held, queries))
-        if len(calls) > 1:
-            calls = dict.fromkeys(self._ranks_meeting(reach_of(queries)), (held, queries))
-        return Ghosts.joined(self._comm.call_remote(calls, "points_in_spheres"))
-
-    def rows(self, names: Sequence[str], numbers: np.ndarray) -> np.ndarray:
-        """Return the values of some particles, from whichever ranks hold them."""
-        firsts = self._particles.firsts
-        holders = np.searchsorted(firsts, numbers, side="right") - 1
-        places = {rank: np.flatnonzero(holders == rank) for rank in np.unique(holders).tolist()}
-        calls = {rank: (names, numbers[at] - firsts[rank]) for rank, at in places.items()}
-        result = np.empty((len(numbers), len(names)))
-        for at, values in zip(places.values(), self._comm.call_remote(calls, "rows"), strict=True):
-            result[at] = values
-        return result
-
-    def _ranks_meeting(self, box: np.ndarray) -> list[int]:
-        """Return the ranks whose particles, or their periodic images, may be in a box."""
-        boxes = self._particles.boxes[:, None] + np.tile(self._space.shifts, 2)
-        meets = (boxes[..., :3] <= box[3:]) & (boxes[..., 3:] >= box[:3])
-        return np.intersect1d(np.flatnonzero(meets.all(axis=2).any(axis=1)), self._holders).tolist()
-
-    def _within(self, box: np.ndarray, hole: np.ndarray, most: int) -> Ghosts:
-        tree, parts = self._particles.tree, []
-        for shift in self._space.shifts:
-            found = select(tree, tuple(shift), box, hole, most)
-            parts.append(Ghosts(tree.points[found] + shift, found + self._first))
-        return Ghosts.joined(parts)
-
-    def _points_in_spheres(self, held: np.ndarray, queries: np.ndarray) -> Ghosts:
-        tree, shifts = self._particles.tree, self._space.shifts
-        found = points_in_spheres(tree, shifts, held, queries)
-        which, image = np.divmod(np.unique(found[found >= 0]), len(shifts))
-        return Ghosts(tree.points[which] + shifts[image], which + self._first)
+#: The most scattered sites that are tessellated together.
+_SCATTERED = 2000
 
 
 class Patch(NamedTuple):
@@ -101,13 +35,18 @@ class Patch(NamedTuple):
     #: For each vertex of the block.
     points: np.ndarray
     values: np.ndarray
-    #: The place of the block's first particle among this rank's.
-    first: int
+    #: The numbers of the block's own sites.
+    sites: np.ndarray
     start: int
     stop: int
     block_stars: Stars | None
     #: A mask of the sites' tetrahedra, if only some of them matter.
     wanted: np.ndarray | None = None
+
+    @property
+    def numbers(self) -> np.ndarray:
+        """The numbers of the block's vertices, but for its guards."""
+        return np.concatenate([self.sites, self.block.ghosts.numbers])
 
     @property
     def tets(self) -> np.ndarray:
@@ -141,66 +80,153 @@ class Sweep:
     #: Whether patches need their stars, and whether their Voronoi cells must be closed.
     stars: bool = False
     voronoi: bool = False
-    #: A box outside which the result does not matter. It may cross a periodic edge.
+    #: A box outside which the result does not matter. It may cross a periodic edge. The patches
+    #: then hold, among others, all corners of the tetrahedra whose circumspheres meet it.
     region: np.ndarray | None = None
-    services: Services | None = None
+    #: In place of a region, the rising numbers of the sites that the patches must hold.
+    sites: np.ndarray | None = None
     #: How many times larger than usual a patch may be, if the work on each site is light.
     batching: int = 1
 
 
 class BlockTessellation:
-    """The Delaunay tessellation of all ranks' particles. Each block is a node of the k-d tree."""
+    """The Delaunay tessellation of a population, as far as it is asked for.
+
+    Each block is the part of a node of the k-d tree that lies in the box `core`, or without one the
+    whole node. The few sites outside the core that a sweep needs are tessellated as scattered ones.
+    `fetched` is a box around the core, whose particles are brought into memory if they are not.
+    """
 
     def __init__(
-        self, space: Space, particles: Particles, comm: Communicator, reporter: Reporter
+        self,
+        population: Population,
+        reporter: Reporter,
+        core: np.ndarray | None = None,
+        fetched: np.ndarray | None = None,
     ) -> None:
-        self.space, self.particles, self.comm, self.reporter = space, particles, comm, reporter
+        self.population, self.space, self.reporter = population, population.space, reporter
+        self.threads, self.core = population.machine.comm.threads, core
+        if fetched is None:
+            assert population.resident is not None
+            self.around = Surroundings(self.space, population.resident)
+        else:
+            near = population.near(fetched)
+            self.around = Surroundings(self.space, near, population.buckets, fetched)
+        self.particles = self.around.near
+        self._cores = None if core is None else images(self.space, core)
+        #: Columns that methods have worked out, and the region in which each holds, or None.
+        self.derived: dict[str, tuple[np.ndarray, np.ndarray | None]] = {}
+        #: The share of the box for which they have been worked out so far.
+        self.spent = 0.0
         #: The bytes that blocks may take during a sweep, and of those, what is needed after it.
-        self.room, self.needed_later = comm.memory, 0
-        #: By node of the tree, and whether it has guards.
-        self.kept: dict[tuple[int, bool], Block] = {}
-        #: Whether new blocks are kept. The pieces of a saved grid seldom need one twice.
-        self.may_keep = True
-        self._lock = threading.Lock()
-        self._workspace = Workspace()
-        self._done = 0
+        self.room, self.needed_later = population.machine.budget.room, 0
+        #: The blocks of each node of the tree, by the node and whether they have guards.
+        self.kept: dict[tuple[int, bool], list[Block]] = {}
+        self._lock, self._workspace, self._done = threading.Lock(), Workspace(), 0
+
+    @property
+    def nbytes(self) -> int:
+        """The memory of the derived columns, and of the particles if it has fetched them."""
+        own = 0 if self.particles is self.population.resident else self.particles.nbytes
+        return own + sum(column.nbytes for column, _ in self.derived.values())
 
     def allow(self, room: int, needed_later: float = 0) -> None:
         """Set the bytes that blocks may take in the next sweeps, and those needed after them."""
         self.room, self.needed_later = room, int(needed_later)
 
+    def column(self, name: str, numbers: np.ndarray) -> np.ndarray:
+        """Return a given or a derived column of some sites.
+
+        Outside the region in which a derived column holds, its values are finite but meaningless.
+        """
+        if name in self.derived:
+            return self.derived[name][0].take(numbers, mode="clip")
+        return self.around.column(name, numbers)
+
+    def holds(self, name: str, region: np.ndarray | None) -> bool:
+        """Return whether a column has been derived throughout a region, or with None everywhere."""
+        if name not in self.derived or (done := self.derived[name][1]) is None:
+            return name in self.derived
+        return region is not None and bool(within(region[None], done[None])[0])
+
+    def rings(self, region: np.ndarray, count: int) -> list[np.ndarray]:
+        """Return the corners of the tetrahedra that may meet a region, and then wider rings.
+
+        Each of `count` further rings holds the last one's sites and all their neighbours.
+        """
+        found: list[np.ndarray] = []
+        rings: list[np.ndarray] = []
+
+        def work(patch: Patch) -> None:
+            if patch.start:
+                return
+            numbers, tets = patch.numbers, patch.block.tets
+            if not rings:
+                found.append(numbers[reaching(patch.points, tets, 0, region, self._periods)])
+                return
+            is_inside = is_in_ring.take(numbers, mode="clip")
+            if not is_inside[: len(patch.sites)].all():
+                tets = tets.compress(is_inside.take(tets).view(np.uint32)[:, 0] > 0, axis=0)
+            is_inside[tets.ravel()] = True
+            found.append(numbers[is_inside])
+
+        for _ in range(count + 1):
+            sites = rings[-1] if rings else None
+            self.sweep(Sweep("Finding neighbours", work, region=region, sites=sites))
+            is_in_ring = np.zeros(len(self.around) + 1, bool)  # the last is for any found later
+            while found:
+                is_in_ring[found.pop()] = True
+            rings.append(np.flatnonzero(is_in_ring))
+        return rings
+
     def sweep(self, sweep: Sweep) -> None:
-        """Do the sweep's work on every patch whose elements may meet its region. Collective."""
+        """Do the sweep's work on every patch that it needs, and on no site twice."""
         guarded = sweep.voronoi and not self.space.periodic.all()
-        region = self._populated(sweep.region)
+        region = self._one_period(sweep.region)
         nodes, keep = self._plan(guarded, region)
-        around = GhostLookup(self.space, self.particles, self.comm)
-        services = {**around.services, **(sweep.services or {})}
         ranges = self.particles.tree.nodes[nodes, :2].astype(np.int64)
-        seen = np.zeros(len(nodes), bool)
-        boxes = self.particles.tree.boxes[nodes]
-        wanted = ~seen if region is None else self.space.meeting(boxes, region)
-        while any(self.comm.allgather(bool(wanted.any()))):
+        seen, scattered = np.zeros(len(nodes), bool), np.empty(0, np.int64)
+        if sweep.sites is not None:
+            wanted, needed, region = seen.copy(), sweep.sites, None
+        elif region is None:
+            wanted, needed = ~seen, scattered
+        else:
+            wanted = self.space.meeting(self.particles.tree.boxes[nodes], region)
+            needed = self._seeds(region, guarded)
+        while True:
+            outside = self._outside_core(needed)
+            inside = np.delete(needed, outside) if len(outside) else needed
+            wanted = (wanted | (np.diff(np.searchsorted(inside, ranges))[:, 0] > 0)) & ~seen
+            fresh = np.setdiff1d(needed[outside], scattered, assume_unique=True)
+            if not wanted.any() and not len(fresh):
+                return
             reached: list[np.ndarray] = [np.empty(0, np.int64)]
-            task = partial(self._open, sweep, around, guarded, keep, region, reached)
-            self._done, total = 0, int(np.diff(ranges[wanted]).sum())
-            tick = partial(self._tick, sweep.title, total)
-            tasks = [partial(task, node) for node in nodes[wanted].tolist()]
-            self.comm.run(tasks, tick, services)
+            visit = partial(self._visit, sweep, region, reached)
+            tasks = [partial(self._open, visit, guarded, keep, n) for n in nodes[wanted].tolist()]
+            for start in range(0, len(fresh), _SCATTERED):
+                sites = fresh[start : start + _SCATTERED]
+                tasks.append(partial(self._open_scattered, visit, guarded, sites))
+            self._done, total = 0, int(np.diff(ranges[wanted]).sum()) + len(fresh)
+            self.threads.run(tasks, partial(self._tick, sweep.title, total))
             self.reporter.progress(sweep.title, total, total)
-            seen |= wanted
+            seen, scattered = seen | wanted, np.union1d(scattered, fresh)
             # The tetrahedra whose spheres meet the region are connected, so follow them.
-            others = np.concatenate(self.comm.allgather(np.unique(np.concatenate(reached))))
-            others = np.sort(others) - self.particles.firsts[self.comm.rank]
-            wanted = (np.diff(np.searchsorted(others, ranges))[:, 0] > 0) & ~seen
+            needed = np.unique(np.concatenate(reached))
+
+    @property
+    def _periods(self) -> np.ndarray:
+        """The box's sides, with a huge one for each open axis."""
+        return np.where(self.space.periodic, self.space.size, 1e300)
 
     def _tick(self, title: str, total: int) -> None:
         self.reporter.progress(title, min(self._done, total - 1), total)
 
     def _plan(self, guarded: bool, region: np.ndarray | None) -> tuple[np.ndarray, int]:
         """Return the nodes that are blocks, and the bytes that kept blocks may take."""
-        count, workers = len(self.particles), self.comm.workers
+        count, workers = len(self.particles), self.threads.workers
         partly = region is not None and (region[3:] - region[:3]).prod() < self.space.volume / 4
+        if self.core is not None:
+            count, partly = int(self.population.count_in(self.core)), False
         size = SMALL_BLOCK if partly else max(count // (4 * workers), SMALL_BLOCK)
         fitting = max(self.room // (2 * workers * WORKING_BYTES), SMALL_BLOCK)
         size = min(size, fitting, LARGEST_BLOCK)
@@ -211,80 +237,132 @@ class BlockTessellation:
             self.kept.clear()
         tree = self.particles.tree
         smaller = np.sort([tree.nodes[node, 0] for node, kind in self.kept if kind == guarded])
-
-        def blocks(node: int) -> list[int]:
-            start, stop, child = tree.nodes[node].tolist()
+        found, waiting = [], [0]
+        while waiting:
+            start, stop, child = tree.nodes[node := waiting.pop()].tolist()
+            if self._cores is not None and not meeting(self._cores, tree.boxes[node]).any():
+                continue
             has_kept = np.searchsorted(smaller, start) < np.searchsorted(smaller, stop)
             if (node, guarded) in self.kept or not child or (stop - start <= size and not has_kept):
-                return [node] if stop > start else []
-            return blocks(child) + blocks(child + 1)
-
-        nodes = np.array(blocks(0), dtype=np.int64)
+                found += [node] * (stop > start)
+            else:
+                waiting += [child + 1, child]
+        nodes = np.array(found, dtype=np.int64)
         sizes = tree.nodes[nodes, 1] - tree.nodes[nodes, 0]
         return nodes[np.argsort(sizes)[::-1]], keep  # with the smallest last, threads end together
 
     def _kept_bytes(self) -> int:
-        return sum(block.nbytes for block in self.kept.values())
+        return sum(block.nbytes for blocks in self.kept.values() for block in blocks)
 
-    def _populated(self, region: np.ndarray | None) -> np.ndarray | None:
-        """Return the region, grown until it holds a particle, or None if that is all the box."""
-        while region is not None:
-            low, high = region[:3], region[3:]
-            wide = high - low >= self.space.size
-            if np.where(self.space.periodic, wide, (low <= 0) & (high >= self.space.size)).all():
-                return None
-            tree, (low, high) = self.particles.tree, self._one_period(region)
-            box = np.concatenate([low, high])
-            shifts = self.space.shifts_within(low, high)
-            found = any(len(select(tree, tuple(shift), box, NOWHERE, 1)) for shift in shifts)
-            if any(self.comm.allgather(found)):
-                return box
-            region = region + np.repeat([-1, 1], 3) * max((high - low).max(), 1e-6) / 2
-        return None
+    def _one_period(self, region: np.ndarray | None) -> np.ndarray | None:
+        """Return a region cut to one length of the box, or None if it holds the whole box."""
+        if region is None:
+            return None
+        low, high, (periodic, size) = region[:3], region[3:], (self.space.periodic, self.space.size)
+        if np.where(periodic, high - low >= size, (low <= 0) & (high >= size)).all():
+            return None
+        return np.concatenate([low, np.where(periodic, np.minimum(high, low + size), high)])
 
-    def _one_period(self, region: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the region's corners, cut to one box length along each periodic axis."""
-        low, high = region[:3], region[3:]
-        return low, np.where(self.space.periodic, np.minimum(high, low + self.space.size), high)
+    def _seeds(self, region: np.ndarray, guarded: bool) -> np.ndarray:
+        """Return some sites from which all the tetrahedra that meet a region can be reached.
+
+        That is any site in it, or else the sites that would be the neighbours of its middle.
+        """
+        for box in images(self.space, region):
+            if len(found := self.around.within(box, NOWHERE, 1).numbers):
+                return np.unique(found)
+        size, periodic = self.space.size, self.space.periodic
+        ends = region.reshape(2, 3)
+        middle = np.where(periodic, ends.mean(axis=0) % size, ends.clip(0, size).mean(axis=0))
+        # A middle outside the region is on the box's face, where a site may be: step off that.
+        middle += np.where(periodic, 0, 1e-9 * ((ends[0] > size) * 1.0 - (ends[1] < 0)))
+        point = np.floor(middle / QUANTUM)[None] * QUANTUM
+        guards = guard_points(self.space) if guarded else np.empty((0, 3))
+        block = tessellate_block(point, np.tile(point[0], 2), self.around, guards, Workspace())
+        return np.unique(block.ghosts.numbers)
+
+    def _outside_core(self, numbers: np.ndarray) -> np.ndarray:
+        """Return the places of those of some sites that are outside the core."""
+        if self._cores is None:
+            return np.empty(0, int)
+        return np.flatnonzero(~in_boxes(self.around.points(numbers), self._cores))
+
+    def _own_sites(self, node: int) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Yield the numbers, the points and the box of each block of a node."""
+        tree = self.particles.tree
+        (first, stop), box = tree.nodes[node, :2].tolist(), tree.boxes[node]
+        sites, points = np.arange(first, stop), tree.points[first:stop]
+        if self._cores is None or within(box[None], self._cores)[0]:
+            yield sites, points, box
+            return
+        for core in self._cores[meeting(self._cores, box)]:
+            if (inside := in_boxes(points, core[None])).any():
+                own = points.compress(inside, axis=0)
+                ends = [end(x) for end in (np.min, np.max) for x in own.T]
+                yield sites[inside], own, np.array(ends)
 
     def _open(
+        self, visit: Callable[..., list[Task]], guarded: bool, keep: int, node: int
+    ) -> list[Task]:
+        """Build or recall the blocks of a node, and return the tasks for their patches."""
+        tree, parts = self.particles.tree, list(self._own_sites(node))
+        blocks = self.kept.get((node, guarded))
+        if blocks is None:
+            guards = guard_points(self.space) if guarded else np.empty((0, 3))
+            blocks = [
+                tessellate_block(own, box, self.around, guards, self._workspace)
+                for _, own, box in parts
+            ]
+            with self._lock:
+                size = sum(block.nbytes for block in blocks)
+                if keep > 0 and self._kept_bytes() + size <= keep:
+                    self.kept[node, guarded] = blocks
+
+        def ends(most: int) -> np.ndarray:
+            return tree.nodes[tree.cut(most, node), 1].astype(np.int64)
+
+        pairs = zip(blocks, parts, strict=True)
+        return [task for block, (sites, own, _) in pairs for task in visit(block, sites, own, ends)]
+
+    def _open_scattered(
+        self, visit: Callable[..., list[Task]], guarded: bool, sites: np.ndarray
+    ) -> list[Task]:
+        """Build a block of some sites that fill no box, and return the tasks for its patches."""
+        own, others = self.around.points(sites), Others(self.around, sites)
+        guards = guard_points(self.space) if guarded else np.empty((0, 3))
+        block = tessellate_block(own, np.tile(own[0], 2), others, guards, self._workspace)
+        return visit(block, sites, own, lambda most: sites[:: most // 16 + 1])
+
+    def _visit(
         self,
         sweep: Sweep,
-        around: GhostLookup,
-        guarded: bool,
-        keep: int,
         region: np.ndarray | None,
         reached: list[np.ndarray],
-        node: int,
+        block: Block,
+        sites: np.ndarray,
+        own: np.ndarray,
+        ends: Callable[[int], np.ndarray],
     ) -> list[Task]:
-        """Build or recall a block, and return the tasks for its patches."""
-        tree = self.particles.tree
-        first, stop = tree.nodes[node, :2].tolist()
-        block = self.kept.get((node, guarded))
-        if block is None:
-            guards = guard_points(self.space) if guarded else np.empty((0, 3))
-            own = tree.points[first:stop]
-            block = tessellate_block(own, tree.boxes[node], around, guards, self._workspace)
-            with self._lock:
-                if self.may_keep and keep > 0 and self._kept_bytes() + block.nbytes <= keep:
-                    self.kept[node, guarded] = block
-        points = np.concatenate([tree.points[first:stop], block.ghosts.points, block.guards])
+        """Note which ghosts of a block must be followed, and return the tasks for its patches.
+
+        `ends(most)` gives site numbers that part the block into compact groups of at most so many.
+        """
+        count, ghosts = len(sites), block.ghosts.numbers
+        points = np.concatenate([own, block.ghosts.points, block.guards])
         if region is not None:
-            periods = np.where(self.space.periodic, self.space.size, 1e300)
-            near = reaching(points, block.tets, stop - first, region, periods)[stop - first :]
-            reached.append(block.ghosts.numbers[near[: len(block.ghosts.numbers)]])
-        values = np.concatenate(
-            [
-                self.particles.rows(sweep.columns, slice(first, stop)),
-                around.rows(sweep.columns, block.ghosts.numbers),
-                np.zeros((len(block.guards), len(sweep.columns))),
-            ]
+            near = reaching(points, block.tets, count, region, self._periods)[count:]
+            reached.append(ghosts[near[: len(ghosts)]])
+        numbers, values = (
+            np.concatenate([sites, ghosts]),
+            np.zeros((len(points), len(sweep.columns))),
         )
-        stars = find_stars(block.tets, stop - first) if sweep.stars or sweep.voronoi else None
-        size = max(min(sweep.batching * PATCH, (stop - first) // 8), PATCH)
-        ends = [0, *(tree.nodes[tree.cut(size, node), 1].astype(np.int64) - first).tolist()]
+        for k, name in enumerate(sweep.columns):
+            values[: len(numbers), k] = self.column(name, numbers)
+        stars = find_stars(block.tets, count) if sweep.stars or sweep.voronoi else None
+        size = max(min(sweep.batching * PATCH, count // 8), PATCH)
+        cuts = np.unique([0, *np.searchsorted(sites, ends(size)), count]).tolist()
         patches = (
-            Patch(block, points, values, first, a, b, stars) for a, b in itertools.pairwise(ends)
+            Patch(block, points, values, sites, a, b, stars) for a, b in itertools.pairwise(cuts)
         )
         return [partial(self._work, sweep, patch) for patch in patches]
 

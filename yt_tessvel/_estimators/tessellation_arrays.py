@@ -7,10 +7,10 @@ import numpy as np
 
 from .._geometry.delaunay.walls import neighbours
 from .._geometry.overlap.integrals import tet_volumes
-from .job import LoadedParticles
+from .job import Loaded
 from .methods.delaunay import Delaunay
 from .methods.voronoi import Voronoi
-from .tessellation import Patch, Sweep
+from .tessellation import BlockTessellation, Patch, Sweep
 
 _NO_AREA = 1e-12  # of the square of a wall's distance from its sites
 _Parts = dict[int, tuple[np.ndarray, ...]]  # by the first site of their patch
@@ -39,8 +39,8 @@ class Tessellation:
         The three sides.
     """
 
-    def __init__(self, loaded: LoadedParticles) -> None:
-        self._loaded, tessellation = loaded, loaded.tessellation
+    def __init__(self, loaded: Loaded, tessellation: BlockTessellation) -> None:
+        self._loaded = loaded
         self._tessellation, self._unit = tessellation, tessellation.space.unit
         particles = tessellation.particles
         ids = particles.column("id", slice(None))
@@ -105,12 +105,16 @@ class Tessellation:
     @cached_property
     def cell_volumes(self) -> np.ndarray:
         """(n,) volumes of the Voronoi cells; infinite for those that are unbounded."""
-        return _frozen(Voronoi(self._loaded).site_volumes()[self._order] * self._unit**3)
+        return _frozen(
+            Voronoi(self._loaded).site_volumes(self._tessellation)[self._order] * self._unit**3
+        )
 
     @cached_property
     def delaunay_density(self) -> np.ndarray:
         """(n,) four times each mass over the volume of the tetrahedra around it."""
-        volumes = Delaunay(self._loaded).site_volumes()[self._order] * self._unit**3
+        volumes = (
+            Delaunay(self._loaded).site_volumes(self._tessellation)[self._order] * self._unit**3
+        )
         return _frozen(self.masses / volumes)
 
     @cached_property
@@ -121,7 +125,7 @@ class Tessellation:
     def _identify(self, patch: Patch, vertices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the points and periodic images that some vertices of a block are."""
         space, own = self._tessellation.space, len(patch.block.starts) - 1
-        sites, is_ghost = vertices.astype(np.int64) + patch.first, vertices >= own
+        sites, is_ghost = vertices.astype(np.int64) + patch.sites[0], vertices >= own
         sites[is_ghost] = patch.block.ghosts.numbers[vertices[is_ghost] - own]
         places, images = patch.points[vertices[is_ghost]], np.zeros((*vertices.shape, 3), np.int8)
         images[is_ghost] = ((places >= space.size).astype(np.int8) - (places < 0)) * space.periodic
@@ -138,7 +142,7 @@ class Tessellation:
 
         def work(patch: Patch) -> None:
             volumes = tet_volumes(patch.points, patch.tets) * self._unit**3
-            parts[patch.first + patch.start] = (*self._identify(patch, patch.tets), volumes)
+            parts[patch.sites[patch.start]] = (*self._identify(patch, patch.tets), volumes)
 
         return self._collect(Sweep("Listing the tetrahedra", work), parts)
 
@@ -153,7 +157,7 @@ class Tessellation:
             kept = (b < patch.first_guard) & (walls.areas > _NO_AREA * square)
             areas = np.where(_touch_guards(patch, a, b), np.inf, walls.areas * self._unit**2)
             pairs, images = self._identify(patch, walls.pairs[kept])
-            parts[patch.first + patch.start] = pairs, images[:, 1], areas[kept]
+            parts[patch.sites[patch.start]] = pairs, images[:, 1], areas[kept]
 
         return self._collect(Sweep("Listing the walls", work, voronoi=True), parts)
 

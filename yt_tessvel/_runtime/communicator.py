@@ -1,18 +1,16 @@
-"""The interface by which ranks and threads share work, and its version for a single process."""
+"""The interface by which MPI ranks share work, and its version for a single process."""
 
 import pickle
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from functools import partial
-from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from . import resources
-from .thread_pool import Task, ThreadPool
+from .thread_pool import Threads
 
-#: The functions, by name, that tasks of any rank may call on this rank during a `run`.
+#: The functions, by name, that the work of any rank may call on this one during `share`.
 Services = Mapping[str, Callable[..., Any]]
 
 
@@ -24,24 +22,21 @@ def portable(error: BaseException) -> BaseException:
         return RuntimeError(f"{type(error).__name__}: {error}")
 
 
-def _idle() -> None:
-    """Do nothing."""
-
-
 class Communicator:
-    """The ranks that share a computation, each with `workers` threads and `memory` bytes.
+    """The ranks that share a computation, each with its `threads` and `memory` bytes.
 
     This class is one process alone, and `MPICommunicator` is several. All methods but
-    `call_remote` and `map` are collective: every rank calls them in the same order, from its main
-    thread and within a `together` block.
+    `call_remote` are collective: every rank calls them in the same order, from its main thread
+    and within a `together` block.
     """
 
     rank, size = 0, 1
 
     def __init__(self, workers: int | None = None) -> None:
-        sharers, pooled = self._neighbours()
-        self.workers = workers or resources.core_share(sharers, pooled)
-        self.memory = resources.memory_share(sharers)
+        #: The number of processes on this node.
+        self.sharers, pooled = self._neighbours()
+        self.threads = Threads(workers or resources.core_share(self.sharers, pooled))
+        self.memory = resources.memory_share(self.sharers)
         self._services: Services = {}
 
     def _neighbours(self) -> tuple[int, set[int]]:
@@ -64,53 +59,25 @@ class Communicator:
         """Replace a contiguous array with its sum over the ranks."""
 
     def call_remote(self, calls: Mapping[int, tuple[Any, ...]], service: str) -> list[Any]:
-        """From within a task, call a service on the ranks in `calls` and return their answers."""
+        """From within shared work, call a service on the ranks in `calls`; return the answers."""
         return [self._services[service](*arguments) for arguments in calls.values()]
 
-    def run(
-        self, tasks: Iterable[Task], tick: Callable[[], None], services: Services | None = None
+    def share(
+        self,
+        count: int,
+        work: Callable[[int], None],
+        services: Services,
+        progress: Callable[[int], None],
     ) -> None:
-        """Run this rank's tasks on its threads, and call `tick` about ten times a second."""
-        self._services = services or {}
+        """Call `work` once for each number below `count`, on whichever rank is idle.
+
+        The numbers are handed out in order, and a rank works on one at a time. On the first rank,
+        `progress` is told now and then how many are done.
+        """
+        self._services = services
         try:
-            self._wait(ThreadPool(tasks, self.workers), tick)
+            for number in range(count):
+                progress(number)
+                work(number)
         finally:
             self._services = {}
-
-    def map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
-        """Return a function's result for each item, computed on this rank's threads."""
-        results = list(items)
-
-        def replace(i: int) -> None:
-            results[i] = function(results[i])
-
-        tasks = [partial(replace, i) for i in range(len(results))]
-        self._wait(ThreadPool(tasks, max(1, min(self.workers, len(tasks)))))
-        return results
-
-    def consume(self, function: Callable[[Any], None], items: Iterable[Any]) -> None:
-        """Call a function on each item in turn, on another thread while this one makes the next."""
-        rest = iter(items)
-        if self.workers == 1:
-            for item in rest:
-                function(item)
-        ahead = list(islice(rest, 1))
-        while ahead:
-            pool = ThreadPool([partial(function, ahead.pop())], 1)
-            self._wait(pool, meanwhile=lambda: ahead.extend(islice(rest, 1)))
-
-    @staticmethod
-    def _wait(
-        pool: ThreadPool, tick: Callable[[], None] = _idle, meanwhile: Callable[[], None] = _idle
-    ) -> None:
-        try:
-            pool.start()
-            meanwhile()
-            while not pool.finished.wait(0.1):
-                tick()
-        except BaseException:
-            pool.stop()
-            pool.finished.wait(2)  # a kernel ends sooner; a compilation is left to finish alone
-            raise
-        if pool.error:
-            raise pool.error

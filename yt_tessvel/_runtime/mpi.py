@@ -4,11 +4,13 @@ import itertools
 import queue
 import socket
 import sys
+import threading
 import time
 import traceback
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future
 from contextlib import AbstractContextManager, suppress
+from contextvars import copy_context
 from typing import Any
 
 import numpy as np
@@ -16,11 +18,14 @@ from mpi4py import MPI
 
 from . import collective, resources
 from .communicator import Communicator, Services, portable
-from .thread_pool import Task, ThreadPool
+from .thread_pool import ThreadPool, checkpoint
 
 _HEADER_TAG, _BODY_TAG = 29_517, 29_518
 _PIECE = 1 << 19  # numbers in one reduction, for which MPI allocates as many again
-_STOP = "stop"
+_STOP, _NEXT = "stop", "next"
+#: The seconds between looks for messages: while some are under way, and otherwise. Each look
+#: takes a little time from the threads that work.
+_BUSY, _IDLE = 2e-4, 4e-3
 _TICK = 0.1  # seconds
 #: Seconds after which a rank whose messaging has itself failed, and not recovered, aborts the job.
 _LAST_RESORT = 60
@@ -70,15 +75,35 @@ class MPICommunicator(Communicator):
         own = self._services[service](*calls[self.rank]) if self.rank in calls else None
         return [replies[rank].result() if rank in replies else own for rank in calls]
 
-    def run(
-        self, tasks: Iterable[Task], tick: Callable[[], None], services: Services | None = None
+    def share(
+        self,
+        count: int,
+        work: Callable[[int], None],
+        services: Services,
+        progress: Callable[[int], None],
     ) -> None:
-        pool = ThreadPool(tasks, self.workers)
-        self._services = {**(services or {}), _STOP: pool.stop}
+        done = 0  # which only the first rank counts
+
+        def next_number() -> int:
+            nonlocal done
+            with lock:
+                done += 1
+                return self.size + done - 1
+
+        def take_turns() -> None:
+            number = self.rank
+            while number < count:
+                checkpoint()
+                context.run(work, number)
+                (number,) = self.call_remote({0: ()}, _NEXT)
+
+        lock, context, pool = threading.Lock(), copy_context(), ThreadPool([take_turns], 1)
+        self._services = {**services, _NEXT: next_number, _STOP: pool.stop}
+        self._outbox = queue.SimpleQueue()
         try:
             collective.agree(self._mpi_comm)
             pool.start()
-            self._serve(pool, tick)
+            self._serve(pool, lambda: progress(done))
             MPI.Request.Waitall(self._sending)
         finally:
             self._sending, self._services = [], {}
@@ -128,9 +153,10 @@ class MPICommunicator(Communicator):
     def _send_requests(self, wait: bool) -> None:
         """Send what the tasks have queued. With `wait`, give them a moment to queue something."""
         self._sending = [request for request in self._sending if not request.Test()]
+        pause = _BUSY if self._sending or self._awaited else _IDLE
         with suppress(queue.Empty):
             while True:
-                rank, service, arguments, reply = self._outbox.get(wait, 5e-4)
+                rank, service, arguments, reply = self._outbox.get(wait, pause)
                 ticket, wait = next(self._tickets), False
                 try:
                     buffers = collective.pack(arguments)

@@ -20,7 +20,10 @@ _RANKS_ON_NODE = (
 )
 _THREAD_LIMITS = ("SLURM_CPUS_PER_TASK", "NUMBA_NUM_THREADS", "OMP_NUM_THREADS")
 _SPECIAL_STEPS = 0xFFFFFFF0  # Slurm numbers the batch script and interactive shells from here on
-_KERNEL_BYTES = 150 << 20  # the memory that compiled kernels take
+#: What Python, its libraries and the compiled kernels take, and the part of it that is the kernels.
+_OWN_BYTES, _KERNEL_BYTES = 400 << 20, 100 << 20
+#: The least room that a limit leaves, however much of it the process has already taken.
+_LEAST_ROOM = 48 << 20
 _PROC, _CGROUP = Path("/proc"), Path("/sys/fs/cgroup")
 
 
@@ -128,25 +131,29 @@ def in_words(size: float) -> str:
 
 
 class Budget:
-    """The memory that one process may hold: the user's limit, or else its share of the node."""
+    """The memory that one process may hold: the user's limit, or else its share of the node.
+
+    `room` is what that leaves for particles, meshes and results. What the process holds already
+    is counted in coarse steps, so that the room is the same from run to run.
+    """
 
     def __init__(self, limit: int | None, share: int) -> None:
         self._given, self.limit = limit is not None, limit or share
-        self._others = memory_in_use() + _KERNEL_BYTES
+        held, step = memory_in_use() + _KERNEL_BYTES, 128 << 20
+        more = -(-max(held - _OWN_BYTES, 0) // step) * step if held < self.limit else 0
+        self.room = max(self.limit - _OWN_BYTES - more, min(self.limit, _LEAST_ROOM))
 
     def require(self, size: float, what: str, cure: str) -> None:
         """Raise a MemoryError that names `what` and the `cure` if `size` bytes do not fit."""
-        if size > self.limit:
-            origin = (
-                option("memory_limit").rstrip("=")
-                if self._given
-                else "the memory that this process may use"
-            )
+        if size > self.room:
+            given = option("memory_limit").rstrip("=")
+            origin = given if self._given else "the memory that this process may use"
+            rest = f", which leaves {in_words(self.room)}" if self.room < self.limit else ""
             raise MemoryError(
                 f"{what} would take {in_words(size)}, and {origin} is "
-                f"{in_words(self.limit)}; {cure}"
+                f"{in_words(self.limit)}{rest}; {cure}"
             )
 
     def left(self, size: float) -> int:
-        """Return the bytes that remain beside `size` and all that the process held before."""
-        return max(int(self.limit - size - self._others), 0)
+        """Return the bytes of the room that remain beside `size`."""
+        return max(int(self.room - size), 0)

@@ -3,6 +3,8 @@
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable
+from functools import partial
+from itertools import islice
 from typing import Any
 
 #: A task returns nothing, or more tasks. Those go first, so that few large ones are open at once.
@@ -78,3 +80,58 @@ class ThreadPool:
                 return None
             self._busy += 1
             return self._tasks.popleft()
+
+
+def _idle() -> None:
+    """Do nothing."""
+
+
+class Threads:
+    """The threads of one process. Each call waits until they have done its work."""
+
+    def __init__(self, workers: int) -> None:
+        self.workers = workers
+
+    def run(self, tasks: Iterable[Task], tick: Callable[[], None] = _idle) -> None:
+        """Run some tasks, and call `tick` about ten times a second."""
+        self._wait(ThreadPool(tasks, self.workers), tick)
+
+    def map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+        """Return a function's result for each item, computed on the threads."""
+        results = list(items)
+
+        def replace(i: int) -> None:
+            results[i] = function(results[i])
+
+        tasks = [partial(replace, i) for i in range(len(results))]
+        self._wait(ThreadPool(tasks, max(1, min(self.workers, len(tasks)))))
+        return results
+
+    def consume(self, function: Callable[[Any], None], items: Iterable[Any]) -> None:
+        """Call a function on each item in turn, on another thread while this one makes the next."""
+        rest = iter(items)
+        if self.workers == 1:
+            for item in rest:
+                function(item)
+        ahead = list(islice(rest, 1))
+        while ahead:
+            pool = ThreadPool([partial(function, ahead.pop())], 1)
+            self._wait(pool, meanwhile=lambda: ahead.extend(islice(rest, 1)))
+
+    @staticmethod
+    def _wait(
+        pool: ThreadPool, tick: Callable[[], None] = _idle, meanwhile: Callable[[], None] = _idle
+    ) -> None:
+        checkpoint()  # the caller may itself be a task
+        try:
+            pool.start()
+            meanwhile()
+            while not pool.finished.wait(0.1):
+                checkpoint()
+                tick()
+        except BaseException:
+            pool.stop()
+            pool.finished.wait(2)  # a kernel ends sooner; a compilation is left to finish alone
+            raise
+        if pool.error:
+            raise pool.error

@@ -6,10 +6,11 @@ from typing import cast
 
 import numpy as np
 
+from ..._runtime.garbage import release_freed_memory
 from .. import fourier
 from ..centres import GridCentres
 from ..fourier import Filter
-from ..job import Job, SamplingEstimator
+from ..job import Job
 from ..mesh import Mesh
 from ..particles.store import Particles, Weigher
 from ..request import Measurement
@@ -27,18 +28,18 @@ class FFTPath:
     mesh: Mesh
 
     def __init__(self, job: Job) -> None:
-        self._job, self._comm, self._window = job, job.comm, job.fourier_window
+        self._job, self._threads, self._window = job, job.threads, job.window
         self._centres = cast(GridCentres, job.centres)
-        self._estimator = cast(SamplingEstimator, job.estimator)
+        self._estimator = job.estimator
         self._layout = job.layout
 
     def nbytes(self, mesh: Mesh) -> float:
-        """Return the most memory that a rank needs for a mesh, beside the particles and results.
+        """Return the most memory that a mesh needs, beside the particles and results.
 
         Each column's samples are freed once they are transformed, while the results fill.
         """
         sets = len(self._job.radii) if self._layout.needs_only_divergence else 1
-        series = 8 * mesh.size / self._comm.size
+        series = 8 * mesh.size
         return self._sample_bytes(mesh) * 2 / 3 + series + sets * self._filters(mesh)[0].nbytes
 
     def first_mesh(self, tolerance: float) -> Mesh:
@@ -48,7 +49,7 @@ class FFTPath:
         return self._mesh(min(self._job.radii) / steps)
 
     def run(self, admits: Callable[[Mesh], bool]) -> list[Measurement] | None:
-        """Return the results, or None if no admitted mesh meets the tolerance. Collective."""
+        """Return the results, or None if no admitted mesh meets the tolerance."""
         job, tolerance = self._job, self._job.request.tolerance
         assert tolerance is not None
         mesh = self.first_mesh(tolerance)
@@ -56,6 +57,8 @@ class FFTPath:
         for _ in range(_ATTEMPTS):
             if not admits(mesh):
                 break
+            if not checks:  # finer meshes lie within the first
+                job.near = job.neighbourhood(mesh)
             self.mesh = mesh
             if not self._layout.is_wanted:  # the mesh serves only for `densities`
                 return [Measurement({}, mesh=self._cells) for _ in job.radii]
@@ -77,17 +80,16 @@ class FFTPath:
         return None
 
     def densities(self, particles: Particles, weigh: Weigher, width: int) -> list[np.ndarray]:
-        """Return, for each radius, the filtered density of the particles' weights. Collective."""
-        comm, mesh, filters = self._comm, self.mesh, self._filters(self.mesh)
+        """Return, for each radius, the filtered density of the particles' weights."""
+        threads, mesh, filters = self._threads, self.mesh, self._filters(self.mesh)
         spline = 2 if self._job.window_kind.is_exact else 4  # where only `sampling` comes this way
         results = [np.empty((width, *self._centres.shape)) for _ in filters]
         for column in range(width):
-            slab = mesh.deposit(particles, weigh, column, spline, comm)
-            series = fourier.transform(mesh, slab, comm, spline)
+            slab = mesh.deposit(particles, weigh, column, spline, threads)
+            series = fourier.transform(mesh, slab, threads, spline)
             del slab
             for rows, smooth in zip(results, filters, strict=True):
                 smooth.apply(series, rows[column])
-                comm.allreduce(rows[column])
             del series
         return results
 
@@ -113,32 +115,36 @@ class FFTPath:
 
     def _filters(self, mesh: Mesh) -> list[Filter]:
         transform, radii = self._window.transform, self._job.radii
-        return [Filter(mesh, self._centres, transform, radius, self._comm) for radius in radii]
+        return [Filter(mesh, self._centres, transform, radius, self._threads) for radius in radii]
 
     def _sample_bytes(self, mesh: Mesh) -> float:
-        return 4 * mesh.size * len(self._layout.columns) / self._comm.size
+        return 4 * mesh.size * len(self._layout.columns)
 
     def _make_room(self, mesh: Mesh) -> None:
         """Tell the tessellation what it may hold while the mesh is sampled, and after."""
         job = self._job
-        during = job.loaded.nbytes + self._sample_bytes(mesh)
-        later = job.held_bytes + self.nbytes(mesh) + self._sample_bytes(mesh) / 3 - during
-        job.loaded.tessellation.allow(job.budget.left(during), later)
+        during = self._sample_bytes(mesh)
+        later = (
+            self._layout.nbytes(job.centres.count, on_mesh=True)
+            + self.nbytes(mesh)
+            - during * 2 / 3
+        )
+        job.near.make_room(job.reserved + during, later)
 
     def _filtered(self, mesh: Mesh, checks: Sequence[Check]) -> list[np.ndarray]:
         """Return the (rows, centres) for each radius, and give the checks their references."""
         pairs = zip(checks, self._job.radii, strict=True)
         coarseness = mesh.steps.max() / min(self._job.radii)
         probes = {check: p for check, radius in pairs if (p := check.probe(coarseness * radius))}
-        sampled = self._estimator.sample(mesh, self._layout.columns, list(probes.values()))
+        sampled = self._job.near.sample(mesh, self._layout.columns, list(probes.values()))
         for check, reference in zip(probes, sampled.references, strict=True):
             check.take(reference)
+        if not self._job.is_alone:
+            release_freed_memory()  # that of the blocks, before the transforms take theirs
         if self._layout.needs_only_divergence:
             results = self._divergences(mesh, sampled.slabs)
         else:
             results = self._all_rows(mesh, sampled.slabs, sampled.offsets)
-        for rows in results:
-            self._comm.allreduce(rows)
         return [rows.reshape(len(rows), -1) for rows in results]
 
     def _columns(self, slabs: list[np.ndarray]) -> Iterator[int]:
@@ -152,26 +158,26 @@ class FFTPath:
     def _all_rows(
         self, mesh: Mesh, slabs: list[np.ndarray], offsets: np.ndarray
     ) -> list[np.ndarray]:
-        """Return this rank's share of the layout's rows for each radius, and free the slabs."""
+        """Return the layout's rows for each radius, and free the slabs."""
         filters, layout = self._filters(mesh), self._layout
         results = [np.empty((layout.width, *self._centres.shape)) for _ in filters]
         for column in self._columns(slabs):
-            series = fourier.transform(mesh, slabs.pop(0), self._comm)
+            series = fourier.transform(mesh, slabs.pop(0), self._threads)
             for rows, smooth in zip(results, filters, strict=True):
                 for axis in range(3):
                     smooth.apply(series, rows[3 * column + axis], axis)
                 if layout.means:
                     smooth.apply(series, mean := rows[3 * len(offsets) + column])
-                    mean += offsets[column] / self._comm.size
+                    mean += offsets[column]
             del series
         return results
 
     def _divergences(self, mesh: Mesh, slabs: list[np.ndarray]) -> list[np.ndarray]:
-        """Return this rank's share of one row, ∇·v, for each radius, and free the slabs."""
+        """Return one row, ∇·v, for each radius, and free the slabs."""
         filters = self._filters(mesh)
         sums = [smooth.zeros() for smooth in filters]
         for axis in self._columns(slabs):
-            series = fourier.transform(mesh, slabs.pop(0), self._comm)
+            series = fourier.transform(mesh, slabs.pop(0), self._threads)
             for k, smooth in enumerate(filters):
                 smooth.add(series, sums[k], axis)
             del series

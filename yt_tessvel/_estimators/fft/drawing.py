@@ -24,9 +24,10 @@ import scipy
 from ..._geometry.kdtree import select
 from ..._geometry.mesh.deposit import widen_ranges
 from ..._geometry.space import NOWHERE, Space
-from ..._runtime.communicator import Communicator
+from ..._runtime.thread_pool import Threads
 from ..centres import GridCentres
 from ..mesh import Mesh
+from ..particles.buckets import images, in_boxes
 from ..particles.store import VELOCITY, Particles
 
 _MOST_CELLS = 100**3
@@ -55,7 +56,7 @@ class Spot(NamedTuple):
 
 
 class Roughness:
-    """The range of the velocity in each cell of a mesh over a region. Making one is collective."""
+    """The range of the velocity in each cell of a mesh over a region."""
 
     def __init__(
         self,
@@ -63,15 +64,16 @@ class Roughness:
         space: Space,
         region: np.ndarray,
         step: float,
-        comm: Communicator,
+        threads: Threads,
     ) -> None:
-        self._particles, self._comm = particles, comm
+        # Only the region's own particles count, since a tile may hold any number of others.
+        self._particles, self._boxes = particles, images(space, region)
         self.mesh = Mesh.covering(space, region, step)
         while self.mesh.size > _MOST_CELLS:
             step *= 1.1 * (self.mesh.size / _MOST_CELLS) ** (1 / 3)
             self.mesh = Mesh.covering(space, region, step)
         #: The greatest v and −v in each cell, or −∞.
-        self._extremes = _extremes(self.mesh, particles, comm)
+        self._extremes = _extremes(self.mesh, particles, self._boxes, threads)
 
     def at_nodes(self) -> np.ndarray:
         """Return the squared range of v over the eight cells about each node."""
@@ -83,19 +85,18 @@ class Roughness:
         return _squared_range(extremes)
 
     def spots(self) -> list[Spot]:
-        """Return the oddest particle in each of the roughest cells. Collective."""
+        """Return the oddest particle in each of the roughest cells."""
         squares = _squared_range(self._extremes).ravel()
         least = np.partition(squares, -_SPOTS)[-_SPOTS]
         cells = np.flatnonzero(squares > least)
         if not len(cells):  # many are equally rough
             cells = np.flatnonzero((squares == least) & (squares > 0))[:_SPOTS]
-        offers = self._comm.allgather([self._oddest(cell) for cell in cells.tolist()])
-        best = (max(each) for each in zip(*offers, strict=True))
+        best = [self._oddest(cell) for cell in cells.tolist()]
         shares = squares[cells] / (squares.sum() or 1)
         return [Spot(np.array(b[1:]), s) for b, s in zip(best, shares, strict=True) if b[0] >= 0]
 
     def _oddest(self, cell: int) -> tuple[float, ...]:
-        """Return this rank's greatest |v − the surrounding flow|² in a cell, and where it is."""
+        """Return the greatest |v − the surrounding flow|² in a cell, and where it is."""
         mesh, tree = self.mesh, self._particles.tree
         index = np.array(np.unravel_index(cell, mesh.shape))
         around = self._extremes[np.ix_(*(index[:, None] + [-1, 0, 1]) % np.c_[list(mesh.shape)])]
@@ -104,15 +105,16 @@ class Roughness:
         low = mesh.origin + index * mesh.steps
         box, best = np.concatenate([low, low + mesh.steps]), (-1.0,)
         for shift in mesh.space.shifts_within(box[:3], box[3:]):
-            if len(found := select(tree, tuple(shift), box, NOWHERE, len(tree.points))):
+            found = select(tree, tuple(shift), box, NOWHERE, len(tree.points))
+            if len(found := found[in_boxes(tree.points[found], self._boxes)]):
                 oddness = ((self._particles.rows(VELOCITY, found) - flow) ** 2).sum(axis=1)
                 ties = tree.points[found[oddness == oddness.max()]]
                 best = max(best, (oddness.max(), *ties[np.lexsort(ties.T[::-1])[-1]]))
         return best
 
 
-def _extremes(mesh: Mesh, particles: Particles, comm: Communicator) -> np.ndarray:
-    """Return the greatest v and −v in each cell of a mesh. Collective.
+def _extremes(mesh: Mesh, particles: Particles, boxes: np.ndarray, threads: Threads) -> np.ndarray:
+    """Return the greatest v and −v in each cell of a mesh, of the particles in some boxes.
 
     If many cells are empty, each takes the values of the nearest that is not.
     """
@@ -120,13 +122,15 @@ def _extremes(mesh: Mesh, particles: Particles, comm: Communicator) -> np.ndarra
 
     def widen(piece: slice, planes: slice) -> None:
         points, velocities = particles.tree.points[piece], particles.rows(VELOCITY, piece)
+        if np.isfinite(boxes).any():
+            inside = in_boxes(points, boxes)
+            points, velocities = (
+                points.compress(inside, axis=0),
+                velocities.compress(inside, axis=0),
+            )
         widen_ranges(points, velocities, axes, extremes[planes], planes.start)
 
-    mesh.visit(particles, comm, widen)
-    if comm.size > 1:
-        own = np.nonzero(np.isfinite(extremes[..., 0]))
-        for cells, found in comm.allgather((own, extremes[own])):
-            extremes[cells] = np.maximum(extremes[cells], found)
+    mesh.visit(particles, threads, widen)
     empty = np.isinf(extremes[..., 0])
     if empty.all():
         return np.zeros_like(extremes)

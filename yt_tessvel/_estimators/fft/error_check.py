@@ -15,7 +15,10 @@ from .drawing import Roughness
 #: The margin on θ's mean square error is so many standard errors, and at least this share of it,
 #: since a draw that underrates the error tends to underrate its own scatter too.
 _STANDARD_ERRORS, _LEAST_MARGIN = 3, 0.4
-_NAMES = "theta", "sigma", "omega"
+#: Where nothing exact can step in, a quantity with less than this share of the gradient's rms is
+#: held to the tolerance as if it had so much.
+LEAST_SHARE = 0.05
+NAMES = "theta", "sigma", "omega"
 _PIECE = 1 << 15
 
 
@@ -27,7 +30,7 @@ class Errors(NamedTuple):
 
 
 class Check:
-    """The cells at which one radius's results are checked. Making one is collective.
+    """The cells at which one radius's results are checked.
 
     They are drawn before the field is sampled, so one pass over the tessellation serves for both.
     """
@@ -46,7 +49,7 @@ class Check:
 
         Gradients that are not exact are taken anew, to suit each mesh.
         """
-        radii, weights = self._job.fourier_window.tophats(self._radius, step)
+        radii, weights = self._job.window.tophats(self._radius, step)
         is_known = self._job.method.path is Path.EXACT and np.array_equal(radii, self._tophats)
         if is_known or not self._count:
             return None
@@ -59,29 +62,32 @@ class Check:
         self._reference = np.tensordot(self._weights, gradients, 1)
 
     def errors(self, rows: np.ndarray) -> Errors:
-        """Return the errors of rows that start with the gradient, or are θ alone. Collective."""
+        """Return the errors of rows that start with the gradient, or are θ alone."""
         if not self._count:
             return Errors({}, 0.0)
         found = invariants(rows[:9, self._draw.cells])
         squares = (found - invariants(self._reference)[: len(found)]) ** 2
         sums, totals = self._draw.total(squares), self._sums_of_squares(rows)
-        measured = dict(zip(_NAMES, map(_rms_ratio, sums, totals), strict=False))
+        measured = dict(zip(NAMES, map(_rms_ratio, sums, totals), strict=False))
         scatter = self._draw.standard_error(squares[0]) if self._count > drawing.FEW else 0
         margin = scatter and max(_STANDARD_ERRORS * scatter, _LEAST_MARGIN * sums[0])
-        bound = _rms_ratio(sums[0] + margin, totals[0])
+        scale = totals[0]
+        if not self._job.window_kind.is_exact:  # no other path could measure a flow without θ
+            scale = max(scale, LEAST_SHARE**2 * self._draw.total((self._reference**2).sum(axis=0)))
+        bound = _rms_ratio(sums[0] + margin, scale)
         # The rms of the true θ may be less than that of the rows, by as much as their error.
         bound = bound / (1 - bound) if bound < 1 else math.inf
-        return self._job.comm.allgather(Errors(measured, bound))[0]
+        return Errors(measured, bound)
 
     def _drawn(self) -> drawing.Draw:
         job, shape = self._job, self._centres.shape
         valid = np.broadcast_to(True, shape) if self._valid is None else self._valid.reshape(shape)
         if self._count <= drawing.FEW:
             return drawing.every_cell(valid)
-        radii, weights = job.fourier_window.tophats(self._radius, self._radius / 4)
+        radii, weights = job.window.tophats(self._radius, self._radius / 4)
         size = math.sqrt(weights @ radii**2)
         region = self._centres.region(job.window.reach(self._radius))
-        roughness = Roughness(job.estimator.sites, job.space, region, size / 2, job.comm)
+        roughness = Roughness(job.near.sites, job.space, region, size / 2, job.threads)
         has_edge = len(radii) == 1
         spots = roughness.spots() if has_edge else []
         return drawing.draw(self._centres, valid, roughness, size, spots)
@@ -95,7 +101,7 @@ class Check:
                 piece = piece[:, self._valid[start : start + _PIECE]]
             return (invariants(piece) ** 2).sum(axis=1)
 
-        return np.sum(self._job.comm.map(part, range(0, rows.shape[1], _PIECE)), axis=0)
+        return np.sum(self._job.threads.map(part, range(0, rows.shape[1], _PIECE)), axis=0)
 
 
 def invariants(g: np.ndarray) -> np.ndarray:

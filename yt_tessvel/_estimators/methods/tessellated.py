@@ -10,12 +10,11 @@ import numpy as np
 from ..._geometry.mesh.raster import Samples, View
 from ..._geometry.overlap.integrals import tet_volumes
 from ..exact import Averages, theta_noise
-from ..job import Job, LoadedParticles, Probe, Sampled, SamplingEstimator
+from ..job import Estimator, Job, Neighbourhood, Probe, Sampled
 from ..mesh import Mesh, Rasterizer
-from ..particles.store import column_means
 from ..request import Measurement, Request
 from ..rows import RowLayout
-from ..tessellation import Patch, Sweep
+from ..tessellation import BlockTessellation, Patch, Sweep
 from ..windows import WINDOWS
 from ..windows.elements import Elements, Tetrahedra
 from ..windows.tophat import TopHat
@@ -25,15 +24,11 @@ from . import METHODS
 _PLAIN = METHODS["delaunay"], WINDOWS["tophat"]
 
 
-class Tessellated(SamplingEstimator):
+class Tessellated(Estimator):
     """Sweeps the tessellation. A subclass says what the field is in one patch of it."""
 
     #: Whether the patches need closed Voronoi cells. Methods that agree in this share a density.
     is_voronoi: bool
-
-    def __init__(self, loaded: LoadedParticles) -> None:
-        self.tessellation = loaded.tessellation
-        self.sites = loaded.tessellation.particles
 
     @abstractmethod
     def elements(self, patch: Patch, means: bool) -> Iterator[Elements]:
@@ -55,38 +50,44 @@ class Tessellated(SamplingEstimator):
         """Return the patch, perhaps without elements that are far from all of a probe's balls."""
         return patch
 
-    def site_volumes(self) -> np.ndarray:
-        """Return the volume that each of this rank's sites stands for."""
-        volumes = np.empty(len(self.sites))
+    def site_volumes(
+        self, tessellation: BlockTessellation, region: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Return the volume that each site stands for, or ∞ if a region does not need it."""
+        found = []
 
         def work(patch: Patch) -> None:
-            volumes[patch.first + patch.start : patch.first + patch.stop] = self.patch_volumes(
-                patch
-            )
+            found.append((patch.sites[patch.start : patch.stop], self.patch_volumes(patch)))
 
-        self.tessellation.sweep(Sweep("Finding volumes", work, stars=True, voronoi=self.is_voronoi))
+        tessellation.sweep(Sweep("Finding volumes", work, (), True, self.is_voronoi, region))
+        volumes = np.full(len(tessellation.around), np.inf)
+        for sites, part in found:
+            volumes[sites] = part
         return volumes
 
-    def stored_columns(self, columns: Sequence[str], region: np.ndarray | None = None) -> list[str]:
-        """Return the sites' columns that hold the values to interpolate, and make any missing.
+    def stored_columns(
+        self, tessellation: BlockTessellation, columns: Sequence[str], region: np.ndarray | None
+    ) -> list[str]:
+        """Return the sites' columns that hold the values to interpolate, and derive any missing.
 
         They need hold only for the elements that meet `region`. The density is each mass over its
-        site's volume (Schaap & van de Weygaert 2000).
+        site's volume (Schaap & van de Weygaert 2000). "plain:NAME" is a column as it was read.
         """
         density = "density:cells" if self.is_voronoi else "density:tetrahedra"
-        if "density" in columns and density not in self.sites.columns:
-            volumes = self.site_volumes()
-            self.sites.columns[density] = self.sites.column("mass", slice(None)) / volumes
-        return [density if name == "density" else name for name in columns]
+        if "density" in columns and not tessellation.holds(density, region):
+            region = None if tessellation.core is None else region
+            volumes = self.site_volumes(tessellation, region)
+            masses = tessellation.column("mass", np.arange(len(volumes)))
+            tessellation.derived[density] = np.divide(masses, volumes, out=masses), region
+        return [density if name == "density" else name.removeprefix("plain:") for name in columns]
 
     def averages(self, job: Job) -> list[Measurement]:
-        columns = self.stored_columns(job.layout.columns, _region(job))
-        sums = Averages(job.exact_window, job.radii, job.layout, self.elements)
-        self._sweep_windows(job, "Averaging over the tessellation", sums.add, columns)
-        return [Measurement(job.named(rows)) for rows in sums.finish(job.comm)]
+        sums = Averages(job.window, job.radii, job.layout, self.elements)
+        self._sweep_windows(job, "Averaging over the tessellation", sums.add, job.layout.columns)
+        return [Measurement(job.named(rows)) for rows in sums.finish()]
 
     def separate(self, job: Job) -> list[dict[str, np.ndarray]]:
-        found, wanted = super().separate(job), job.request.quantities
+        found, wanted = super().separate(job), job.layout.quantities
         if "theta_noise" in wanted:
             found = [a | b for a, b in zip(found, theta_noise(job, self.is_voronoi), strict=True)]
         if "density" in wanted and not job.window_kind.is_exact:
@@ -95,7 +96,7 @@ class Tessellated(SamplingEstimator):
 
     def _density(self, job: Job) -> list[dict[str, np.ndarray]]:
         """Return the density in a window that is not exact, since samples would miss its peaks."""
-        columns, sums = self.stored_columns(["density"]), job.window.accumulator(job.radii, 1)
+        sums = job.window.accumulator(job.radii, 1)
 
         def work(patch: Patch) -> None:
             for part in self.elements(patch, True):
@@ -104,33 +105,35 @@ class Tessellated(SamplingEstimator):
                     slopes = None if part.slopes is None else part.slopes[:, mass]
                     sums.add(Tetrahedra(part.points, part.tets, part.weights[:, mass], slopes))
 
-        self._sweep_windows(job, "Spreading the mass", work, columns)
+        self._sweep_windows(job, "Spreading the mass", work, ["density"])
         shape, volume = job.centres.shape, job.space.unit**3
-        return [{"density": rows.reshape(shape) / volume} for rows in sums.finish(job.comm)]
+        return [{"density": rows.reshape(shape) / volume} for rows in sums.finish()]
 
     def _sweep_windows(
         self, job: Job, title: str, work: Callable[[Patch], None], columns: Sequence[str]
     ) -> None:
         """Call `work` on every patch that the job's windows may reach."""
-        sweep = Sweep(title, work, columns, voronoi=self.is_voronoi, region=_region(job))
+        columns = self.stored_columns(job.near.tessellation, columns, job.region)
+        sweep = Sweep(title, work, columns, voronoi=self.is_voronoi, region=job.region)
         sweep.batching = 1 if job.layout.means or self.is_voronoi else 2
-        self.tessellation.sweep(sweep)
+        job.near.tessellation.sweep(sweep)
 
     def sample(
         self,
+        near: Neighbourhood,
         mesh: Mesh,
         columns: Sequence[str],
         probes: Sequence[Probe] = (),
         with_spacing: bool = False,
     ) -> Sampled:
-        comm, region = self.tessellation.comm, None if mesh.wraps.all() else mesh.bounds
-        columns = self.stored_columns(columns, region)
-        offsets = column_means(self.sites, columns, comm)
-        rasterizer, gradients = (
-            Rasterizer(mesh, len(columns), comm),
-            RowLayout(Request(()), *_PLAIN),
-        )
-        checks = [Averages(TopHat(p.centres), p.radii, gradients, self.elements) for p in probes]
+        region = None if mesh.wraps.all() else mesh.bounds
+        offsets = self.sites.means([name.removeprefix("plain:") for name in columns])
+        columns = self.stored_columns(near.tessellation, columns, region)
+        rasterizer, gradients = Rasterizer(mesh, len(columns)), RowLayout(Request(()), *_PLAIN)
+        checks = [
+            Averages(TopHat(probe.centres, near.threads), probe.radii, gradients, self.elements)
+            for probe in probes
+        ]
         integrals: list[float] = []
 
         def work(patch: Patch) -> None:
@@ -140,16 +143,17 @@ class Tessellated(SamplingEstimator):
             for probe, check in zip(probes, checks, strict=True):
                 check.add(self.narrowed(velocities, boxes, probe))
             if with_spacing:
-                integrals.append(_spacing_integral(patch))
+                integrals.append(_spacing_integral(patch, mesh))
             rasterizer.add(box_around(boxes), partial(self.sample_patch, patch, offsets))
 
-        sweep = Sweep("Sampling the tessellation", work, columns, voronoi=self.is_voronoi)
-        sweep.services, sweep.region = rasterizer.services, region
+        sweep = Sweep(
+            "Sampling the tessellation", work, columns, voronoi=self.is_voronoi, region=region
+        )
         sweep.batching = 1 if self.is_voronoi else 4
-        self.tessellation.sweep(sweep)
-        references = [np.array(check.finish(comm)) for check in checks]
-        square = math.fsum(comm.allgather(math.fsum(integrals))) / mesh.space.volume
-        return Sampled(rasterizer.slabs, offsets, references, math.sqrt(square) or None)
+        near.tessellation.sweep(sweep)
+        references = [np.array(check.finish()) for check in checks]
+        spacing = math.sqrt(math.fsum(integrals) / mesh.space.volume) if with_spacing else None
+        return Sampled(rasterizer.slabs, offsets, references, spacing)
 
 
 def box_around(boxes: np.ndarray) -> np.ndarray:
@@ -157,19 +161,19 @@ def box_around(boxes: np.ndarray) -> np.ndarray:
     return np.concatenate([boxes[:3].min(axis=1), boxes[3:].max(axis=1)])
 
 
-def _region(job: Job) -> np.ndarray:
-    """Return a box around all the windows of a job."""
-    return job.centres.region(job.window.reach(max(job.radii)))
-
-
-def _spacing_integral(patch: Patch) -> float:
+def _spacing_integral(patch: Patch, mesh: Mesh) -> float:
     """Return the integral of s² over the patch, with s² a tenth of a tetrahedron's squared edges.
 
     Linear interpolation takes a share (ks)²/6 from the power of a long wave. The effective
     spacing s is the step of a cubic lattice, and grows with the voids of a clustered sample.
+    A tetrahedron counts if its first corner lies in the mesh.
     """
-    corners = patch.points.take(patch.tets.T, axis=0)
+    tets = patch.tets
+    for axis in np.flatnonzero(~mesh.wraps).tolist():
+        steps = mesh.in_steps(patch.points[tets[:, 0], axis], axis)
+        tets = tets.compress((steps >= 0) & (steps < mesh.shape[axis]), axis=0)
+    corners = patch.points.take(tets.T, axis=0)
     corners -= corners.mean(axis=0)
     # The six squared edges add up to four times the corners' squared distances from their mean.
     squares = 4 * np.einsum("ctk,ctk->tk", corners, corners)
-    return float(np.einsum("tk,t->", squares, tet_volumes(patch.points, patch.tets))) / 10
+    return float(np.einsum("tk,t->", squares, tet_volumes(patch.points, tets))) / 10

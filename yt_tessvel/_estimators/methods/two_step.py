@@ -11,38 +11,52 @@ from functools import partial
 import numpy as np
 
 from ..._errors import option
-from ..._runtime.communicator import Communicator
+from ..._runtime.communicator import Services
 from ..exact import sum_points
-from ..job import Estimator, Job, LoadedParticles
+from ..job import Estimator, Job, Loaded
 from ..mesh import Mesh
+from ..particles.population import Population
 from ..particles.store import Particles
-from ..reporter import Reporter
 from ..request import Measurement
+from ..rows import RowLayout
 
 _HARMLESS_EMPTY = 0.01  # the share of nodes; at 3%, T3 is already 10% off
-_TILE = 16
-#: The nodes of a tile in Morton order, so that consecutive ones are close.
-_BITS = (np.arange(_TILE**3)[:, None] >> np.arange(12) & 1).reshape(-1, 4, 3)
-_TILE_NODES = (_BITS << np.arange(4)[:, None]).sum(axis=1)
+_BRICK = 16
+#: The nodes of a brick in Morton order, so that consecutive ones are close.
+_BITS = (np.arange(_BRICK**3)[:, None] >> np.arange(12) & 1).reshape(-1, 4, 3)
+_BRICK_NODES = (_BITS << np.arange(4)[:, None]).sum(axis=1)
 
 
 class TwoStep(Estimator):
-    """Uses every particle, and no tessellation."""
+    """Uses every particle, and no tessellation. Every rank holds the whole of its mesh."""
 
-    def __init__(self, loaded: LoadedParticles) -> None:
+    def __init__(self, loaded: Loaded) -> None:
         self.sites = loaded.everything
+        #: The last mesh's cells along the longest side and its columns, and their node values.
+        self._made: tuple[int, list[str]] = 0, []
+        self._fields: list[np.ndarray] = []
+
+    def prepare(self, layout: RowLayout | None) -> Services:
+        assert layout is not None
+        size, budget = self.sites.space.size, self.sites.machine.budget
+        cells = layout.request.mesh or _default_cells(self.sites.distinct, size)
+        if layout.is_wanted and self._made != (cells, layout.columns):
+            self._made, self._fields, self.nbytes = (0, []), [], 0
+            shape = np.maximum(np.rint(cells * size / size.max()), 2).astype(int)
+            held = self.sites.nbytes + 8 * shape.prod(dtype=float) * (len(layout.columns) + 2)
+            budget.require(held, f"a two-step mesh of {cells} cells a side", _smaller())
+            self._mesh = Mesh.over_box(self.sites.space, shape, 0.5)
+            self._fields = _node_values(self._mesh, self.sites, layout.columns)
+            self._made, self.nbytes = (cells, layout.columns), sum(f.nbytes for f in self._fields)
+        return {}
 
     def averages(self, job: Job) -> list[Measurement]:
-        size, layout, comm = job.space.size, job.layout, job.comm
-        cells = job.request.mesh or _default_cells(self.sites.total, size)
-        shape = np.maximum(np.rint(cells * size / size.max()), 2).astype(int)
-        held = job.held_bytes + 8 * shape.prod(dtype=float) * (len(layout.columns) + 3)
-        job.budget.require(held, f"a two-step mesh of {cells} cells a side", _smaller())
-        mesh = Mesh.over_box(job.space, shape, 0.5)
-        fields = _node_values(mesh, self.sites, layout.columns, comm, job.reporter)
-        corners = _TILE * np.array(list(np.ndindex(*(-(-n // _TILE) for n in mesh.shape))))
-        makers = [partial(_tile, mesh, fields, layout.means, corner) for corner in corners]
-        results = sum_points(job, makers[comm.rank :: comm.size], layout.width + 1)
+        mesh, layout, cells = self._mesh, job.layout, self._made[0]
+        corners = _BRICK * np.indices([-(-n // _BRICK) for n in mesh.shape]).reshape(3, -1).T
+        boxes = np.hstack([corners, corners + _BRICK]) * np.tile(mesh.steps, 2)
+        corners = corners[job.space.meeting(boxes, job.region)]
+        makers = [partial(_brick, mesh, self._fields, layout.means, corner) for corner in corners]
+        results = sum_points(job, makers, layout.width + 1)
         for rows in results:
             if empty := np.count_nonzero(rows[-1] == 0):
                 job.reporter.warn(
@@ -62,18 +76,16 @@ def _default_cells(particles: int, size: np.ndarray) -> int:
     return max(round(size.max() * (particles / size.prod()) ** (1 / 3) / 2), 2)
 
 
-def _node_values(
-    mesh: Mesh, particles: Particles, columns: Sequence[str], comm: Communicator, reporter: Reporter
-) -> list[np.ndarray]:
-    """Return the whole mesh of each column's mass-weighted values, on every rank."""
-
-    def deposit(*names: str) -> np.ndarray:
-        def weigh(piece: slice) -> np.ndarray:
-            return particles.rows(names, piece).prod(axis=1, keepdims=True)
-
-        return np.concatenate(comm.allgather(mesh.deposit(particles, weigh, 0, 2, comm)))
-
-    mass = deposit("mass")
+def _node_values(mesh: Mesh, particles: Population, columns: Sequence[str]) -> list[np.ndarray]:
+    """Return the whole mesh of each column's mass-weighted values, on every rank. Collective."""
+    comm, reporter = particles.machine.comm, particles.machine.reporter
+    factors = [["mass"], *(["mass", name] for name in columns)]
+    mass, *totals = sums = [np.zeros(mesh.shape) for _ in factors]
+    for part in particles.parts():
+        for names, nodes in zip(factors, sums, strict=True):
+            mesh.deposit(part, partial(_product, part, names), 0, 2, comm.threads, nodes)
+    for nodes in sums:
+        comm.allreduce(nodes)
     if empty := np.count_nonzero(mass <= 0):
         text = (
             f"{empty} of the {mass.size} nodes of the two-step mesh have no particle near them, "
@@ -83,18 +95,22 @@ def _node_values(
             reporter.warn(f"{text} That lowers θ in voids and skews it; {_smaller()}.")
         else:
             reporter.info(text)
-    totals = (deposit("mass", name) for name in columns)
-    return [
-        np.divide(total, mass, out=np.full_like(mass, total.sum() / mass.sum()), where=mass > 0)
-        for total in totals
-    ]
+    for total in totals:
+        mean = total.sum() / mass.sum()
+        np.divide(total, mass, out=total, where=mass > 0)
+        total[mass <= 0] = mean
+    return totals
 
 
-def _tile(
+def _product(particles: Particles, names: Sequence[str], piece: slice) -> np.ndarray:
+    return particles.rows(names, piece).prod(axis=1, keepdims=True)
+
+
+def _brick(
     mesh: Mesh, fields: list[np.ndarray], means: bool, corner: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the nodes of one tile, with the rows of a `RowLayout` and a 1 as their weights."""
-    nodes = corner + _TILE_NODES
+    """Return the nodes of one brick, with the rows of a `RowLayout` and a 1 as their weights."""
+    nodes = corner + _BRICK_NODES
     nodes = nodes[(nodes < mesh.shape).all(axis=1)]
     weights = np.ones((len(nodes), (3 + means) * len(fields) + 1))
     for axis, size in enumerate(mesh.shape):

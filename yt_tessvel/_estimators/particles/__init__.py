@@ -1,1 +1,1 @@
-"""The particles: how they are read, shared among MPI ranks, thinned and stored."""
+"""The particles: how they are read, kept in memory or in a scratch file, and found again."""

@@ -6,16 +6,15 @@ eight cells. A subsample is chosen at random, by the particles' positions.
 """
 
 import itertools
+from collections.abc import Iterable
 
 import numpy as np
 
-from ..._errors import TooFewParticles
 from ..._geometry.space import Space
 from ..._runtime.communicator import Communicator
 from ..request import Subsample
-from .store import Particles
-
-_PIECE = 1 << 20
+from .spool import joined
+from .store import Columns
 
 
 def cells_across(space: Space, cell: float) -> np.ndarray:
@@ -40,27 +39,35 @@ def _winners(halves: np.ndarray, ids: np.ndarray, space: Space, cells: np.ndarra
     return np.flatnonzero(kept)
 
 
-def thin_out(
-    points: np.ndarray, ids: np.ndarray, space: Space, cell: float, comm: Communicator
-) -> np.ndarray:
-    """Return the indices of this rank's particles that are kept. Collective."""
+def thinned(
+    chunks: Iterable[Columns], space: Space, cell: float, comm: Communicator
+) -> list[Columns]:
+    """Return the particles of this rank's chunks that are kept, as no chunk or one. Collective."""
     cells = cells_across(space, cell)
 
-    def halves(which: slice | np.ndarray) -> np.ndarray:
-        found = (points[which] * (2 * cells) / space.size).astype(np.int64)
+    def halves(chunk: Columns) -> np.ndarray:
+        found = (space.snap(chunk["position"]) * (2 * cells) / space.size).astype(np.int64)
         return np.minimum(found, 2 * cells - 1)
 
-    def survivors(start: int) -> np.ndarray:
-        piece = slice(start, start + _PIECE)
-        return start + _winners(halves(piece), ids[piece], space, cells)
+    def survivors(chunk: Columns) -> Columns:
+        kept = _winners(halves(chunk), chunk["id"], space, cells)
+        return {name: column[kept] for name, column in chunk.items()}
 
     # Whatever is kept among all particles is also kept among any of them.
-    local = np.concatenate([np.empty(0, int), *comm.map(survivors, range(0, len(ids), _PIECE))])
-    shares = comm.allgather((halves(local), ids[local]))
-    cells_of_all, ids_of_all = map(np.concatenate, zip(*shares, strict=True))
-    kept = _winners(cells_of_all, ids_of_all, space, cells)
-    kept -= sum(len(share) for _, share in shares[: comm.rank])
-    return local[kept[(kept >= 0) & (kept < len(local))]]
+    local: list[Columns] = []
+    for chunk in chunks:
+        local.append(survivors(chunk))
+        if sum(len(each["id"]) for each in local) > 4 * len(local[0]["id"]):
+            local = [survivors(joined(local))]
+    local = [joined(local)] if local else []
+    shares = comm.allgather([(halves(each), each["id"]) for each in local])
+    cells_of_all, ids = map(np.concatenate, zip(*itertools.chain(*shares), strict=True))
+    kept = _winners(cells_of_all, ids, space, cells)
+    kept -= sum(len(found) for found, _ in itertools.chain(*shares[: comm.rank]))
+    return [
+        {name: column[kept[(kept >= 0) & (kept < len(column))]] for name, column in each.items()}
+        for each in local
+    ]
 
 
 def _scrambled(points: np.ndarray) -> np.ndarray:
@@ -73,17 +80,6 @@ def _scrambled(points: np.ndarray) -> np.ndarray:
     return state
 
 
-def subsample_of(particles: Particles, subsample: Subsample, comm: Communicator) -> Particles:
-    """Return the particles whose scrambled positions fall in one part. Collective."""
-    points, kept = particles.tree.points, [np.empty(0, int)]
-    for piece in particles.pieces(1 << 18):
-        parts = _scrambled(points[piece]) % np.uint64(subsample.parts)
-        kept.append(piece.start + np.flatnonzero(parts == subsample.part))
-    which = np.concatenate(kept)
-    if not sum(comm.allgather(len(which))):
-        raise TooFewParticles(
-            f"one part in {subsample.parts} of the {particles.total} particles is empty; "
-            "there are too few to subsample"
-        )
-    columns = {name: particles.column(name, which) for name in particles.given}
-    return Particles(points[which], columns, comm)
+def in_subsample(points: np.ndarray, subsample: Subsample) -> np.ndarray:
+    """Return which points belong to one part of the particles."""
+    return _scrambled(points) % np.uint64(subsample.parts) == subsample.part

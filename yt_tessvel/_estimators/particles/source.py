@@ -47,13 +47,14 @@ class Tally(NamedTuple):
         total = cls._make([*map(sum, numbers), None, None])
         if waves := [part.waves for part in parts if part.waves is not None]:
             total = total._replace(waves=np.sum(waves, axis=0))
+        random = np.random.default_rng(total.count)  # random rounding keeps a long fold fair
         samples = [
-            part.sample[: -(-SAMPLE_ROWS * part.count // total.count)]
+            part.sample[: int(SAMPLE_ROWS * part.count / total.count + random.random())]
             for part in parts
             if part.sample is not None
         ]
         if samples:
-            shuffled = np.random.default_rng(0).permutation(np.concatenate(samples))
+            shuffled = random.permutation(np.concatenate(samples))
             total = total._replace(sample=shuffled[:SAMPLE_ROWS])
         return total
 
@@ -65,6 +66,10 @@ def _non_finite_rows(vectors: np.ndarray) -> int:
 
 class Source(Protocol):
     """The part of the yt layer's `Snapshot` that the engine uses."""
+
+    @property
+    def is_seen_whole(self) -> bool:
+        """Whether any rank may read any chunk, and not only those of its own share."""
 
     @property
     def initial(self) -> "Source | None":

@@ -1,12 +1,12 @@
-"""One rank's particles, sorted into a tree, with coincident ones merged."""
+"""Particles in memory, sorted into a tree, with coincident ones merged."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from ..._geometry.kdtree import Tree, build_tree, close_gaps, repeats
-from ..._runtime.communicator import Communicator
+from ..._runtime.thread_pool import Threads
 from .source import VELOCITY_ERRORS
 
 VELOCITY = ("vx", "vy", "vz")
@@ -16,6 +16,10 @@ Columns = dict[str, np.ndarray]
 
 #: Gives (n, k) weights for a slice of the particles.
 Weigher = Callable[[slice], np.ndarray]
+
+Mapper = Callable[[Any, Any], Iterable[Any]]
+#: So few particles are sorted sooner than threads start.
+_FEW = 1 << 16
 
 
 def column_name(field: str) -> str:
@@ -29,20 +33,20 @@ def is_uniform(column: np.ndarray) -> bool:
 
 
 class Particles:
-    """One rank's particles. It takes over the arrays, and sorts them. Making one is collective.
+    """Some particles in memory. It takes over the arrays, and sorts them.
 
-    Particles are numbered through all ranks: those of rank r start at ``firsts[r]``, and lie in
-    ``boxes[r]``. Read values through `column` or `rows`, which know of the merging.
+    Read values through `column` or `rows`, which know of the merging.
     """
 
-    def __init__(self, points: np.ndarray, columns: Columns, comm: Communicator) -> None:
+    def __init__(
+        self, points: np.ndarray, columns: Columns, threads: Threads | None = None
+    ) -> None:
+        mapper: Mapper = threads.map if threads and len(points) > _FEW else map
         self.columns = columns
-        #: The names of the columns that were read. Methods add others of their own.
-        self.given = tuple(columns)
-        self.tree, order = build_tree(points, comm.map)
+        self.tree, order = build_tree(points, mapper)
         for name, column in columns.items():
             if not is_uniform(column):
-                columns[name] = _taken(column, order, comm)
+                columns[name] = _taken(column, order, mapper)
         del order
         #: The merged particles, and their Σ m |v − mean|².
         self.merged, self.scatter = np.empty(0, int), np.empty(0)
@@ -50,9 +54,6 @@ class Particles:
         self._merged_values: Columns = {}
         if len(dropped := repeats(self.tree)):
             self._merge(dropped)
-        counts, boxes = zip(*comm.allgather((len(self), self.tree.boxes[0])), strict=True)
-        self.firsts, self.boxes = np.cumsum([0, *counts]), np.array(boxes)
-        self.total = int(self.firsts[-1])
 
     def __len__(self) -> int:
         return len(self.tree.points)
@@ -62,14 +63,14 @@ class Particles:
         full = [column for column in self.columns.values() if not is_uniform(column)]
         return sum(array.nbytes for array in (*self.tree, *full))
 
-    def rows(self, names: Sequence[str], which: Any) -> np.ndarray:
+    def rows(self, names: Sequence[str], which: slice | np.ndarray) -> np.ndarray:
         """Return some columns of some particles, side by side."""
         result = np.empty((len(self.columns["mass"][which]), len(names)))
         for k, name in enumerate(names):
             result[:, k] = self.column(name, which)
         return result
 
-    def column(self, name: str, which: Any) -> np.ndarray:
+    def column(self, name: str, which: slice | np.ndarray) -> np.ndarray:
         """Return a new array of one column, for a slice or an array of indices."""
         values = self.columns[name][which].astype(
             self.columns[name].dtype if name == "id" else float
@@ -79,7 +80,7 @@ class Particles:
             values[places] = self._merged_values[name][merged]
         return values
 
-    def merged_among(self, which: Any) -> tuple[np.ndarray, np.ndarray]:
+    def merged_among(self, which: slice | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the places of the merged particles in a selection, and in `merged`."""
         if isinstance(which, slice):
             start, stop, _ = which.indices(len(self))
@@ -122,33 +123,12 @@ class Particles:
         self.tree = Tree(points[: -len(dropped)], nodes, boxes)
 
 
-def column_means(particles: Particles, names: Sequence[str], comm: Communicator) -> np.ndarray:
-    """Return the columns' means, rounded so that the order of summation is lost. Collective."""
-    total, low, high = (
-        np.zeros(len(names)),
-        np.full(len(names), np.inf),
-        np.full(len(names), -np.inf),
-    )
-    for piece in particles.pieces(1 << 18):
-        for k, name in enumerate(names):
-            x = particles.column(name, piece)
-            total[k], low[k], high[k] = (
-                total[k] + x.sum(),
-                min(low[k], x.min()),
-                max(high[k], x.max()),
-            )
-    shares = np.array(comm.allgather((total, low, high)))
-    low, step = shares[:, 1].min(0), (shares[:, 2].max(0) - shares[:, 1].min(0)) / 1021
-    steps = (shares[:, 0].sum(0) / particles.total - low) / np.where(step > 0, step, 1)
-    return low + step * np.floor(steps + 0.382)
-
-
-def _taken(column: np.ndarray, order: np.ndarray, comm: Communicator) -> np.ndarray:
+def _taken(column: np.ndarray, order: np.ndarray, mapper: Mapper) -> np.ndarray:
     """Return a column in a new order, which all threads help to make."""
     result, step = np.empty_like(column), 1 << 19
 
     def take(start: int) -> None:
         column.take(order[start : start + step], out=result[start : start + step], mode="clip")
 
-    comm.map(take, range(0, len(order), step))
+    list(mapper(take, range(0, len(order), step)))
     return result

@@ -1,8 +1,7 @@
 """The table of windows. A window is the weight, about each centre, that a field is averaged with.
 
-To add one, write a module with a class that follows `protocol.ExactWindow`, `FourierWindow` or
-both, and give it a row here. Argument checks, the command line, plots and docs read this table,
-which imports without numba.
+To add one, write a module with a subclass of `protocol.WindowFunction`, and give it a row here.
+Argument checks, the command line, plots and docs read this table, which imports without numba.
 """
 
 from __future__ import annotations
@@ -25,7 +24,7 @@ class Window:
     summary: str
     #: "module.Class" in this folder.
     function: str
-    #: Whether it is an `ExactWindow`, and whether it is a `FourierWindow`.
+    #: Whether its overlap with any element is known exactly, and whether its Fourier transform is.
     is_exact: bool
     has_transform: bool
     #: Whether a radius sets its size. If none does, the grid's cells do.

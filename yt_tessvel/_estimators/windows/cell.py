@@ -11,11 +11,10 @@ from ..._geometry.hull import Hull
 from ..._geometry.overlap.cell_overlap import Brick, add_points_to_cells, add_to_cells
 from ..._geometry.overlap.culling import leaf_boxes
 from ..._geometry.space import QUANTUM
-from ..._runtime.communicator import Communicator
 from ..._runtime.thread_pool import checkpoint
 from ..centres import GridCentres
-from .elements import Elements, PointMasses, Polygons
-from .protocol import Accumulator, ExactWindow
+from .elements import Elements, PointMasses, Polygons, Sums
+from .protocol import WindowFunction
 
 _BRICK = 48  # cells a side, which bounds both a thread's memory and the rounding errors
 #: What rounding may have done to a coordinate, such as that of a Voronoi wall's corner.
@@ -24,7 +23,7 @@ _SNAP = 64 * QUANTUM
 _AS_TRIANGLE = np.array([[0, 0, 1, 2], [0, 1, 1, 2], [0, 1, 2, 2]])
 
 
-class Cell(ExactWindow):
+class Cell(WindowFunction):
     """A box about each centre. The grid sets its sides, so the radius plays no part."""
 
     centres: GridCentres
@@ -38,11 +37,11 @@ class Cell(ExactWindow):
     def volume(self, radius: float) -> float:
         return float(self.centres.steps.prod())
 
-    def accumulator(self, radii: Sequence[float], width: int) -> Accumulator:
+    def accumulator(self, radii: Sequence[float], width: int) -> Sums:
         return CellSums(self.centres, width)
 
 
-class CellSums:
+class CellSums(Sums):
     """The accumulator of the cell window."""
 
     def __init__(self, centres: GridCentres, width: int) -> None:
@@ -66,9 +65,7 @@ class CellSums:
             numbers = np.ravel_multi_index(tuple(np.mgrid[cells]), self._centres.shape)
             yield numbers.ravel(), sums.reshape(-1, width)
 
-    def finish(self, comm: Communicator) -> list[np.ndarray]:
-        """Return the (width, cells) totals over all ranks, alone in a list. Collective."""
-        comm.allreduce(self._totals)
+    def finish(self) -> list[np.ndarray]:
         return [self._totals.reshape(len(self._totals), -1)]
 
     def _summed(self, elements: Elements, width: int) -> Iterator[tuple[tuple, np.ndarray]]:

@@ -5,6 +5,8 @@ takes each weight times the fraction of the element that it holds. Consecutive e
 close together, and their corners may lie past a periodic edge. Elements may overlap.
 """
 
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -51,3 +53,25 @@ def pad_rows(weights: np.ndarray) -> np.ndarray:
     result = zero_rows(*weights.shape)
     result[:, : weights.shape[1]] = weights
     return result
+
+
+class Sums(ABC):
+    """Running sums of the weights of elements, each times a window's mean over it."""
+
+    @abstractmethod
+    def add(self, elements: Elements) -> None:
+        """Add some elements to every window that they or their images meet, on any thread."""
+
+    @abstractmethod
+    def finish(self) -> list[np.ndarray]:
+        """Return, for each radius, the (width, centres) totals."""
+
+    def overlaps(
+        self, elements: Elements, radius: float, width: int
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield what `add` would add: some centres' numbers, and their (n, ≥ width) sums.
+
+        A number comes once for each periodic image of its window that the elements are near.
+        Only the sums of an exact window know this.
+        """
+        raise NotImplementedError

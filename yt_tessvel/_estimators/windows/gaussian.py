@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from .protocol import FourierWindow
+from .protocol import WindowFunction
 
 #: Radius of the top-hat that smooths about as much, in standard deviations.
 _AS_TOPHAT = 2.2
 
 
-class Gaussian(FourierWindow):
+class Gaussian(WindowFunction):
     """A Gaussian about each centre of a grid."""
 
     def reach(self, radius: float) -> float:

@@ -6,13 +6,12 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ..._geometry.mesh.deposit import gauss_rules, point_masses, spreader
-from ..._runtime.communicator import Communicator
-from ..._runtime.thread_pool import checkpoint
+from ..._runtime.thread_pool import Threads, checkpoint
 from .. import fourier
 from ..centres import GridCentres
 from ..fourier import Filter
 from ..mesh import Mesh
-from .elements import Elements, Tetrahedra
+from .elements import Elements, Sums, Tetrahedra
 
 #: With a tetrahedron's squared edges adding up to S·R², the rules of 1, 8 and 27 points change its
 #: smoothed density by at most factor · S^power of the rms. These are the worst of random shapes.
@@ -22,11 +21,11 @@ _STEPS = 2.5
 _SPLINE, _PIECE = 4, 1 << 13
 
 
-class MeshSums:
+class MeshSums(Sums):
     """The accumulator of the Gaussian window, good to a tolerance.
 
     Each tetrahedron becomes a few point masses, which a cubic spline spreads on a mesh, and an FFT
-    applies the window. Every rank holds the whole of that mesh.
+    applies the window.
     """
 
     def __init__(
@@ -37,7 +36,9 @@ class MeshSums:
         reach: float,
         tolerance: float,
         width: int,
+        threads: Threads,
     ) -> None:
+        self._threads = threads
         self._centres, self._transform, self._radii = centres, transform, radii
         step = min(radii) / (_STEPS * max(2e-3 / tolerance, 1) ** (1 / _SPLINE))
         self._mesh = Mesh.covering(centres.space, centres.region(reach), step)
@@ -57,17 +58,13 @@ class MeshSums:
                 with self._lock:
                     spreader(_SPLINE)(points, amounts, axes, total, 0)
 
-    def finish(self, comm: Communicator) -> list[np.ndarray]:
-        """Return, for each radius, the (width, centres) totals over all ranks. Collective."""
-        mesh, centres, width = self._mesh, self._centres, len(self._totals)
-        comm.allreduce(self._totals)
-        own = slice(*mesh.slabs(comm)[comm.rank : comm.rank + 2])
+    def finish(self) -> list[np.ndarray]:
+        mesh, centres, width, threads = self._mesh, self._centres, len(self._totals), self._threads
         results = [np.empty((width, *centres.shape)) for _ in self._radii]
         for column, total in enumerate(self._totals):
-            series = fourier.transform(mesh, total[own], comm, _SPLINE)
+            series = fourier.transform(mesh, total, threads, _SPLINE)
             for radius, rows in zip(self._radii, results, strict=True):
-                Filter(mesh, centres, self._transform, radius, comm).apply(series, rows[column])
-                comm.allreduce(rows[column])
+                Filter(mesh, centres, self._transform, radius, threads).apply(series, rows[column])
         return [rows.reshape(width, -1) for rows in results]
 
     def _point_masses(self, corners: np.ndarray) -> np.ndarray:

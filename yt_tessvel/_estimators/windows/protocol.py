@@ -1,97 +1,68 @@
 """What the engine asks of a window. All lengths here are in the geometry layer's unit."""
 
-from collections.abc import Iterator, Sequence
-from typing import Protocol
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 import numpy as np
 
 from ..._geometry.hull import Hull
-from ..._runtime.communicator import Communicator
+from ..._runtime.thread_pool import Threads
 from ..centres import Centres, GridCentres
-from .elements import Elements
+from .elements import Sums
 from .mesh_sums import MeshSums
 
 _PIECE = 1 << 18
 
 
-class Sums(Protocol):
-    """Running sums of the weights of elements, each times a window's mean over it."""
+class WindowFunction(ABC):
+    """A window about each of some centres.
 
-    def add(self, elements: Elements) -> None:
-        """Add some elements to every window that they or their images meet, on any thread."""
+    An exact window is a region of uniform weight, whose overlap with any element is known. It
+    gives its `volume` and an `accumulator`. A spherically symmetric one can be applied on a mesh,
+    and gives its `transform`, `steps_per_radius` and `tophats`. The top-hat is both.
+    """
 
-    def finish(self, comm: Communicator) -> list[np.ndarray]:
-        """Return, for each radius, the (width, centres) totals over all ranks. Collective."""
+    def __init__(self, centres: Centres, threads: Threads, tolerance: float | None = None) -> None:
+        self.centres, self.threads = centres, threads
+        #: The error that is allowed, which says how far a window without an edge must reach.
+        self.tolerance = tolerance
 
-
-class Accumulator(Sums, Protocol):
-    """The sums of an exact window, which knows the fraction of each element that it holds."""
-
-    def overlaps(
-        self, elements: Elements, radius: float, width: int
-    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Yield what `add` would add: some centres' numbers, and their (n, ≥ width) sums.
-
-        A number comes once for each periodic image of its window that the elements are near.
-        """
-
-
-class WindowFunction(Protocol):
-    """A window about each of some centres."""
-
-    centres: Centres
-    #: The error that the request allows, which says how far a window without an edge must reach.
-    tolerance: float | None
-
-    def __init__(self, centres: Centres, tolerance: float | None = None) -> None:
-        self.centres, self.tolerance = centres, tolerance
-
+    @abstractmethod
     def reach(self, radius: float) -> float:
         """Return how far from its centre, along any axis, a window extends."""
-
-    def volume(self, radius: float) -> float | np.ndarray:
-        """Return the integral of the window's weight: one number, or one for each centre."""
-
-    def accumulator(self, radii: Sequence[float], width: int) -> Sums:
-        """Return empty sums of `width` weights for each centre and radius."""
 
     def fits(self, hull: Hull, numbers: np.ndarray, radius: float) -> np.ndarray:
         """Return which of the windows about some centres are wholly inside a hull."""
         reach = self.centres.scaled(self.reach(radius), numbers)
         return hull.holds(self.centres.positions(numbers), reach)
 
-
-class ExactWindow(WindowFunction, Protocol):
-    """A region of uniform weight, whose overlap with any element is known exactly."""
-
-    def accumulator(self, radii: Sequence[float], width: int) -> Accumulator:
-        """Return empty sums of `width` weights for each centre and radius."""
-
-
-class FourierWindow(WindowFunction, Protocol):
-    """A spherically symmetric window, which can be applied on a mesh."""
-
     def volume(self, radius: float) -> float | np.ndarray:
-        """Return the transform at k = 0, which is 1."""
+        """Return the integral of the window's weight: one number, or one for each centre."""
         return 1.0
 
     def accumulator(self, radii: Sequence[float], width: int) -> Sums:
-        """Return empty sums of tetrahedra on a grid.
+        """Return empty sums of `width` weights for each centre and radius.
 
-        They are good to the tolerance if the window is as smooth as a Gaussian of its radius.
+        These take tetrahedra on a grid, by the transform. They are good to the tolerance if the
+        window is as smooth as a Gaussian of its radius.
         """
         assert isinstance(self.centres, GridCentres) and self.tolerance is not None
         reach = self.reach(max(radii))
-        return MeshSums(self.centres, self.transform, radii, reach, self.tolerance, width)
+        return MeshSums(
+            self.centres, self.transform, radii, reach, self.tolerance, width, self.threads
+        )
 
     def transform(self, x: np.ndarray) -> np.ndarray:
         """Return the Fourier transform at rising x = kR. It may stop where it is negligible."""
+        raise NotImplementedError
 
     def steps_per_radius(self, for_tophat: float) -> float:
         """Return the mesh steps per radius that are as accurate as so many are for a top-hat."""
+        return for_tophat
 
     def tophats(self, radius: float, step: float) -> tuple[np.ndarray, np.ndarray]:
         """Return the radii and weights of top-hats that mix to it, finely enough for a mesh."""
+        raise NotImplementedError
 
 
 def inside_hull(window: WindowFunction, hull: Hull, radius: float) -> np.ndarray:

@@ -20,17 +20,16 @@ from ..._geometry.overlap.point_overlap import add_at_centres, add_points
 from ..._geometry.overlap.tet_overlap import add_tetrahedra
 from ..._geometry.overlap.wall_overlap import add_walls
 from ..._geometry.space import QUANTUM
-from ..._runtime.communicator import Communicator
 from ..._runtime.thread_pool import checkpoint
 from ..centres import Centres
-from .elements import Elements, PointMasses, Polygons, Tetrahedra
-from .protocol import Accumulator, ExactWindow, FourierWindow
+from .elements import Elements, PointMasses, Polygons, Sums, Tetrahedra
+from .protocol import WindowFunction
 
 #: The most that snapping to the coordinate lattice can add to a distance.
 SLACK = 4 * QUANTUM
 
 
-class TopHat(ExactWindow, FourierWindow):
+class TopHat(WindowFunction):
     """A closed ball about each centre."""
 
     def reach(self, radius: float) -> float:
@@ -39,7 +38,7 @@ class TopHat(ExactWindow, FourierWindow):
     def volume(self, radius: float) -> float | np.ndarray:
         return 4 / 3 * np.pi * self.centres.scaled(radius) ** 3
 
-    def accumulator(self, radii: Sequence[float], width: int) -> Accumulator:
+    def accumulator(self, radii: Sequence[float], width: int) -> Sums:
         return BallSums(self.centres, radii, width)
 
     def transform(self, x: np.ndarray) -> np.ndarray:
@@ -47,14 +46,11 @@ class TopHat(ExactWindow, FourierWindow):
         general = 3 * (np.sin(safe) - safe * np.cos(safe)) / safe**3
         return np.where(x < 1e-3, 1 - x * x / 10, general)
 
-    def steps_per_radius(self, for_tophat: float) -> float:
-        return for_tophat
-
     def tophats(self, radius: float, step: float) -> tuple[np.ndarray, np.ndarray]:
         return np.array([radius]), np.ones(1)
 
 
-class BallSums:
+class BallSums(Sums):
     """The accumulator of the top-hat window.
 
     A ball of radius 0 takes the whole of each tetrahedron that holds its centre.
@@ -83,10 +79,7 @@ class BallSums:
         """
         return self._overlaps(elements, _hierarchy(elements), radius)
 
-    def finish(self, comm: Communicator) -> list[np.ndarray]:
-        """Return, for each radius, the (width, centres) totals over all ranks. Collective."""
-        for totals in self._totals:
-            comm.allreduce(totals)
+    def finish(self) -> list[np.ndarray]:
         return self._totals
 
     def _overlaps(

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...._errors import TooFewParticles, option
 from ...._geometry.sheet import CUBE, group_boxes
-from ...job import LoadedParticles
+from ...job import Loaded
 from ...request import Subsample
 from . import layouts
 from .lattice import Coarsening, Lattice
@@ -38,9 +38,9 @@ def _give_initial() -> str:
     return f"give the initial conditions as {option('initial')}, or use another method"
 
 
-def build(loaded: LoadedParticles) -> tuple[Patches, Start]:
+def build(loaded: Loaded) -> tuple[Patches, Start]:
     """Return the sheet of all the particles, or raise an error if they have none. Collective."""
-    table = read_by_id(loaded.source, loaded.space, loaded.comm)
+    table = read_by_id(loaded.source, loaded.space, loaded.machine)
     if any(loaded.comm.allgather(bool((table.columns.get("mass", np.ones(1)) <= 0).any()))):
         raise ValueError("the phase-space sheet needs every particle to have a mass above 0")
     if loaded.source.initial is None:
@@ -52,11 +52,11 @@ def build(loaded: LoadedParticles) -> tuple[Patches, Start]:
     return patches, start
 
 
-def build_part(loaded: LoadedParticles, start: Start) -> tuple[Patches, Start]:
+def build_part(loaded: Loaded, start: Start) -> tuple[Patches, Start]:
     """Return the sheet of a subsample: a coarser lattice, or a random part of a glass."""
     assert loaded.parent is not None and loaded.subsample is not None
     part = _coarsening(start.lattice, loaded.subsample) if start.lattice else None
-    table = read_by_id(loaded.source, loaded.space, loaded.comm)
+    table = read_by_id(loaded.source, loaded.space, loaded.machine)
     if start.is_renumbered:
         _start_from_initial(table, loaded)
     elif start.lattice is None:
@@ -77,9 +77,7 @@ def _coarsening(lattice: Lattice, subsample: Subsample) -> Coarsening:
     return Coarsening(lattice, stride, subsample.part)
 
 
-def _patches(
-    table: Table, start: Start, loaded: LoadedParticles, part: Coarsening | None
-) -> Patches:
+def _patches(table: Table, start: Start, loaded: Loaded, part: Coarsening | None) -> Patches:
     """Return the sheet of a table in the lattice's order, or of a coarser part of it."""
     del table.columns["id"]
     if start.lattice is None:
@@ -88,9 +86,15 @@ def _patches(
     return LatticePatches(table, part or Coarsening(start.lattice), start.shift, loaded)
 
 
-def _start_from_ids(table: Table, loaded: LoadedParticles) -> Start:
+def _start_from_ids(table: Table, loaded: Loaded) -> Start:
     """Return the lattice that the IDs number, or raise an error that says why there is none."""
     if found := layouts.find_layout(table, "position", loaded.space.size):
+        if any(lines.has_gap for lines in found.lines):
+            raise ValueError(
+                f"the IDs of these {table.total:,} particles number {found.lattice}, but it has a "
+                "gap across the whole box, so some particles seem to be missing; the phase-space "
+                "sheet needs all of them, so give every file of the snapshot, or use another method"
+            )
         words = f"{found.lattice}, {found.lattice.numbering}"
         return Start(found.lattice, found.shift, found.cell, words)
     if any(layouts.cubic_cells(table.total, kind, loaded.space.size) for kind in layouts.KINDS):
@@ -109,10 +113,10 @@ def _start_from_ids(table: Table, loaded: LoadedParticles) -> Start:
     )
 
 
-def _join_initial(table: Table, loaded: LoadedParticles) -> Table:
+def _join_initial(table: Table, loaded: Loaded) -> Table:
     """Give the table the column "initial", and return the initial conditions in the same order."""
     assert loaded.source.initial is not None
-    initial, comm = read_by_id(loaded.source.initial, loaded.space, loaded.comm), loaded.comm
+    initial, comm = read_by_id(loaded.source.initial, loaded.space, loaded.machine), loaded.comm
     matches = initial.total == table.total
     if matches:
         ids = initial.take("id", table.numbers).astype(np.uint64)
@@ -129,7 +133,7 @@ def _join_initial(table: Table, loaded: LoadedParticles) -> Table:
     return Table(columns, comm)
 
 
-def _start_from_initial(table: Table, loaded: LoadedParticles) -> Start:
+def _start_from_initial(table: Table, loaded: Loaded) -> Start:
     """Return the arrangement in the initial conditions, and sort the table by site if need be."""
     size, initial = loaded.space.size, _join_initial(table, loaded)
     found, is_renumbered = layouts.find_layout(table, "initial", size), False
@@ -150,7 +154,7 @@ def _start_from_initial(table: Table, loaded: LoadedParticles) -> Start:
     return Start(None, shift, np.full(3, 3 * _spacing_if_uniform(table, loaded)), words)
 
 
-def _spacing_if_uniform(table: Table, loaded: LoadedParticles) -> float:
+def _spacing_if_uniform(table: Table, loaded: Loaded) -> float:
     """Return the spacing of the heaviest particles, unless the initial positions are clustered."""
     space, comm, places = loaded.space, loaded.comm, table.columns["initial"]
     masses = table.columns.get("mass", np.broadcast_to(1.0, len(places)))
@@ -168,7 +172,7 @@ def _spacing_if_uniform(table: Table, loaded: LoadedParticles) -> float:
     return spacing
 
 
-def _check_stretch(patches: Patches, start: Start, loaded: LoadedParticles) -> None:
+def _check_stretch(patches: Patches, start: Start, loaded: Loaded) -> None:
     """Refuse a sheet with cubes that reach across the box, which wrong IDs give. Collective.
 
     A cube's length here is the middle one of its three extents, since redshift space rightly draws

@@ -5,6 +5,7 @@ with a constant density and a linear velocity (Abel, Hahn & Kaehler 2012; Shanda
 Heitmann 2012). Where they overlap, the velocity is their mean by mass (Hahn, Angulo & Abel 2015).
 """
 
+import math
 import weakref
 from collections.abc import Sequence
 from functools import cached_property
@@ -13,16 +14,18 @@ from typing import cast
 import numpy as np
 
 from ...._geometry.sheet import solid_tetrahedra
+from ...._runtime.communicator import Services
 from ...centres import ScatteredCentres
-from ...job import Job, LoadedParticles, Probe, Sampled, SamplingEstimator
+from ...job import Estimator, Job, Loaded, Neighbourhood, Probe, Sampled
 from ...mesh import Mesh
 from ...particles.store import VELOCITY
 from ...request import Measurement
+from ...rows import RowLayout
 from ...windows.elements import Tetrahedra, pad_rows
 from .. import METHODS
 from . import building, quadrature
-from .patches import Patch, Patches
-from .sampling import PointSums, at_centres, sample_nodes
+from .patches import Patches
+from .sampling import PointSums, at_centres, run_each, sample_nodes
 
 #: The columns that can be averaged, in the order of `PointSums.means`.
 _COLUMNS = (*VELOCITY, "stream_dispersion")
@@ -34,14 +37,14 @@ _OVERSAMPLING = 4
 _LATTICE_BYTES, _GLASS_BYTES = (80, 80), (300, 160)
 
 
-class Sheet(SamplingEstimator):
+class Sheet(Estimator):
     """Builds the sheet at first use, and sums its streams at points, on meshes and in windows."""
 
     resolution = (11.5, -0.65)
     trusted_k = 0.65
     can_interlace = True
 
-    def __init__(self, loaded: LoadedParticles) -> None:
+    def __init__(self, loaded: Loaded) -> None:
         if not loaded.space.periodic.all():
             raise ValueError(
                 "the phase-space sheet needs the whole of a periodic box, since streams come into "
@@ -49,7 +52,7 @@ class Sheet(SamplingEstimator):
                 "right_edge for a part of the box, or another method"
             )
         # They keep this estimator, and a cycle would keep both in memory after their last use.
-        self._loaded: LoadedParticles = weakref.proxy(loaded)
+        self._loaded: Loaded = weakref.proxy(loaded)
         self.sites = loaded.everything
         kept, more = _LATTICE_BYTES if loaded.source.initial is None else _GLASS_BYTES
         self.nbytes = kept * self.sites.total / loaded.comm.size
@@ -73,6 +76,12 @@ class Sheet(SamplingEstimator):
     def _patches(self) -> Patches:
         return self._built[0]
 
+    def prepare(self, layout: RowLayout | None) -> Services:
+        patches = self._patches
+        if layout is not None and layout.is_wanted and 0 in layout.request.radii:
+            patches.need_slopes()
+        return {"patch": patches.own.__getitem__}
+
     def averages(self, job: Job) -> list[Measurement]:
         patches, layout, results = self._patches, job.layout, []
         # Which of the sheet's values go in the layout's rows. The dispersion's gradient has rows
@@ -87,40 +96,40 @@ class Sheet(SamplingEstimator):
             if radius:
                 rows, errors = self._in_balls(job, radius, kept)
             else:
-                rows, errors = at_centres(patches, job.centres, values, len(kept), True), None
+                rows, errors = (
+                    at_centres(patches, job.near, job.centres, values, len(kept), True),
+                    None,
+                )
             if layout.means:
                 rows[3 * count : 3 * count + 3] += patches.drift[:, None]
             results.append(Measurement(job.named(rows), errors))
         return results
 
     def separate(self, job: Job) -> list[dict[str, np.ndarray]]:
-        if job.request.quantities.isdisjoint(job.method.separate):
+        if job.layout.quantities.isdisjoint(job.method.separate):
             return [{} for _ in job.radii]
         rows = self._in_windows(job, [radius for radius in job.radii if radius])
         if 0 in job.radii:
-            rows[0] = at_centres(self._patches, job.centres, _density_and_number, 2)
+            rows[0] = at_centres(self._patches, job.near, job.centres, _density_and_number, 2)
         shaped = (rows[radius].reshape(2, *job.centres.shape) for radius in job.radii)
         return [{"density": mass / job.space.unit**3, "streams": count} for mass, count in shaped]
 
     def sample(
         self,
+        near: Neighbourhood,
         mesh: Mesh,
         columns: Sequence[str],
         probes: Sequence[Probe] = (),
         with_spacing: bool = False,
     ) -> Sampled:
         patches, which = self._patches, [_COLUMNS.index(name) for name in columns]
-        references = [self._reference(probe, float(mesh.steps.max())) for probe in probes]
-        spacing = (mesh.space.volume / self.sites.total) ** (1 / 3) if with_spacing else None
+        references = [self._reference(near, probe, float(mesh.steps.max())) for probe in probes]
+        share = math.sqrt(mesh.size * mesh.steps.prod() / mesh.space.volume)
+        spacing = self.sites.spacing * (1 if mesh.wraps.all() else share) if with_spacing else None
         offsets = np.append(patches.drift, 0)[which]
-        return Sampled(
-            sample_nodes(patches, mesh, which, mesh.passes),
-            offsets,
-            references,
-            spacing,
-        )
+        return Sampled(sample_nodes(patches, near, mesh, which), offsets, references, spacing)
 
-    def _reference(self, probe: Probe, step: float) -> np.ndarray:
+    def _reference(self, near: Neighbourhood, probe: Probe, step: float) -> np.ndarray:
         """Return the gradients in a probe's balls, well within the error of a mesh's step."""
         at, radii = probe.centres, np.array(probe.radii)
         # The errors of the top-hats in a mixture average out, so each needs fewer points.
@@ -130,7 +139,7 @@ class Sheet(SamplingEstimator):
         places = np.tile(at.positions(np.arange(at.count)), (len(radii), 1))
         balls = ScatteredCentres(at.space, places, radii.repeat(at.count) / radii.max())
         effort, kept = quadrature.Effort(count), list(range(9))
-        rows = quadrature.estimate(self._patches, balls, radii.max(), kept, effort).rows
+        rows = quadrature.estimate(self._patches, near, balls, radii.max(), kept, effort).rows
         return rows.reshape(9, len(radii), -1).swapaxes(0, 1)
 
     def _in_balls(
@@ -139,7 +148,9 @@ class Sheet(SamplingEstimator):
         """Return the averages over balls, to the job's tolerance, and their errors."""
         tolerance = job.request.tolerance
         assert tolerance is not None
-        found = quadrature.within_tolerance(self._patches, job.centres, radius, kept, tolerance)
+        found = quadrature.within_tolerance(
+            self._patches, job.near, job.centres, radius, kept, tolerance
+        )
         errors = ", ".join(f"{name} {error:.2g}" for name, error in found.errors.items())
         job.reporter.info(f"Measured errors over the rms at {job.length(radius)}: {errors}.")
         return found.rows, found.errors
@@ -149,17 +160,17 @@ class Sheet(SamplingEstimator):
         if not radii:
             return {}
         window, patches = job.window, self._patches
-        sums, region = window.accumulator(radii, 2), job.centres.region(window.reach(max(radii)))
+        sums = window.accumulator(radii, 2)
 
-        def work(patch: Patch) -> None:
+        def work(number: int) -> None:
+            patch = patches.patch(number)
             points, tets, volumes = solid_tetrahedra(patch.points, patch.tets, max(radii))
             sums.add(
                 Tetrahedra(points, tets, pad_rows(np.column_stack([patch.each_mass, volumes])))
             )
 
-        near = [patch for patch in patches.own if job.space.meeting(patch.box[None], region)[0]]
-        patches.run("Summing the streams", work, near)
-        totals = zip(radii, sums.finish(job.comm), strict=True)
+        run_each("Summing the streams", work, patches.near(job.region).tolist(), job.near)
+        totals = zip(radii, sums.finish(), strict=True)
         return {radius: rows / window.volume(radius) for radius, rows in totals}
 
 

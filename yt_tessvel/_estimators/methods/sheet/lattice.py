@@ -134,7 +134,7 @@ class Coarsening(NamedTuple):
         return self.stride * sites + 2 * (sites // 2 * spare // self.coarse.cells) + offset
 
 
-class Brick:
+class LatticeBlock:
     """The tetrahedra of a block of cells. Get one from `brick`, so that it is made only once."""
 
     def __init__(self, kind: Kind, shape: Triple) -> None:
@@ -156,6 +156,6 @@ class Brick:
 
 
 @cache
-def brick(kind: Kind, shape: Triple) -> Brick:
+def brick(kind: Kind, shape: Triple) -> LatticeBlock:
     """Return the tetrahedra of a block of cells."""
-    return Brick(kind, shape)
+    return LatticeBlock(kind, shape)

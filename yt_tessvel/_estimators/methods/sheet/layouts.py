@@ -79,6 +79,17 @@ class Lines:
         return True
 
     @property
+    def has_gap(self) -> bool:
+        """Whether two neighbouring planes are far further apart than those beside them.
+
+        That is how a lattice looks whose other planes are missing. No flow is so abrupt.
+        """
+        gaps = self.changes[..., self._axis].mean(axis=(0, 1)) / self.cell[self._axis]
+        excess = gaps - (np.roll(gaps, 1) + np.roll(gaps, -1)) / 2
+        others = np.roll(excess, 1 - int(excess.argmax()))[3:]
+        return len(others) > 2 and bool(excess.max() > max(0.5, 8 * np.sqrt(np.mean(others**2))))
+
+    @property
     def shift(self) -> float:
         """The mean displacement along the axis, which includes the lattice's unknown origin."""
         changes, period = self.changes[:, 0, :, self._axis], self._size[self._axis]

@@ -5,26 +5,26 @@ from __future__ import annotations
 import itertools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import lru_cache, partial
-from typing import Any
 
 import numpy as np
 
 from ...._geometry.overlap.integrals import tet_volumes
 from ...._geometry.sheet import CUBE, TWIG, Streams, group_boxes
 from ...._geometry.vectors import Point
+from ...._runtime.communicator import Communicator
 from ...._runtime.thread_pool import checkpoint
-from ...job import LoadedParticles
-from ...particles.decomposition import decompose
-from ...particles.selection import subsample_of
-from ...particles.store import VELOCITY, Particles, column_means
-from ...tessellation import BlockTessellation, Sweep
-from ...tessellation import Patch as SitePatch
-from .lattice import PATHS, Brick, Coarsening, Lattice, brick
+from ...job import Loaded
+from ...particles.population import Population, as_points
+from ...particles.spool import Spool
+from ...particles.store import VELOCITY
+from ...reporter import Reporter
+from ...tessellation import BlockTessellation, Patch, Sweep
+from .lattice import PATHS, Coarsening, Lattice, LatticeBlock, brick
 from .table import Table, in_rounds, own_part
 
-_BORROWED = 96  # patches of other ranks that are kept during a pass
+_BORROWED = 192  # patches of other ranks that are kept
 
 _SIDE = 16  # cells along a side of a patch of a cubic lattice
 _ROUND = 16  # patches whose particles are fetched together
@@ -36,7 +36,7 @@ _TO_EDGES = PATHS[:, 1:].reshape(-1, 3).T.astype(float)
 _COLUMNS = ("x", "y", "z", *VELOCITY, "number")
 
 
-class Patch(ABC):
+class SheetPatch(ABC):
     """Tetrahedra that started side by side. Their corners may lie past a periodic edge."""
 
     def __init__(self, points: np.ndarray, velocities: np.ndarray, masses: np.ndarray) -> None:
@@ -76,21 +76,20 @@ class Patches(ABC):
     subsample.
     """
 
-    def __init__(self, own: Sequence[Patch], loaded: LoadedParticles) -> None:
+    def __init__(self, own: Sequence[SheetPatch], loaded: Loaded) -> None:
         self.own, self.space, self.comm = own, loaded.space, loaded.comm
-        self._reporter, particles = loaded.reporter, (loaded.parent or loaded).everything
+        particles = (loaded.parent or loaded).everything
         boxes = self.comm.allgather(np.reshape([patch.box for patch in own], (-1, 6)))
         self._boxes, self._firsts = np.concatenate(boxes), np.cumsum([0, *map(len, boxes)])
         #: About the mean velocity. The streams' velocities are given relative to it.
-        self.drift = column_means(particles, VELOCITY, self.comm)
+        self.drift = particles.means(VELOCITY)
         most = max(self.comm.allgather(max((len(patch.points) for patch in own), default=0)))
         self._drifts = np.tile(self.drift, most)  # far quicker to subtract than a broadcast row
-        pieces = particles.pieces(1 << 18)
-        mass = self._total([particles.column("mass", piece).sum() for piece in pieces])
-        factor = mass / self._total([patch.each_mass.sum() for patch in own])
+        factor = particles.mass / self._total([patch.each_mass.sum() for patch in own])
         for patch in own:
             patch.masses = patch.masses * factor
         self._has_slopes = False
+        self._borrow = lru_cache(_BORROWED)(partial(_fetch, self.comm, self._firsts))
 
     def _total(self, values: list[float]) -> float:
         """Return the sum of all ranks' values, which does not depend on their order."""
@@ -98,58 +97,48 @@ class Patches(ABC):
 
     @abstractmethod
     def _find_slopes(self) -> None:
-        """Give the patches what `Patch.rises` needs. Collective."""
+        """Give the patches what `SheetPatch.rises` needs. Collective."""
 
     def need_slopes(self) -> None:
         """Prepare for the gradients of the streams' densities, once. Collective."""
         if not self._has_slopes:
             self._find_slopes()
             self._has_slopes = True
+            self._borrow.cache_clear()
 
-    def streams(self, patch: Patch) -> Streams:
+    def streams(self, patch: SheetPatch) -> Streams:
         """Return a patch as the kernels take it."""
         velocities = (patch.velocities.ravel() - self._drifts[: patch.velocities.size]).reshape(
             -1, 3
         )
         return Streams(patch.points, velocities, patch.tets, patch.masses, patch.twigs)
 
-    def meeting(self, box: np.ndarray) -> Iterator[tuple[Patch, Point]]:
-        """Yield each patch with each periodic shift that takes it into a box, within `run`."""
-        size = self.space.size
-        numbers = np.flatnonzero(self.space.meeting(self._boxes, box))
+    def near(self, box: np.ndarray) -> np.ndarray:
+        """Return the numbers of the patches that have an image in a box."""
+        return np.flatnonzero(self.space.meeting(self._boxes, box))
+
+    def patch(self, number: int) -> SheetPatch:
+        """Return a patch of any rank, which must be offering its `own` as the service "patch"."""
+        place = number - self._firsts[self.comm.rank]
+        return self.own[place] if 0 <= place < len(self.own) else self._borrow(number)
+
+    def meeting(self, box: np.ndarray) -> Iterator[tuple[SheetPatch, Point]]:
+        """Yield each patch with each periodic shift that takes it into a box."""
+        size, numbers = self.space.size, self.near(box)
         first = np.ceil((box[:3] - self._boxes[numbers, 3:]) / size - 1e-14).astype(int)
         stop = np.floor((box[3:] - self._boxes[numbers, :3]) / size + 1e-14).astype(int) + 1
         x, y, z = size.tolist()
         for number, low, high in zip(numbers.tolist(), first.tolist(), stop.tolist(), strict=True):
             checkpoint()
-            place = number - self._firsts[self.comm.rank]
-            patch = self.own[place] if 0 <= place < len(self.own) else self._borrow(number)
+            patch = self.patch(number)
             for i, j, k in itertools.product(*map(range, low, high)):
                 yield patch, (i * x, j * y, k * z)
 
-    def _fetch(self, number: int) -> Patch:
-        """Return a patch that another rank keeps."""
-        rank = int(np.searchsorted(self._firsts, number, side="right")) - 1
-        return self.comm.call_remote({rank: (number - int(self._firsts[rank]),)}, "patch")[0]
 
-    def run(self, title: str, work: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-        """Return the results of some work on each of this rank's items. Collective."""
-        results: dict[int, Any] = {}
-
-        def task(i: int) -> None:
-            results[i] = work(items[i])
-
-        def tick() -> None:
-            self._reporter.progress(title, min(len(results), len(items) - 1), len(items))
-
-        tasks = [partial(task, i) for i in range(len(items))]
-        self._borrow = lru_cache(_BORROWED)(self._fetch)
-        try:
-            self.comm.run(tasks, tick, {"patch": self.own.__getitem__})
-        finally:
-            del self._borrow
-        self._reporter.progress(title, len(items), len(items))
-        return [results[i] for i in range(len(items))]
+def _fetch(comm: Communicator, firsts: np.ndarray, number: int) -> SheetPatch:
+    """Return a patch that another rank keeps."""
+    rank = int(np.searchsorted(firsts, number, side="right")) - 1
+    return comm.call_remote({rank: (number - int(firsts[rank]),)}, "patch")[0]
 
 
 def unwrapped(positions: np.ndarray, starts: np.ndarray, size: np.ndarray) -> np.ndarray:
@@ -157,13 +146,13 @@ def unwrapped(positions: np.ndarray, starts: np.ndarray, size: np.ndarray) -> np
     return positions + size * np.rint((starts - positions) / size)
 
 
-class LatticePatch(Patch):
+class LatticePatch(SheetPatch):
     """The tetrahedra of a brick of cells whose first site is `corner`."""
 
     #: For each cube, the rise of volume per mass along each of the lattice's steps.
     slopes: np.ndarray
 
-    def __init__(self, cells: Brick, corner: np.ndarray, *arrays: np.ndarray) -> None:
+    def __init__(self, cells: LatticeBlock, corner: np.ndarray, *arrays: np.ndarray) -> None:
         self.cells, self.corner = cells, corner
         super().__init__(*arrays)
 
@@ -180,7 +169,7 @@ class LatticePatch(Patch):
         return (self.slopes @ _TO_EDGES).reshape(-1, 3)
 
 
-def _bricks(lattice: Lattice) -> list[tuple[Brick, np.ndarray]]:
+def _bricks(lattice: Lattice) -> list[tuple[LatticeBlock, np.ndarray]]:
     """Return bricks that fill a lattice, each with its first site."""
     side = _SIDE if len(lattice.kind.sites) == 1 else _SIDE * 3 // 4
     found = []
@@ -201,9 +190,7 @@ class LatticePatches(Patches):
 
     own: Sequence[LatticePatch]
 
-    def __init__(
-        self, table: Table, part: Coarsening, shift: np.ndarray, loaded: LoadedParticles
-    ) -> None:
+    def __init__(self, table: Table, part: Coarsening, shift: np.ndarray, loaded: Loaded) -> None:
         self._lattice, size, comm = part.coarse, loaded.space.size, loaded.comm
         half_cell, own = size / part.fine.cells / 2, []
         for group in in_rounds(own_part(_bricks(self._lattice), comm), _ROUND, comm):
@@ -240,7 +227,7 @@ class LatticePatches(Patches):
                 patch.slopes = (ahead - behind) / 2
 
 
-class GlassPatch(Patch):
+class GlassPatch(SheetPatch):
     """Tetrahedra whose corners are the particles with some `numbers`."""
 
     #: For each point, the volume per mass of the tetrahedra around it.
@@ -259,21 +246,19 @@ class GlassPatch(Patch):
         return corners[:, 1:] - corners[:, :1]
 
 
-def _starting_particles(table: Table, loaded: LoadedParticles) -> Particles:
+def _starting_particles(table: Table, loaded: Loaded) -> Population:
     """Return the particles at their initial positions, with all else as columns. Collective."""
-    comm, starts = loaded.comm, table.columns["initial"]
+    starts, spool = table.columns["initial"], Spool()
     values = *table.columns["position"].T, *table.columns["velocity"].T, table.numbers * 1.0
     columns = dict(zip(_COLUMNS, values, strict=True))
-    columns["mass"] = np.broadcast_to(1.0, len(starts))
-    particles = Particles(
-        decompose(starts, columns, comm) if comm.size > 1 else starts, columns, comm
-    )
-    if lost := table.total - particles.total:
+    spool.append({"position": starts, "mass": np.broadcast_to(1.0, len(starts)), **columns})
+    particles = Population("initial", loaded.space, as_points, spool, loaded.machine)
+    if lost := table.total - particles.distinct:
         raise ValueError(
             f"in the initial conditions, {lost:,} particles are at the same place as another, so "
             "they span no sheet; give those of one kind of particle, before any streams crossed"
         )
-    return subsample_of(particles, loaded.subsample, comm) if loaded.subsample else particles
+    return particles.subsample(loaded.subsample) if loaded.subsample else particles
 
 
 class GlassPatches(Patches):
@@ -284,16 +269,16 @@ class GlassPatches(Patches):
 
     own: Sequence[GlassPatch]
 
-    def __init__(self, table: Table, shift: np.ndarray, loaded: LoadedParticles) -> None:
+    def __init__(self, table: Table, shift: np.ndarray, loaded: Loaded) -> None:
         self._total_particles, space = table.total, loaded.space
-        found: dict[int, GlassPatch] = {}
+        found: dict[tuple[float, ...], GlassPatch] = {}
 
-        def work(patch: SitePatch) -> None:
+        def work(patch: Patch) -> None:
             if not len(patch.tets):
                 return
             used, tets = np.unique(patch.tets, return_inverse=True)
             starts, values = patch.points[used], patch.values[used]
-            found[patch.first + patch.start] = GlassPatch(
+            found[tuple(patch.points[patch.start])] = GlassPatch(
                 tets.reshape(-1, 4).astype(np.uint32),
                 values[:, 6].astype(np.int64),
                 unwrapped(values[:, :3], starts + shift, space.size),
@@ -302,16 +287,30 @@ class GlassPatches(Patches):
             )
 
         particles = _starting_particles(table, loaded)
-        tessellation = BlockTessellation(space, particles, loaded.comm, loaded.reporter)
-        tessellation.allow(0)  # small blocks, of which none is kept
-        tessellation.sweep(Sweep("Tessellating the initial conditions", work, _COLUMNS))
+        sweep, buckets = (
+            Sweep("Tessellating the initial conditions", work, _COLUMNS),
+            particles.buckets,
+        )
+
+        def tessellate(number: int) -> None:
+            if buckets is None:
+                tessellation = BlockTessellation(particles, loaded.reporter)
+            else:  # the buckets' boxes are disjoint, so each tetrahedron comes once
+                box = buckets.boxes[number]
+                around = box + np.repeat([-4, 4], 3) * particles.spacing
+                tessellation = BlockTessellation(particles, Reporter(), box, around)
+            tessellation.allow(0)  # small blocks, of which none is kept
+            tessellation.sweep(sweep)
+
+        count = 1 if buckets is None else len(buckets.boxes)
+        loaded.comm.share(count, tessellate, particles.services, lambda done: None)
         super().__init__([found[first] for first in sorted(found)], loaded)
 
     def _find_slopes(self) -> None:
         """Give each particle the volume per mass of all the tetrahedra around it."""
         numbers = np.concatenate([np.empty(0, np.int64), *(patch.numbers for patch in self.own)])
         totals = []
-        for amounts in (Patch.signed_volumes, lambda patch: patch.each_mass):
+        for amounts in (SheetPatch.signed_volumes, lambda patch: patch.each_mass):
             parts = [np.bincount(one.tets.ravel(), amounts(one).repeat(4)) for one in self.own]
             values = np.concatenate([np.empty(0), *parts])
             sums = Table.sums(self._total_particles, numbers, values, self.comm)

@@ -8,7 +8,6 @@ scatter between several such turns measures the error.
 import math
 from collections.abc import Sequence
 from functools import lru_cache
-from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -16,10 +15,10 @@ from scipy.spatial.transform import Rotation
 
 from ...._geometry.kdtree import build_tree
 from ...centres import Centres, ScatteredCentres
-from ...fft.error_check import invariants
+from ...fft.error_check import LEAST_SHARE, NAMES, invariants
+from ...job import Neighbourhood
 from .patches import Patches
-from .sampling import GRADIENT, MEANS, VALUES, batches, sums_at
-from .table import own_part
+from .sampling import GRADIENT, MEANS, VALUES, batches, run_each, sums_at
 
 #: The fewest and the most points on one sphere.
 FEWEST, MOST = 256, 1 << 20
@@ -27,8 +26,6 @@ _TASK = 1 << 16  # points
 _PILOT = 256  # centres on which the number of points is chosen
 #: The error falls as this power of the number of points across a caustic, and in a smooth flow.
 _AT_JUMPS, _AT_BEST = -0.75, -1.5
-#: A quantity with less than this share of the gradient's rms is held as if it had so much.
-_LEAST_SHARE = 0.05
 #: Turns the `_squares` into those that the tolerance holds for. |G|² is θ²/3 + σ² + ω²/2.
 _HELD = np.array([[1, 0, 0, 0, 0], [1 / 3, 1, 1 / 2, 0, 0], [0, 0, 0, 1, 0], [0, 0, 0, 0, 1]])
 
@@ -95,13 +92,13 @@ class Estimate(NamedTuple):
     def errors(self) -> dict[str, float]:
         """The rms errors of θ, σ and ω, each over its rms."""
         ratios = np.sqrt(self.error_squares / np.maximum(self.squares, 1e-300)).tolist()
-        return dict(zip(("theta", "sigma", "omega"), ratios, strict=False))
+        return dict(zip(NAMES, ratios, strict=False))
 
     @property
     def worst(self) -> float:
         """The largest relative error of θ, the whole gradient, the velocity and the dispersion."""
         held = _HELD @ self.squares
-        scales = np.maximum(held, max(_LEAST_SHARE**2 * held[1], 1e-300))
+        scales = np.maximum(held, max(LEAST_SHARE**2 * held[1], 1e-300))
         return float(np.sqrt((_HELD @ self.error_squares / scales).max()))
 
 
@@ -115,9 +112,14 @@ def _groups(centres: Centres, most: int) -> list[np.ndarray]:
 
 
 def estimate(
-    patches: Patches, centres: Centres, radius: float, kept: Sequence[int], effort: Effort
+    patches: Patches,
+    near: Neighbourhood,
+    centres: Centres,
+    radius: float,
+    kept: Sequence[int],
+    effort: Effort,
 ) -> Estimate:
-    """Return the rows `kept` of the averages about each centre. Collective."""
+    """Return the rows `kept` of the averages about each centre."""
     rule, rows = _rule(effort.points), np.zeros((len(kept), centres.count))
     turns, together = effort.turns, max(_TASK // effort.points, 1)
 
@@ -138,17 +140,21 @@ def estimate(
         scatter = _squares(each.T - mean.repeat(turns, axis=1), balls[:, 3])
         return np.array([_squares(mean, radii), scatter / max(turns * (turns - 1), 1)])
 
-    groups = own_part(_groups(centres, max(together // turns, 1)), patches.comm)
-    sums = patches.run("Averaging over spheres", work, groups)
-    patches.comm.allreduce(rows)
-    squares, error_squares = np.sum(list(chain(*patches.comm.allgather(sums))), axis=0)
+    groups = _groups(centres, max(together // turns, 1))
+    sums = run_each("Averaging over spheres", work, groups, near)
+    squares, error_squares = np.sum(sums, axis=0)
     return Estimate(rows, squares, error_squares)
 
 
 def within_tolerance(
-    patches: Patches, centres: Centres, radius: float, kept: Sequence[int], tolerance: float
+    patches: Patches,
+    near: Neighbourhood,
+    centres: Centres,
+    radius: float,
+    kept: Sequence[int],
+    tolerance: float,
 ) -> Estimate:
-    """Return the averages with as many points as the tolerance needs. Collective."""
+    """Return the averages with as many points as the tolerance needs."""
     stages = [centres]
     if centres.count > 2 * _PILOT:
         drawn = np.random.default_rng(0).choice(centres.count, _PILOT, replace=False)
@@ -160,7 +166,7 @@ def within_tolerance(
     for stage in stages:
         margin = 1 + 2 / math.sqrt(stage.count * (turns - 1)) + 0.05 * (stage is not centres)
         while True:
-            found = estimate(patches, stage, radius, kept, Effort(count, turns))
+            found = estimate(patches, near, stage, radius, kept, Effort(count, turns))
             excess = margin * found.worst / tolerance
             if excess < 1:
                 break

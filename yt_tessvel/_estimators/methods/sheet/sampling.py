@@ -2,7 +2,8 @@
 
 import itertools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import scipy
@@ -11,14 +12,33 @@ from ...._geometry import sheet as kernels
 from ...._geometry.sheet import Tile, add_to_tile
 from ...._geometry.space import QUANTUM
 from ...centres import Batch, Centres
+from ...job import Neighbourhood
 from ...mesh import Mesh
 from .patches import Patches
-from .table import own_part
 
 #: The values at a centre: the gradient's nine, then the velocity's three and the dispersion.
 GRADIENT, MEANS, VALUES = slice(0, 9), slice(9, 13), 13
 
 _SIDE = 80  # the most nodes along a side of the part of a mesh that one task fills
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
+
+
+def run_each(
+    title: str, work: Callable[[_Item], _Result], items: Sequence[_Item], near: Neighbourhood
+) -> list[_Result]:
+    """Return the results of some work on each item, which the threads share, and show progress."""
+    results: dict[int, _Result] = {}
+
+    def task(i: int) -> None:
+        results[i] = work(items[i])
+
+    def tick() -> None:
+        near.reporter.progress(title, min(len(results), len(items) - 1), len(items))
+
+    near.threads.run([partial(task, i) for i in range(len(items))], tick)
+    near.reporter.progress(title, len(items), len(items))
+    return [results[i] for i in range(len(items))]
 
 
 def dispersion(density: np.ndarray, energy: np.ndarray, velocity: np.ndarray) -> np.ndarray:
@@ -61,7 +81,7 @@ class PointSums(NamedTuple):
 
 
 def sums_at(patches: Patches, points: np.ndarray, with_slopes: bool = False) -> PointSums:
-    """Return the sums at (n, 3) points, which should be close together. For tasks of a run."""
+    """Return the sums at (n, 3) points, which should be close together."""
     bins = kernels.sort_into_bins(np.ascontiguousarray(np.rint(points / QUANTUM) * QUANTUM))
     sums = np.zeros((len(points), kernels.WIDTH_WITH_SLOPES if with_slopes else kernels.WIDTH))
     for patch, shift in patches.meeting(np.array([*bins.low, *bins.high])):
@@ -77,21 +97,19 @@ def batches(centres: Centres) -> list[Batch]:
 
 def at_centres(
     patches: Patches,
+    near: Neighbourhood,
     centres: Centres,
     values: Callable[[PointSums], np.ndarray],
     width: int,
     with_slopes: bool = False,
 ) -> np.ndarray:
-    """Return the (width, centres) values that a function makes of the sums there. Collective."""
+    """Return the (width, centres) values that a function makes of the sums there."""
     rows = np.zeros((width, centres.count))
-    if with_slopes:
-        patches.need_slopes()
 
     def work(batch: Batch) -> None:
         rows[:, batch[1]] = values(sums_at(patches, batch[0].T, with_slopes))
 
-    patches.run("Finding the streams", work, own_part(batches(centres), patches.comm))
-    patches.comm.allreduce(rows)
+    run_each("Finding the streams", work, batches(centres), near)
     return rows
 
 
@@ -133,17 +151,15 @@ def _sample(
 
 
 def sample_nodes(
-    patches: Patches, mesh: Mesh, which: Sequence[int], passes: int
+    patches: Patches, near: Neighbourhood, mesh: Mesh, which: Sequence[int]
 ) -> list[np.ndarray]:
-    """Return this rank's slabs of some of the columns of `PointSums.means`. Collective.
+    """Return some of the columns of `PointSums.means` at the nodes of a mesh.
 
     A mesh places a jump only to within a step. Along a curved caustic those errors cancel, but
     along a plane of nodes they add up. So a mesh may be sampled in several passes, each shifted by
     a different part of a step. Their mean resolves such planes more finely, in no more memory.
     """
-    comm, shifts = patches.comm, _shifts(passes)
-    slabs = [mesh.empty_slab(comm, np.float32) for _ in which]
-    start, end = mesh.slabs(comm)[comm.rank : comm.rank + 2].tolist()
+    shifts, slabs = _shifts(mesh.passes), [np.zeros(mesh.shape, np.float32) for _ in which]
 
     def fill(spans: tuple[tuple[int, int], ...]) -> None:
         first, stop = np.transpose(spans)
@@ -153,13 +169,13 @@ def sample_nodes(
         for origin in origins[1:]:
             more = _sample(patches, origin, mesh.steps, ends, which)
             totals = [total + one for total, one in zip(totals, more, strict=True)]
-        place = tuple(map(slice, first - (start, 0, 0), stop - (start, 0, 0)))
+        place = tuple(map(slice, first, stop))
         for slab, total in zip(slabs, totals, strict=True):
             if rim:  # the mean over the shifts smooths the field; undo that to second order
                 total -= shifts.var() / 2 * scipy.ndimage.laplace(total)
                 total = total[1:-1, 1:-1, 1:-1] / len(shifts)
             slab[place] = total
 
-    spans = _spans(start, end), _spans(0, mesh.shape[1]), _spans(0, mesh.shape[2])
-    patches.run("Sampling the sheet", fill, list(itertools.product(*spans)))
+    parts = itertools.product(*(_spans(0, size) for size in mesh.shape))
+    run_each("Sampling the sheet", fill, list(parts), near)
     return slabs

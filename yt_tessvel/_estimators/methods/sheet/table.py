@@ -9,8 +9,9 @@ import numpy as np
 
 from ...._geometry.space import Space
 from ...._runtime.communicator import Communicator
-from ...particles.loading import read_columns
+from ...particles.population import Machine
 from ...particles.source import Source
+from ...particles.spool import Spool, common_kinds, read
 from ...particles.store import VELOCITY, Columns
 
 _PIECE = 1 << 16
@@ -94,18 +95,21 @@ def _shares(keys: np.ndarray, splitters: np.ndarray) -> list[np.ndarray | slice]
     return list(np.split(np.argsort(holders, kind="stable"), ends[:-1]))
 
 
-def read_by_id(source: Source, space: Space, comm: Communicator) -> Table:
+def read_by_id(source: Source, space: Space, machine: Machine) -> Table:
     """Return the particles in the order of their IDs. Collective.
 
     The columns are "id", "position", "velocity", and "mass", which is left out if all are equal.
     """
-    points, read = read_columns(source, ["id"], comm)
+    spool, comm = Spool(), machine.comm
+    read(source, ["id"], spool, comm, machine.reporter)
+    found = spool.whole(common_kinds(spool, comm) | {"position": np.dtype(float)})
+    points = found.pop("position")
     for start in range(0, len(points), _PIECE):
         points[start : start + _PIECE] = space.snap(points[start : start + _PIECE])
-    kind = np.result_type(*comm.allgather(np.result_type(*(read[name] for name in VELOCITY))))
-    columns = {"id": np.ascontiguousarray(read.pop("id")), "position": points}
-    columns["velocity"] = np.stack([read.pop(name) for name in VELOCITY], axis=1, dtype=kind)
-    masses = read.pop("mass")
+    kind = np.result_type(*(found[name] for name in VELOCITY))
+    columns = {"id": np.ascontiguousarray(found.pop("id")), "position": points}
+    columns["velocity"] = np.stack([found.pop(name) for name in VELOCITY], axis=1, dtype=kind)
+    masses = found.pop("mass")
     ends = np.concatenate(comm.allgather([masses.min(), masses.max()] if len(masses) else []))
     if ends.min() < ends.max():
         columns["mass"] = masses.astype(float)

@@ -1,0 +1,271 @@
+"""The particles sorted into small boxes, from which any rank can fetch those of a region.
+
+A bucket is a range of Morton keys that is a box, and that holds about a set number of particles.
+The buckets follow from exact counts, so they are the same for any number of ranks. Each rank holds
+a run of them, in memory or in a scratch file of its own.
+"""
+
+import itertools
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from ..._geometry.space import NOWHERE, Space
+from ..._runtime.communicator import Communicator
+from ..reporter import Reporter
+from .spool import ScratchFile, Spool, common_kinds
+from .store import Columns
+
+_BITS = 16  # of a key, for each axis
+_MOST_BUCKETS = 1 << 15
+#: A bucket with so many times the usual number of particles is split again.
+_CROWDED = 16
+#: The bits of each whole number, with two zeros after each.
+_SPREAD = ((np.arange(1 << _BITS)[:, None] >> np.arange(_BITS) & 1) << 3 * np.arange(_BITS)).sum(1)
+
+#: Turns (n, 3) stored positions into a new array of points on the coordinate lattice.
+Snap = Callable[[np.ndarray], np.ndarray]
+
+
+def images(space: Space, region: np.ndarray) -> np.ndarray:
+    """Return (n, 6) disjoint boxes that hold the points of which an image lies in a region."""
+    low, high = region[:3], region[3:]
+    spanned = space.periodic & (high - low >= space.size * (1 - 1e-12))
+    shifts = space.shifts_within(np.where(spanned, 0, low), np.where(spanned, 0, high))
+    box = np.concatenate([np.where(spanned, -np.inf, low), np.where(spanned, np.inf, high)])
+    return box - np.tile(shifts, 2)
+
+
+def in_boxes(points: np.ndarray, boxes: np.ndarray) -> np.ndarray:
+    """Return which points are in any of some closed boxes."""
+    found = np.zeros(len(points), bool)
+    for box in boxes:
+        inside = np.ones(len(points), bool)
+        for x, low, high in zip(points.T, box[:3], box[3:], strict=True):
+            inside &= (x >= low) & (x <= high)
+        found |= inside
+    return found
+
+
+def meeting(boxes: np.ndarray, box: np.ndarray) -> np.ndarray:
+    """Return which of some boxes meet one, without periodic images."""
+    return np.logical_and.reduce((boxes[:, :3] <= box[3:]) & (boxes[:, 3:] >= box[:3]), axis=1)
+
+
+def within(boxes: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Return which of some boxes lie wholly in one of the others."""
+    lows, highs = boxes[:, None, :3], boxes[:, None, 3:]
+    inside = np.logical_and.reduce((lows >= others[:, :3]) & (highs <= others[:, 3:]), axis=2)
+    return np.logical_or.reduce(inside, axis=1)
+
+
+class Buckets:
+    """The particles of all ranks' spools, which it empties. Making one is collective.
+
+    `counts` and `boxes` describe every bucket, on every rank. The others fetch from this rank by
+    its service `name`, which is `serve`.
+    """
+
+    def __init__(
+        self, name: str, space: Space, snap: Snap, comm: Communicator, spool: Spool, rows: int
+    ) -> None:
+        """Count the particles, `rows` at a time. `fill` then sorts them."""
+        self.name, self._space, self._snap, self._comm, self._rows = name, space, snap, comm, rows
+        self.constants = _common_constants(spool, comm)
+        self._record = np.dtype(
+            [
+                (column, kind, (3,) if column == "position" else ())
+                for column, kind in common_kinds(spool, comm).items()
+                if column not in self.constants
+            ]
+        )
+        self._edges, self.counts = self._counted(spool)
+        self._starts = np.concatenate([[0], np.cumsum(self.counts)])
+        middles = self._starts[:-1] + self.counts // 2
+        self._holders = (middles / self._starts[-1] * comm.size).astype(int)
+        self.own = range(*np.searchsorted(self._holders, [comm.rank, comm.rank + 1]).tolist())
+        #: The bytes of this rank's buckets, wherever they are.
+        self.size = self._offset(self.own.stop)
+        self.boxes = np.tile(NOWHERE, (len(self.counts), 1))
+        self._shelf: np.ndarray | ScratchFile = np.empty(0, np.uint8)
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that this rank's buckets take."""
+        return self.size if isinstance(self._shelf, np.ndarray) else 0
+
+    @property
+    def row_bytes(self) -> int:
+        return self._record.itemsize
+
+    def fill(self, spool: Spool, on_disk: bool, scratch: Path | None, reporter: Reporter) -> None:
+        """Move every particle to its bucket, in memory or in a scratch file. Collective."""
+        comm, title = self._comm, "Sorting the particles into tiles"
+        self._shelf = ScratchFile(scratch) if on_disk else np.empty(self.size, np.uint8)
+        try:
+            if isinstance(self._shelf, ScratchFile):  # a spool on disk shrinks as this file grows
+                self._shelf.require(1.1 * self.size - spool.is_on_disk * spool.nbytes, comm.sharers)
+            filled, done = np.zeros(len(self.counts), np.int64), 0
+            chunks = spool.chunks(self._rows, drain=True)
+            while any(comm.allgather(done < spool.count)):
+                reporter.progress(title, min(done, spool.count - 1), spool.count)
+                chunk = next(chunks, None)
+                done += 0 if chunk is None else len(chunk["position"])
+                shares = [None] * comm.size if chunk is None else self._shares(chunk)
+                for share in filter(None, comm.alltoall(shares)):
+                    self._place(filled, *share)
+            reporter.progress(title, spool.count, spool.count)
+            own = self.boxes[self.own.start : self.own.stop]
+            self.boxes = np.concatenate(comm.allgather(own))
+        except BaseException:
+            if isinstance(self._shelf, ScratchFile):
+                self._shelf.close()
+            raise
+
+    def serve(self, numbers: np.ndarray, boxes: np.ndarray | None) -> np.ndarray:
+        """Return the records in some of this rank's buckets, or those that lie in some boxes."""
+        whole = np.ones(len(numbers), bool) if boxes is None else within(self.boxes[numbers], boxes)
+        parts = [np.empty(0, np.uint8)]
+        for number, is_whole in zip(numbers.tolist(), whole, strict=True):
+            start, stop = self._offset(number), self._offset(number + 1)
+            shelf = self._shelf
+            data = (
+                shelf[start:stop]
+                if isinstance(shelf, np.ndarray)
+                else shelf.read(start, stop - start)
+            )
+            if boxes is not None and not is_whole:
+                points = self._snap(data.view(self._record)["position"])
+                inside = in_boxes(points, boxes[meeting(boxes, self.boxes[number])])
+                data = data.reshape(len(inside), -1).compress(inside, axis=0).ravel()
+            parts.append(data)
+        return np.concatenate(parts)
+
+    def fetch(
+        self, numbers: np.ndarray, boxes: np.ndarray | None = None
+    ) -> tuple[np.ndarray, Columns]:
+        """Return the points and columns in some buckets, or of those that lie in some boxes.
+
+        The buckets of other ranks can be fetched only within `Communicator.share`.
+        """
+        most, parts = int(self.counts[numbers].sum()), []
+        for batch in self._batches(numbers):
+            holders = self._holders[batch]
+            calls = {rank: (batch[holders == rank], boxes) for rank in np.unique(holders).tolist()}
+            if set(calls) == {self._comm.rank}:
+                parts.append(self.serve(batch, boxes))
+            else:
+                parts += self._comm.call_remote(calls, self.name)
+        count = end = min(sum(map(len, parts)) // self.row_bytes, most)
+        names = [name for name in self._record.names or () if name != "position"]
+        points = np.empty((count, 3))
+        columns = {name: np.empty(count, self._record[name]) for name in names}
+        while parts:
+            records = parts.pop().view(self._record)
+            start = end - len(records)
+            points[start:end] = self._snap(records["position"])
+            for name in names:
+                columns[name][start:end] = records[name]
+            end = start
+        return points, columns | {k: np.broadcast_to(v, count) for k, v in self.constants.items()}
+
+    def own_batches(self) -> Iterator[np.ndarray]:
+        """Yield the numbers of this rank's buckets, a few at a time."""
+        return self._batches(np.array(self.own, int))
+
+    def _batches(self, numbers: np.ndarray) -> Iterator[np.ndarray]:
+        """Yield groups of some buckets that hold about `rows` particles."""
+        groups = np.cumsum(self.counts[numbers]) // self._rows
+        return filter(len, np.split(numbers, np.flatnonzero(np.diff(groups)) + 1))
+
+    def _offset(self, number: int) -> int:
+        """Return the byte at which one of this rank's buckets starts."""
+        return int(self._starts[number] - self._starts[self.own.start]) * self.row_bytes
+
+    def _located(self, points: np.ndarray, edges: np.ndarray) -> np.ndarray:
+        """Return, for each point, the last of some rising keys that is not above its own."""
+        scale, keys = (1 << _BITS) / self._space.size.max(), np.zeros(len(points), np.int64)
+        for x in points.T:
+            keys <<= 1
+            keys |= _SPREAD.take((x * scale).astype(np.int64), mode="clip")
+        return np.searchsorted(edges, keys, side="right") - 1
+
+    def _counted(self, spool: Spool) -> tuple[np.ndarray, np.ndarray]:
+        """Return the first key of each bucket that is not empty, and its count. Collective."""
+        total = sum(self._comm.allgather(spool.count))
+        usual = max(self._rows // 32, total // _MOST_BUCKETS)
+        edges, widths, counts = np.zeros(1, np.int64), np.array([1 << 3 * _BITS]), np.array([total])
+        most = usual
+        while (crowded := (counts > most) & (widths > 1)).any():
+            halvings = np.ceil(np.log2(np.where(crowded, counts / usual, 1))).astype(int)
+            parts = np.minimum(1 << halvings, widths)
+            widths = np.repeat(widths // parts, parts)
+            places = np.arange(len(widths)) - np.repeat(np.cumsum(parts) - parts, parts)
+            edges = np.repeat(edges, parts) + places * widths
+            counts = np.zeros(len(edges), np.int64)
+            for chunk in spool.chunks(self._rows):
+                found = self._located(self._snap(chunk["position"]), edges)
+                counts += np.bincount(found, minlength=len(edges))
+            self._comm.allreduce(counts)
+            edges, widths, counts = (each[counts > 0] for each in (edges, widths, counts))
+            most = _CROWDED * usual
+        return edges, counts
+
+    def _shares(self, chunk: Columns) -> list[tuple[np.ndarray, ...] | None]:
+        """Return, for each rank, a chunk's buckets that it holds, and their parts of the chunk.
+
+        A part is described by its number of particles, its box, and its records.
+        """
+        points = self._snap(chunk["position"])
+        found = self._located(points, self._edges)
+        # numpy sorts 16-bit numbers by their digits, which is far quicker.
+        order = np.argsort(
+            found.astype(np.uint16) if len(self._edges) <= 1 << 16 else found, kind="stable"
+        )
+        counts = np.bincount(found)
+        numbers = np.flatnonzero(counts)
+        starts = np.concatenate([[0], np.cumsum(counts[numbers])])
+        points, records = points.take(order, axis=0), np.empty(len(order), self._record)
+        boxes = np.hstack([f.reduceat(points, starts[:-1]) for f in (np.minimum, np.maximum)])
+        for name in self._record.names or ():
+            records[name] = chunk[name].take(order, axis=0)
+        data = records.view(np.uint8).reshape(len(order), -1)
+        ends = np.searchsorted(self._holders[numbers], np.arange(self._comm.size + 1)).tolist()
+        return [
+            (numbers[a:b], counts[numbers[a:b]], boxes[a:b], data[starts[a] : starts[b]])
+            if a < b
+            else None
+            for a, b in itertools.pairwise(ends)
+        ]
+
+    def _place(
+        self,
+        filled: np.ndarray,
+        numbers: np.ndarray,
+        counts: np.ndarray,
+        boxes: np.ndarray,
+        data: np.ndarray,
+    ) -> None:
+        """Add a share to this rank's buckets, of which `filled` counts what each has so far."""
+        self.boxes[numbers, :3] = np.minimum(self.boxes[numbers, :3], boxes[:, :3])
+        self.boxes[numbers, 3:] = np.maximum(self.boxes[numbers, 3:], boxes[:, 3:])
+        places = self._starts[numbers] - self._starts[self.own.start] + filled[numbers]
+        filled[numbers] += counts
+        ends = itertools.pairwise([0, *np.cumsum(counts).tolist()])
+        for offset, (start, stop) in zip((places * self.row_bytes).tolist(), ends, strict=True):
+            part = data[start:stop].ravel()
+            if isinstance(self._shelf, np.ndarray):
+                self._shelf[offset : offset + len(part)] = part
+            else:
+                self._shelf.write(offset, part)
+
+
+def _common_constants(spool: Spool, comm: Communicator) -> Columns:
+    """Return the columns that have one value on all ranks, with that value. Collective."""
+    first, *others = filter(None, comm.allgather(spool.constants))
+    return {
+        name: value
+        for name, value in first.items()
+        if value is not None and all(np.array_equal(value, other[name]) for other in others)
+    }
