@@ -78,7 +78,7 @@ def tessellation(path, workers=None):
         counts, machine = [], engine(points, workers=workers)
         start = perf_counter()
         sweep = Sweep("", lambda patch: counts.append(len(patch.tets)))
-        machine._particles((), 0).tessellation.sweep(sweep)
+        machine._particles(()).tessellation.sweep(sweep)
         return {"time": perf_counter() - start, "tets": sum(counts)}
 
     build(np.random.default_rng(0).random((1000, 3)))

@@ -5,17 +5,17 @@ depend on how far in k it is asked for. Only a want of memory makes that mesh co
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple, cast
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from .._errors import option
 from .._geometry.space import Space
 from .._runtime import resources
-from .._runtime.resources import Budget
 from . import fourier
 from .exact import Moments
-from .job import LoadedParticles, SamplingEstimator
+from .job import Loaded, Neighbourhood
 from .mesh import OFFSETS, Mesh, fast_length
 from .particles.store import VELOCITY
 from .request import Method
@@ -50,22 +50,27 @@ class _LowModes(NamedTuple):
     values: np.ndarray
 
 
-def measure(loaded: LoadedParticles, method: Method, dims: int, budget: Budget) -> Spectra:
+def measure(loaded: Loaded, method: Method, dims: int) -> Spectra:
     """Return the spectra up to the Nyquist k of `dims` cells, or that of the mesh. Collective.
 
     The shells are as wide as the fundamental of the box's longest side.
     """
     space, comm = loaded.space, loaded.comm
-    estimator = cast(SamplingEstimator, loaded.estimator(method))
-    mesh = _affordable_mesh(loaded, estimator.sites.total, budget)
+    estimator = loaded.estimator(method)
+    mesh = _affordable_mesh(loaded, estimator.sites.total)
     width = 2 * np.pi / space.size.max()
     highest = min(((dims + 1) // 2 - 0.5) * width, 0.999 * np.pi / mesh.steps.max())
-    delta = _density_contrast(loaded, mesh, highest)
-    slabs, _, _, spacing = estimator.sample(mesh, VELOCITY, with_spacing=True)
-    assert spacing is not None
-    velocity = [_low_modes(fourier.transform(mesh, slabs.pop(0), comm), highest) for _ in VELOCITY]
-    sums = _shell_sums(delta, velocity, width, highest)
-    comm.allreduce(sums)
+    found = []
+
+    def work(number: int, near: Neighbourhood) -> None:
+        delta = _density_contrast(near, mesh, highest)
+        slabs, _, _, spacing = near.sample(mesh, VELOCITY, with_spacing=True)
+        series = (fourier.transform(mesh, slabs.pop(0), near.threads) for _ in VELOCITY)
+        velocity = list(map(partial(_low_modes, highest=highest), series))
+        found.append((_shell_sums(delta, velocity, width, highest), spacing))
+
+    loaded.visit(method, [mesh.bounds], work, "Sampling", _NODE_BYTES * mesh.size)
+    ((sums, spacing),) = comm.allgather(found)[0]
     modes, k, tt, dt, dd, ww = sums[:, sums[0] > 0]
     unit, norm = space.unit, space.volume * space.unit**3 / modes
     k_max = min(estimator.trusted_k / spacing, _UNALIASED / mesh.steps.max(), highest)
@@ -90,31 +95,29 @@ def _mesh_of(space: Space, nodes: float) -> Mesh:
     return Mesh.over_box(space, np.array(shape), OFFSETS)
 
 
-def _affordable_mesh(loaded: LoadedParticles, sites: int, budget: Budget) -> Mesh:
+def _affordable_mesh(loaded: Loaded, sites: int) -> Mesh:
     """Return the usual mesh or, with a warning, the finest that fits. Collective."""
-    comm = loaded.comm
     mesh = usual = _mesh_of(loaded.space, max(_NODES_PER_SITE * sites, _FEWEST))
     # A node for each site takes less than the particles do, so that much is never refused.
-    most = max(min(comm.allgather(budget.left(loaded.nbytes))) * comm.size / _NODE_BYTES, sites, 64)
+    most = max((loaded.room - 2**24) / _NODE_BYTES, sites, 64)
     if most < usual.size and (fitting := _mesh_of(loaded.space, most)).size < usual.size:
-        mesh, more = fitting, (usual.size - most) * _NODE_BYTES / comm.size
+        mesh, more = fitting, (usual.size - most) * _NODE_BYTES
         loaded.reporter.warn(
             f"Memory allows the spectra a mesh of {max(mesh.shape)} nodes a side in place of "
             f"{max(usual.shape)}, so aliasing may raise them, and their shells and trusted range "
             f"may end sooner. The usual mesh takes at least {resources.in_words(more)} more; "
             f"raise {option('memory_limit').rstrip('=')}, or use more memory or nodes."
         )
-    loaded.tessellation.allow(budget.left(loaded.nbytes + _NODE_BYTES * mesh.size / comm.size))
     return mesh
 
 
-def _density_contrast(loaded: LoadedParticles, mesh: Mesh, highest: float) -> _LowModes:
+def _density_contrast(near: Neighbourhood, mesh: Mesh, highest: float) -> _LowModes:
     """Return the modes of 1 + δ, from all the particles by a cubic spline. Collective."""
-    comm, everything = loaded.comm, loaded.everything
-    masses = Moments(everything, frozenset(["delta"]), comm)
-    slab = mesh.deposit(everything, masses, 0, 4, comm)
-    slab *= loaded.space.volume / masses.mass
-    series = fourier.transform(mesh, slab, comm, 4)
+    whole = near.loaded.everything
+    masses = Moments(near.everything, frozenset(["delta"]), whole)
+    slab = mesh.deposit(near.everything, masses, 0, 4, near.threads)
+    slab *= whole.space.volume / whole.mass
+    series = fourier.transform(mesh, slab, near.threads, 4)
     del slab
     return _low_modes(series, highest)
 

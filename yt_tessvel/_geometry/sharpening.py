@@ -24,12 +24,10 @@ from .vectors import (
     cross,
     dot,
     edges_from_first,
-    lower,
     row,
     scale,
     set_row,
     sub,
-    upper,
 )
 
 #: The columns of a table of values: the three traits, and then the velocity.
@@ -237,25 +235,3 @@ def find_corrections(
     for i in range(len(sums)):
         set_row(sums, i, scale(row(sums, i), 1 / (6 * (values[i, SIZE] * units[0]) ** 3)))
     return sums
-
-
-@kernel
-def overhang(points: np.ndarray, tets: np.ndarray, box: np.ndarray, periods: np.ndarray) -> float:
-    """Return a bound on how far the tetrahedra that meet a box reach beyond it, along any axis.
-
-    The box repeats with the given periods, of which an open axis has a huge one.
-    """
-    most = 0.0
-    for t in range(len(tets)):
-        low = high = row(points, tets[t, 0])
-        for k in range(1, 4):
-            low, high = lower(low, row(points, tets[t, k])), upper(high, row(points, tets[t, k]))
-        meets, longest = True, 0.0
-        for axis in range(3):
-            offset = (low[axis] + high[axis] - box[axis] - box[axis + 3]) / 2
-            offset -= periods[axis] * np.rint(offset / periods[axis])
-            side = high[axis] - low[axis]
-            meets &= abs(offset) <= (side + box[axis + 3] - box[axis]) / 2 + 1e-14
-            longest = max(longest, side)
-        most = max(most, longest) if meets else most
-    return most

@@ -479,3 +479,22 @@ def reaching(
             for k in range(4):
                 found[tets[t, k]] = True
     return found
+
+
+@kernel
+def boxes_in_spheres(queries: np.ndarray, boxes: np.ndarray) -> np.ndarray:
+    """Return which boxes the sphere or half-space of any query may meet."""
+    found = np.zeros(len(boxes), np.bool_)
+    for at in range(0, len(queries), 4):
+        origin = row(queries, at)
+        u, v = sub(row(queries, at + 1), origin), sub(row(queries, at + 2), origin)
+        if np.isnan(queries[at + 3, 0]):
+            a, b = 0.0, exact_cross((u, v))
+        else:
+            a, b = exact_sphere(u, v, sub(row(queries, at + 3), origin))
+        centre = _centre(a, b)
+        for k in range(len(boxes)):
+            if not found[k]:
+                low, high = box_corners(boxes, k)
+                found[k] = _least_power(a, b, centre, sub(low, origin), sub(high, origin)) < 0
+    return found

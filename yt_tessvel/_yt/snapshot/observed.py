@@ -37,6 +37,7 @@ class ObservedSnapshot(Snapshot):
         self.frame, self.name, self.sources = snapshot.frame, snapshot.name, snapshot.sources
         self.particle_type, self.selection = snapshot.particle_type, snapshot.selection
         self.has_ids, self.has_masses = snapshot.has_ids, snapshot.has_masses
+        self.is_seen_whole = snapshot.is_seen_whole
         self.redshift_space = _line_of_sight(snapshot, redshift_space)
         self._error_fields = _error_fields(snapshot, velocity_errors)
         self.has_velocity_errors = bool(self._error_fields)

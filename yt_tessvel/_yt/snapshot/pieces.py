@@ -31,6 +31,8 @@ class PieceSnapshot(ArraySnapshot):
     `description` holds the options of `from_arrays`.
     """
 
+    is_seen_whole = False
+
     def __init__(self, pieces: Sequence[Piece], box: Lengths | None, **description: Any) -> None:
         self._pieces, self._box, self._description = _checked(pieces), box, description
         for name in description.keys() & {"ids", "fields"}:

@@ -45,6 +45,8 @@ class Snapshot(ABC):
     has_ids: bool
     has_masses: bool
     has_velocity_errors: bool = False
+    #: Whether any rank may read any chunk, and not only those of its own share.
+    is_seen_whole: bool = True
     #: None, the name of the axis along which the particles were moved, or the observer's position.
     redshift_space: str | list[float] | None = None
     #: The same particles in the initial conditions, laid onto this box, if the user gave them.
