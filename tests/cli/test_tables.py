@@ -149,6 +149,10 @@ CATALOGUES = {
     "bare": (rows("{} {} {}", *X.T), "--unit cMpc/h"),
     "pandas' index": (",x,y,z\n" + rows("{i},{},{},{}", *X.T), "--unit cMpc/h"),
     "spaces after commas": (rows("{:.3f}, {:.3f}, {:.3f}", *X.T), "--unit cMpc/h"),
+    "angles with spaces": (
+        "ra,dec,x,y,z\n" + rows("12 30 49.4,-12 23 28.0,{},{},{}", *X.T),
+        "--unit cMpc/h",
+    ),
     "wide commas": ("x，y，z\n" + rows("{}，{}，{}", *X.T), "--unit cMpc/h"),
     "a long comment": (f"# a{' ' * 10**6}b\nx y z\n" + rows("{} {} {}", *X.T), "--unit cMpc/h"),
     "a long note": ("x,y,z\n" + rows("{},{},{}" + " " * 10**5 + "# a", *X.T), "--unit cMpc/h"),

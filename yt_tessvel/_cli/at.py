@@ -8,7 +8,7 @@ from .._yt.io.files import save
 from .._yt.results.values import columns_of, with_missing
 from .._yt.units import arguments as checks
 from . import outputs
-from .catalogue import read_catalogue
+from .catalogue import points_in
 from .parser import OF_ESTIMATE, given
 from .session import FieldChoice, choose_fields, open_flow, say
 
@@ -28,7 +28,7 @@ def run(arguments: Namespace) -> None:
     frame, choice = snapshot_of(flow).frame, _choose_fields(flow, arguments)
     if arguments.radius:
         checks.radii(frame, arguments.radius)
-    catalogue = read_catalogue(frame, arguments)
+    catalogue = points_in(snapshot_of(flow), arguments)
     keywords = given(arguments, *OF_ESTIMATE, "window")
     for radius, path in zip(arguments.radius or [catalogue.radii], paths, strict=True):
         values = flow.at(catalogue.positions, radius, fields=choice.asked, **keywords)

@@ -1,5 +1,6 @@
 """The points that ``yt-tessvel at`` reads, from a table or a yt dataset."""
 
+import logging
 import re
 from argparse import Namespace
 from collections.abc import Callable, Mapping
@@ -12,7 +13,12 @@ from unyt import unyt_array
 
 from .._errors import UnreadableFile, closest, listing
 from .._yt.aliases import Lengths, YTDataset
-from .._yt.log import info, warn
+from .._yt.log import info, only_from, warn
+from .._yt.snapshot.dataset import open_snapshot
+from .._yt.snapshot.formats.halo_finders import finder_units
+from .._yt.snapshot.formats.table import format_of
+from .._yt.snapshot.physics import check_haloes
+from .._yt.snapshot.snapshot import Snapshot
 from .._yt.units import arguments as checks
 from .._yt.units.frame import Frame
 from .._yt.units.names import BOX_UNITS, is_comoving, parse_unit, symbols
@@ -28,9 +34,12 @@ _AXES = [
 _ID = re.compile("(halo|group|subhalo|object|particle)?(id|index|identifier)|name")
 #: Further names by which a header is known, so that such columns are never taken for x, y and z.
 _OTHER = re.compile("ra|dec|v[xyz]|m(ass|vir)")
-#: The comments in which Rockstar states its units.
+#: Columns that show a table to be one of haloes, and not of voids or other points.
+_OF_HALOES = re.compile(r"halo.*|(log(10)?)?(mass|mhalo|[mr](vir|\d{3}\w*))|vmax")
+#: The comments in which Rockstar states its units, for a table that was cut from its output.
 _STATED = re.compile(r"Units:.*\b(Positions|Radii) in (.*)")
 _HALO_TYPES = ("halos", "Group", "Subhalo")
+_ID_FIELDS = ("particle_identifier", "particle_index")
 
 
 class Catalogue(NamedTuple):
@@ -40,6 +49,27 @@ class Catalogue(NamedTuple):
     radii: Lengths | None  # for the same rows, if each has its own
     is_present: np.ndarray  # whether each row has its coordinates and its radius
     kept: Mapping[str, ArrayLike]  # for all the rows
+    are_haloes: bool  # whether the points are known to be, and so must lie on density peaks
+    is_from_corner: bool  # whether the file measures from the box's corner, as halo finders do
+
+
+def points_in(snapshot: Snapshot, arguments: Namespace) -> Catalogue:
+    """Return the catalogue in a snapshot's coordinates, checked against it. Collective."""
+    found, ds = read_catalogue(snapshot.frame, arguments), snapshot.ds
+    if found.is_from_corner and all(ds.periodicity) and (corner := ds.domain_left_edge.d).any():
+        info(f"Its positions are measured from the box's corner, at {corner.tolist()} code_length.")
+        found = found._replace(positions=found.positions + corner)
+    name = str(arguments.catalogue)
+    cure = "Check that the files belong together, or give the true unit of a table with --unit"
+    if found.are_haloes:
+        check_haloes(snapshot, found.positions, name, cure)
+    else:
+        try:
+            with only_from(logging.ERROR):  # other points need not lie on peaks
+                check_haloes(snapshot, found.positions, name, cure)
+        except ValueError as error:
+            warn(f"If the points are haloes, {error}.")
+    return found
 
 
 def read_catalogue(frame: Frame, arguments: Namespace) -> Catalogue:
@@ -98,7 +128,9 @@ def _from_table(table: Table, places: list[int], frame: Frame, arguments: Namesp
     if arguments.catalogue_type:
         raise ValueError(f"--catalogue-type is for a yt dataset, but {table.path} is a table")
     stated = {match[1]: match[2] for match in map(_STATED.search, table.comments) if match}
-    headed = [table.columns[place].unit for place in places]
+    finders = finder_units(table.comments) or {}
+    own_units = [column.unit or finders.get(column.name.lower(), "") for column in table.columns]
+    headed = [own_units[place] for place in places]
     shared = next(filter(None, headed), stated.get("Positions", ""))
     units = [_unit(arguments.unit, own or shared, frame, "--unit") for own in headed]
     columns = zip(table.numbers(places).T, units, strict=True)
@@ -110,7 +142,7 @@ def _from_table(table: Table, places: list[int], frame: Frame, arguments: Namesp
     if arguments.radius_column:
         name, *words = arguments.radius_column
         place = table.find(name)
-        own = table.columns[place].unit or stated.get("Radii", "")
+        own = own_units[place] or stated.get("Radii", "")
         unit = _unit(unit_name(" ".join(words)), own, frame, f"--radius-column {name}")
         numbers = table.numbers([place])[:, 0]
         for row in np.flatnonzero(numbers < 0)[:1]:
@@ -122,7 +154,12 @@ def _from_table(table: Table, places: list[int], frame: Frame, arguments: Namesp
     titles = [table.columns[place].title or f"column_{place + 1}" for place in keep]
     cells = (np.array(column, dtype=object) for column in table.text(keep))
     return Catalogue(
-        positions[is_present], radii, is_present, dict(zip(titles, cells, strict=True))
+        positions[is_present],
+        radii,
+        is_present,
+        dict(zip(titles, cells, strict=True)),
+        are_haloes=bool(finders or table.matching(_OF_HALOES)),
+        is_from_corner=bool(finders) and "code_length" not in units,
     )
 
 
@@ -189,10 +226,50 @@ def _from_dataset(ds: YTDataset, frame: Frame, arguments: Namespace) -> Catalogu
     is_present = np.isfinite(positions.d).all(axis=1) & (radii is None or np.isfinite(radii.d))
     _warn_of_missing(is_present, arguments.catalogue, lambda row: f"row {row + 1}")
     info(f'Read {len(positions):,} points of type "{kind}" from {arguments.catalogue}.')
-    ids = [field for field in ("particle_identifier", "particle_index") if field in fields]
+    ids = [field for field in _ID_FIELDS if field in fields]
     kept = {field: _as_column(read(field), field) for field in arguments.keep or ids[:1]}
-    radii = None if radii is None else radii[is_present]
-    return Catalogue(checks.points(frame, positions[is_present]), radii, is_present, kept)
+    for field, column in kept.items():
+        if _has_lost_digits(field, column):
+            kept[field] = _exact_ids(ds, kind, field, column, positions)
+    are_haloes = format_of(ds).is_catalogue
+    return Catalogue(
+        checks.points(frame, positions[is_present]),
+        None if radii is None else radii[is_present],
+        is_present,
+        kept,
+        are_haloes=are_haloes,
+        is_from_corner=are_haloes and kind == "halos" and not ds.domain_left_edge.d.any(),
+    )
+
+
+def _has_lost_digits(field: str, column: np.ndarray) -> bool:
+    """Return whether a field holds IDs that are too large for the floats in which yt gives them."""
+    is_id = field in _ID_FIELDS or re.search("ID|Id|(^|_)id$|host", field)
+    return bool(is_id and column.dtype.kind == "f" and (np.abs(column) >= 2**53).any())
+
+
+def _exact_ids(
+    ds: YTDataset, kind: str, field: str, rounded: np.ndarray, positions: unyt_array
+) -> np.ndarray:
+    """Return the IDs that yt has rounded to floats, with all their 64 bits and in yt's order."""
+
+    def order(ids: np.ndarray, x: np.ndarray) -> np.ndarray:
+        x = (x - ds.domain_left_edge.d) / ds.domain_width.d % 1  # yt may have wrapped them
+        return np.lexsort([*x.astype(np.float32).T, ids.astype(float)])
+
+    if field in _ID_FIELDS:
+        with only_from(logging.ERROR):
+            chunks = list(open_snapshot(ds, kind).chunks(["position", "id"]))
+        ids, x = (np.concatenate([chunk[key] for chunk in chunks]) for key in ("id", "position"))
+        if len(ids) == len(rounded):
+            exact = np.empty_like(ids)
+            exact[order(rounded, positions.to_value("code_length"))] = ids[order(ids, x)]
+            if (exact.astype(float) == rounded).all():
+                return exact
+    raise ValueError(
+        f'yt rounds "{field}" in {ds}, whose integers have more than 53 bits; choose other fields '
+        "with --keep, and match the rows by their order"
+    )
 
 
 def _halo_type(ds: YTDataset, given: str | None) -> str:
@@ -212,7 +289,10 @@ def _as_column(values: unyt_array, name: str) -> np.ndarray:
     if values.ndim != 1:
         raise ValueError(f'"{name}" has {values.shape[1]} components; --keep takes one at a time')
     if values.units.is_dimensionless:
-        return values.d.astype(np.int64) if (values.d % 1 == 0).all() else values.d
+        is_whole = (
+            values.dtype.kind == "f" and ((values.d % 1 == 0) & (abs(values.d) < 2**53)).all()
+        )
+        return values.d.astype(np.int64) if is_whole else values.d
     return values.in_cgs() if "code_" in str(values.units) else values
 
 

@@ -10,7 +10,7 @@ import re
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from itertools import islice
+from itertools import islice, product
 from pathlib import Path
 from typing import NamedTuple
 
@@ -68,9 +68,18 @@ def read_text(
     if not (best := max(scores.values())):
         raise ValueError(f"{path} holds no rows of numbers" if lines else f"{path} is empty")
     errors = []
-    # Numbers in a title, or in names with spaces, favour white space a little.
+    # Numbers in a title, and the spaces in names and angles, favour white space.
     likely = [separator for separator in _SEPARATORS if scores[separator] > 0.6 * best]
-    for separator in sorted(likely, key=lambda one: one == " " and scores[one] < best):
+    likely.sort(key=lambda separator: separator == " " and scores[separator] < best)
+    headed = [
+        separator
+        for separator, line in product(";\t|,", lines[:_SAMPLE])
+        if scores[separator]
+        and len(titles := _split(line.text, separator))
+        == len(_split(sample[len(sample) // 2], separator))
+        and sum(is_known(Column.of(title)) for title in titles) > 1
+    ]
+    for separator in dict.fromkeys(headed + likely):
         try:
             table = _TextTable(path, lines, sample, separator, is_known)
         except ValueError as error:
