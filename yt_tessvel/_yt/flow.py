@@ -92,6 +92,9 @@ class VelocityField:
         cell of this size, so that clusters are sampled no more finely than voids.
     memory_limit : str or int, optional
         Such as ``"4GiB"``, or bytes. By default what this process may use.
+    scratch : path, optional
+        The folder for particles that do not fit in memory; see :doc:`large`. By default the
+        system's temporary folder.
     redshift_space : str or position, optional
         Move each particle along the line of sight by its velocity over H(z). Give an axis such
         as ``"z"``, or for open data the observer's position.
@@ -119,6 +122,7 @@ class VelocityField:
         periodic: bool | Iterable[bool] | None = None,
         thin: Length | None = None,
         memory_limit: str | int | None = None,
+        scratch: PathName | None = None,
         redshift_space: Positions | None = None,
         velocity_errors: FieldNames | None = None,
         initial: PathName | YTDataset | None = None,
@@ -133,7 +137,7 @@ class VelocityField:
             velocity_errors=velocity_errors,
             initial=initial,
         )
-        self._start(observed, workers, memory_limit)
+        self._start(observed, workers, memory_limit, scratch)
 
     @classmethod
     def from_arrays(
@@ -145,6 +149,7 @@ class VelocityField:
         workers: int | None = None,
         thin: Length | None = None,
         memory_limit: str | int | None = None,
+        scratch: PathName | None = None,
         redshift_space: Positions | None = None,
         initial: Positions | None = None,
         **description: Any,
@@ -158,7 +163,7 @@ class VelocityField:
         box : number or array, optional
             One side, three sides or ``[[x0, x1], [y0, y1], [z0, z1]]``, in the positions' unit
             unless it has its own. Without one, the data are an open catalogue.
-        workers, thin, memory_limit, redshift_space
+        workers, thin, memory_limit, scratch, redshift_space
             As for the class.
         initial : (n, 3) array, optional
             The same particles' initial positions, in the same order, for the sheet method.
@@ -199,7 +204,7 @@ class VelocityField:
             snapshot, thin=thin, redshift_space=redshift_space, initial=first
         )
         flow = cls.__new__(cls)
-        flow._start(observed, workers, memory_limit)
+        flow._start(observed, workers, memory_limit, scratch)
         return flow
 
     @classmethod
@@ -211,6 +216,7 @@ class VelocityField:
         workers: int | None = None,
         thin: Length | None = None,
         memory_limit: str | int | None = None,
+        scratch: PathName | None = None,
         redshift_space: Positions | None = None,
         initial: Sequence[Piece] | None = None,
         **description: Any,
@@ -226,7 +232,7 @@ class VelocityField:
             Each returns a mapping with ``"positions"`` and ``"velocities"``, and perhaps
             ``"masses"``, ``"ids"``, ``"velocity_errors"`` and further scalars. Pieces come in any
             order and may be empty. One that is called again must return the same particles.
-        box, workers, thin, memory_limit, redshift_space
+        box, workers, thin, memory_limit, scratch, redshift_space
             As for `from_arrays`. A box of None stands for an open catalogue.
         initial : list of functions, optional
             The pieces of the run's initial conditions, in the same units, for the sheet method.
@@ -255,7 +261,7 @@ class VelocityField:
             initial=None if initial is None else PieceSnapshot(initial, box, **description),
         )
         flow = cls.__new__(cls)
-        flow._start(observed, workers, memory_limit)
+        flow._start(observed, workers, memory_limit, scratch)
         return flow
 
     def __repr__(self) -> str:
@@ -269,7 +275,7 @@ class VelocityField:
 
     def __getstate__(self) -> tuple[Any, ...]:
         """Pickle the snapshot and the options. The copy reads and tessellates for itself."""
-        return self._snapshot, self._workers, self._memory_limit
+        return self._snapshot, self._workers, self._memory_limit, self._scratch
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
         self._start(*state)
@@ -693,7 +699,11 @@ class VelocityField:
             return engine.tessellation()
 
     def _start(
-        self, snapshot: ObservedSnapshot, workers: int | None, memory_limit: str | int | None
+        self,
+        snapshot: ObservedSnapshot,
+        workers: int | None,
+        memory_limit: str | int | None,
+        scratch: PathName | None,
     ) -> None:
         """Keep the snapshot and the limits. No particle is read until the first measurement."""
         self._snapshot = snapshot
@@ -701,6 +711,11 @@ class VelocityField:
         self._memory_limit = (
             None if memory_limit is None else arguments.byte_count(memory_limit, "memory_limit")
         )
+        self._scratch = None if scratch is None else Path(scratch).expanduser().absolute()
+        if self._scratch is not None and not self._scratch.is_dir():
+            raise FileNotFoundError(
+                f"there is no folder {scratch} for {option('scratch')}; create it first"
+            )
         self._reporter = YTReporter(snapshot.frame)
         # An engine lasts as long as yt's communicator does. That of a lone process is kept under
         # the snapshot.
@@ -723,6 +738,7 @@ class VelocityField:
                     thin=self._snapshot.thin,
                     workers=self._workers,
                     memory_limit=self._memory_limit,
+                    scratch=self._scratch,
                     mpi_comm=ranks and ranks.comm,
                     reporter=self._reporter,
                 )
