@@ -1,0 +1,1 @@
+"""Flows from surveys of radial velocities. Lengths are comoving Mpc/h, and speeds km/s."""
