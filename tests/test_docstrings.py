@@ -16,8 +16,9 @@ def public():
     """Each public function and class, by its name."""
     found = {name: getattr(tv, name) for name in tv.__all__}
     found |= {f"theory.{name}": getattr(tv.theory, name) for name in tv.theory.__all__}
-    methods = (name for name in vars(tv.VelocityField) if not name.startswith("_"))
-    found |= {f"VelocityField.{name}": getattr(tv.VelocityField, name) for name in methods}
+    for kind in (tv.VelocityField, tv.Survey):
+        methods = (name for name in vars(kind) if not name.startswith("_"))
+        found |= {f"{kind.__name__}.{name}": getattr(kind, name) for name in methods}
     return {name: thing for name, thing in found.items() if callable(thing)}
 
 

@@ -14,6 +14,7 @@ LAYERS = [
     "_cli",
     "_plots",
     "_yt",
+    "_survey",
     "_stats",
     "theory",
     "_simulation",

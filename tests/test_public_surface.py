@@ -11,6 +11,7 @@ import yt_tessvel as tv
 
 POSITIONAL = {
     "VelocityField": "source particle_type",
+    "Survey": "positions radial_velocities errors",
     "load_snapshot": "path",
     "save": "grid path",
     "load": "path",

@@ -23,9 +23,11 @@ if TYPE_CHECKING:
     from ._yt.flow import VelocityField
     from ._yt.io.files import load, save
     from ._yt.snapshot.loading import load_snapshot
+    from ._yt.survey import Survey
 
 __all__ = [
     "VelocityField",
+    "Survey",
     "load_snapshot",
     "save",
     "load",
@@ -56,6 +58,7 @@ _MODULES = {
     "._simulation": ("linear_spectrum", "make_snapshot"),
     "._yt.io.files": ("load", "save"),
     "._yt.flow": ("VelocityField",),
+    "._yt.survey": ("Survey",),
     "._yt.snapshot.loading": ("load_snapshot",),
     "._yt.analysis.statistics": ("conditional", "growth_rate", "moments", "pdf", "slopes"),
     "._yt.analysis.web": ("classify_web",),

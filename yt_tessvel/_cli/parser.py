@@ -288,6 +288,35 @@ def _stats(parser: argparse.ArgumentParser) -> None:
     add("--pdf-table", type=typed.path, metavar="FILE.csv", help=text)
 
 
+def _survey(parser: argparse.ArgumentParser) -> None:
+    """Add the options of ``yt-tessvel survey``."""
+    text = "a table of sky coordinates, redshifts, and moduli or distances with their errors"
+    _add_file(parser, "catalogue", text)
+    _add_grid(parser)
+    add = parser.add_argument
+    add("--window", type=str.lower, choices=["tophat", "gaussian"], help="default: tophat")
+    add("--fields", nargs="+", metavar="NAME", help="velocity adds the velocity and its errors")
+    add("--seed", type=int, metavar="N", help="a constrained realisation in place of the mean")
+
+    add = parser.add_argument_group("the table").add_argument
+    text = "the names of these columns, or their numbers from 1 (default: found by their names)"
+    add("--columns", nargs=5, metavar=("LON", "LAT", "REDSHIFT", "DISTANCE", "ERROR"), help=text)
+    frames = ["equatorial", "galactic", "supergalactic"]
+    add("--coordinates", type=str.lower, choices=frames, help="default: from the columns' names")
+    text = "whether the redshifts are in the Sun's frame (default: from the column's name)"
+    add("--heliocentric", action=argparse.BooleanOptionalAction, help=text)
+
+    add = parser.add_argument_group("the model").add_argument
+    add("--omega-matter", type=float, default=0.31, metavar="OMEGA", help="default: 0.31")
+    add("--hubble-constant", type=float, metavar="H", help="h, such as 0.75 (default: fitted)")
+    add("--sigma8", type=float, metavar="SIGMA", help="default: 0.81, or that of --spectrum")
+    text = "a table of today's linear k (h/Mpc) and P(k) (default: a fit for our universe)"
+    add("--spectrum", type=typed.path, metavar="FILE", help=text)
+    text = "the objects' random motions along one axis, in km/s (default: 250)"
+    add("--scatter", type=float, metavar="SPEED", help=text)
+    _add_output(parser, "FILE.h5", "the grid, along supergalactic axes; the map goes beside it")
+
+
 #: For each command, which is a module here: what adds its options, its summary, and an example.
 COMMANDS = {
     "demo": (_demo, "simulate a small universe, and measure and plot its flow", "-o demo"),
@@ -310,6 +339,11 @@ COMMANDS = {
         _stats,
         "print the moments of theta and plot its PDF against theory",
         "snapshot.hdf5 --radius 10 15 Mpccm/h",
+    ),
+    "survey": (
+        _survey,
+        "map the flow, and measure the growth rate, from a survey of distances",
+        "groups.csv --radius 15 Mpc/h -o local.h5",
     ),
 }
 

@@ -33,6 +33,7 @@ from .._yt.units import arguments
 from .._yt.units.frame import AXES
 from . import style
 from .labels import length_label
+from .survey import hatch_unknown
 from .window import Axis, ObliqueWindow, Window, make_window
 
 _SLICE_CELLS, _PROJECTION_CELLS = 512, 64
@@ -100,6 +101,7 @@ def plot_slice(
     else:
         ds = data.grid(window, _SLICE_CELLS, flat=True).ds
         plot = _slice(ds, keys, window, looks)
+    hatch_unknown(plot, ds)
     return _finish(plot, ds, keys)
 
 
@@ -204,6 +206,7 @@ def plot_web(
         shares = classify_web(ds, threshold=threshold).fractions.values()
         labels = [f"{label} {share:.1%}" for label, share in zip(labels, shares, strict=True)]
     style.describe(plot, ds, rf"$\lambda_{{\rm th}}$ = {threshold:g}", classes=labels)
+    hatch_unknown(plot, ds)
     style.colour_web(plot, key)
     return plot
 
