@@ -1,167 +1,338 @@
-"""Measure a grid piece by piece and write each piece at once, so that nobody holds all of it.
+"""Measure a grid tile by tile, and let each rank write its own tiles, so that nobody holds it all.
 
-A piece is an ordinary sub-grid, and meets a tolerance by itself. The cuts depend on the grid and
-on the memory limit, and not on the number of threads or ranks.
+Until a file is whole it lies in a folder beside its final name, with a record of the job and a
+list of the tiles that are safely on the disk. A later run of the same job can go on from there.
 """
 
+from __future__ import annotations
+
+import hashlib
+import json
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack
-from itertools import pairwise, product
-from numbers import Real
+import os
+import uuid
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ..._estimators.request import Grid
-from ..._runtime import resources
+from ..._errors import listing, option
+from ..._estimators import request as requests
+from ..._estimators.request import Grid, Measurement, Request, Tile
+from ..._runtime import signals
+from ..._version import __version__
 from .. import log, mpi
-from ..results.values import Provenance, Values
-from ..units.arguments import as_grid
+from ..results.fields import Field
+from ..results.values import Provenance, Values, file_units
 from ..units.frame import Frame
 from . import layout
-from .output import check_output, check_space
-from .writer import new_file
+from .files import saved_record
+from .output import check_output, check_space, publish
+from .writer import Draft, open_in_place, writing
 
-#: The values of a grid and their provenance, once for each file.
-Measure = Callable[[Grid], Sequence[tuple[Values, Provenance]]]
+if TYPE_CHECKING:
+    from ..._estimators.engine import Engine
 
-_SHARE_OF_MEMORY = 4  # a piece's results take a quarter; particles, blocks and mesh need the rest
-_DEFAULT_PIECE_BYTES = 1 << 30
-_FEWEST_CELLS = 4096
-#: Slabs along x keep the FFT periodic along y and z, so they may get this much thinner than wide.
-_SLAB_ASPECT = (4, 1, 1)
+_LONGEST_NAME = 255  # in bytes, on most disks
+#: The entries of the provenance that say what was asked for.
+_OPTIONS = (
+    *("source", "particle_type", "thin", "redshift_space", "velocity_errors", "initial"),
+    *("radius", "method", "window", "tolerance"),
+)
 
 
-def save_in_pieces(
-    paths: Sequence[Path],
-    frame: Frame,
-    cells: Grid,
-    measure: Measure,
-    *,
-    cell_bytes: float,
-    field_count: int,
-    memory_limit: int | None,
-    overwrite: bool,
-    derive: bool,
+class GridJob(NamedTuple):
+    """The grids to save, one for each radius of a request, and how to make them from tiles."""
+
+    frame: Frame
+    cells: Grid
+    request: Request
+    #: The fields to write, and the type of their numbers.
+    fields: Sequence[Field]
+    dtype: np.dtype
+    #: Turns the engine's measurements of one tile into fields.
+    results: Callable[[Sequence[Measurement]], Sequence[tuple[Values, Provenance]]]
+    #: Gives the provenance for a radius, from the measurement of the whole grid.
+    provenance: Callable[[float, Measurement], Provenance]
+
+    def record(self, radius: float, particles: str) -> dict[str, Any]:
+        """Return all that decides the numbers in the file for one radius, as JSON reads it."""
+        provenance = self.provenance(radius, Measurement({}))
+        asked = {key: provenance.get(key) for key in _OPTIONS} | {
+            "mesh": self.request.mesh,
+            "particles": particles,
+            "frame": layout.described(self.frame),
+            "grid": vars(self.cells),
+            "fields": [field.name for field in self.fields],
+            "dtype": self.dtype.name,
+        }
+        return json.loads(layout.to_json(asked))
+
+
+def save_tiles(
+    paths: Sequence[Path], job: GridJob, engine: Engine, *, overwrite: bool, resume: bool
 ) -> None:
-    """Write one file for each of the results of `measure`. Collective; the root rank writes.
-
-    `cell_bytes` is the memory that `measure` needs for each cell, and `field_count` is the number
-    of fields in each file. The paths and the free space are checked before anything is measured.
-    """
-    with mpi.together(), ExitStack() as files:
+    """Write the grid for each radius of a job to its path. Collective."""
+    size = job.dtype.itemsize * len(job.fields) * math.prod(job.cells.dims)
+    with mpi.together(), ExitStack() as stack:
         mpi.warn_of_unjoined_tasks()
-        writers, arrays = [], []
         if mpi.is_root():
-            _check_paths(paths, overwrite, 8 * field_count * math.prod(cells.dims))
-            writers = [files.enter_context(new_file(path, overwrite)) for path in paths]
-        parts = list(pieces(cells, _piece_bytes(memory_limit) / cell_bytes))
-        records = [Record() for _ in writers]
-        for number, (corner, part) in enumerate(parts, 1):
-            if len(parts) > 1:
-                log.info(f"Measuring piece {number} of {len(parts)} of the grid.")
-            results = measure(part)
-            for index, (draft, stream) in enumerate(writers):
-                records[index].add(*results[index])
-                values = results[index][0]
-                if number == 1:
-                    fields, kind = list(values.fields.values()), np.dtype(float)
-                    arrays.append(
-                        layout.reserve_fields(
-                            draft, fields, values.units, cells.dims, kind, part.dims
-                        )
-                    )
-                layout.write_fields(stream, arrays[index], values, corner)
-                del values
-            del results  # before the next piece needs their memory
-        for (draft, _), record in zip(writers, records, strict=True):
-            layout.describe_grid(draft, frame, cells, record.combined(), derive)
-        with mpi.together():
-            pass  # no file appears unless every rank has come this far
+            _check_paths(paths, overwrite, resume, size)
+        particles = engine.fingerprint(job.request)
+        files = [
+            _GridFile(path, job, number, particles, overwrite) for number, path in enumerate(paths)
+        ]
+        if resume:
+            finished = mpi.from_all([mpi.is_root() and file.is_finished() for file in files])[0]
+            files = [file for file, is_done in zip(files, finished, strict=True) if not is_done]
+        if not files:
+            return
+        shape = engine.tiles(job.cells, job.request)[0].dims
+        if mpi.is_root():
+            for file in files:
+                shape = stack.enter_context(file.remains.held(resume)).get("tile", shape)
+            for file in files:
+                stack.enter_context(file.drafted(tuple(shape)))
+        shared = shape, [(file.remains.token, file.arrays, file.done) for file in files]
+        shape, states = mpi.from_all(shared)[0]  # the root's; the others' are empty
+        for file, state in zip(files, states, strict=True):
+            file.remains.token, file.arrays, file.done = state
+        tiles = requests.tiles_of(job.cells.dims, tuple(shape))
+        missing = [tile for tile in tiles if any(tile.first not in file.done for file in files)]
+        if len(missing) < len(tiles):
+            log.info(f"Resuming: {len(tiles) - len(missing)} of {len(tiles)} tiles are finished.")
+            if mpi.is_root():
+                check_space(paths[0].parent, size * len(files) * len(missing) / len(tiles))
+
+        def deliver(tile: Tile, measured: Sequence[Measurement]) -> None:
+            results = job.results(measured)
+            for file in files:
+                if tile.first not in file.done:
+                    file.write(tile, results[file.number][0], measured[file.number])
+
+        if missing:
+            engine.measure_tiles(job.cells, job.request, missing, deliver)
+        written = mpi.from_all([file.written for file in files])
+        for index, file in enumerate(files if mpi.is_root() else ()):
+            notes = file.done | {k: note for rank in written for k, note in rank[index].items()}
+            file.finish([notes[tile.first] for tile in tiles])
 
 
-def pieces(cells: Grid, most: float) -> Iterator[tuple[tuple[int, ...], Grid]]:
-    """Yield sub-grids of at most `most` cells, each with the index of its first cell."""
-    dims, sides = np.array(cells.dims), np.subtract(cells.right, cells.left)
-    units = np.array([4, 1, 1])  # cuts along x fall between the chunks of the file
-    layers = -(-dims // units)
+class _GridFile:
+    """The file for one radius. Any rank writes tiles, and the root alone does everything else."""
 
-    def fits(counts: np.ndarray) -> bool:
-        largest = np.minimum(-(-layers // counts) * units, dims)
-        return math.prod(largest.tolist()) <= max(most, _FEWEST_CELLS)
+    def __init__(self, path: Path, job: GridJob, number: int, particles: str, overwrite: bool):
+        self.path, self.job, self.number, self.overwrite = path, job, number, overwrite
+        self.radius = job.request.radii[number]
+        self.record = job.record(self.radius, particles)
+        self.remains = _Remains(path)
+        self.units = file_units(job.fields, job.frame)
+        self.arrays: layout.FieldArrays = {}
+        #: What the engine said of each tile, by its first cell: in earlier runs, and on this rank.
+        self.done: dict[tuple[int, ...], dict[str, Any]] = {}
+        self.written: dict[tuple[int, ...], dict[str, Any]] = {}
 
-    counts = np.ones(3, int)
-    while not fits(counts):
-        counts[np.argmax(np.where(counts < layers, sides / counts * _SLAB_ASPECT, 0))] += 1
-    while counts[0] > 1 and fits(counts - (1, 0, 0)):  # a last cut along y or z may overshoot
-        counts[0] -= 1
-    shape = -(-layers // counts) * units
-    cuts = [[*range(0, n, step), n] for n, step in zip(dims, shape, strict=True)]
-    for spans in product(*map(pairwise, cuts)):
-        first, stop = np.transpose(spans)
-        left = cells.left + sides * first / dims
-        right = np.where(stop == dims, cells.right, cells.left + sides * stop / dims)
-        yield tuple(first.tolist()), as_grid(left, right, stop - first)
+    def is_finished(self) -> bool:
+        """Return whether the path holds this job's result. Refuse to replace another unasked."""
+        found = saved_record(self.path, layout.JOB)
+        if found == self.record:
+            log.info(f"{self.path} is finished already.")
+            self.remains.remove()
+            return True
+        if found and not self.overwrite:
+            raise FileExistsError(
+                f"{self.path} already exists, and is the result of a different job, with other "
+                f"{_differences(found, self.record)}; choose another name, or give "
+                f"{option('overwrite', True)}"
+            )
+        check_output(self.path, self.overwrite)
+        return False
+
+    @contextmanager
+    def drafted(self, tile: tuple[int, ...]) -> Iterator[None]:
+        """Lay the file out for tiles of this shape, and find those that are written already."""
+        job = self.job
+        with closing(Draft()) as self._draft:
+            self.arrays = layout.reserve_fields(
+                self._draft, job.fields, self.units, job.cells.dims, job.dtype, tile
+            )
+            offsets = b"".join(array.offsets.tobytes() for array, _ in self.arrays.values())
+            making = {
+                "version": __version__,
+                "radii": list(job.request.radii),
+                "tile": list(tile),
+                "layout": hashlib.sha256(offsets).hexdigest(),
+            }
+            with writing(self.path):
+                self.done = self.remains.start(self.record | making, self._draft.size)
+            yield
+
+    def write(self, tile: Tile, values: Values, measured: Measurement) -> None:
+        """Write a tile, and list it as finished once it is on the disk."""
+        note = measured._replace(values={})._asdict()
+        note["path"] = measured.path and measured.path.value
+        with writing(self.path):
+            with open_in_place(self.remains.cells) as stream:
+                layout.write_fields(stream, self.arrays, values, tile.first)
+                stream.flush()
+                os.fsync(stream.fileno())
+            self.remains.add(tile.first, note)
+        self.written[tile.first] = note
+
+    def finish(self, notes: list[dict[str, Any]]) -> None:
+        """Write the header, from the notes on all the tiles, and give the file its name."""
+        job, draft = self.job, self._draft
+        parts = [Measurement(**note) for note in notes]
+        parts = [part._replace(path=part.path and requests.Path(part.path)) for part in parts]
+        provenance = job.provenance(self.radius, requests.combined(parts))
+        if len(parts) > 1:
+            provenance["pieces"] = len(parts)
+        derive = job.request.only is None and job.dtype == np.float64
+        layout.describe_grid(draft, job.frame, job.cells, provenance, derive)
+        draft.set_attributes("/", {layout.JOB: json.dumps(self.record)})
+        with writing(self.path):
+            with open_in_place(self.remains.cells) as stream:
+                draft.finish(stream)
+            publish(self.remains.cells, self.path, self.overwrite)
+        self.remains.remove()
 
 
-class Record:
-    """Collects the provenance of the pieces of one grid, and combines it into the whole's."""
+class _Remains:
+    """The folder of an unfinished file.
 
-    def __init__(self) -> None:
-        self._provenances: list[Provenance] = []
-        #: For each piece, the sum of squares of each field that may have a recorded error.
-        self._squares: list[dict[str, float]] = []
+    It holds the job's record, the file itself, and from each process a list of the tiles that it
+    has finished. The last two are named by a random token, so that a process that is left over
+    from another job can never add to them.
+    """
 
-    def add(self, values: Values, provenance: Provenance) -> None:
-        """Take note of one piece."""
-        names = {"theta", "sigma", "omega", *(provenance.get("errors") or ())} & set(values.fields)
-        self._provenances.append(provenance)
-        self._squares.append({name: _sum_of_squares(values, name) for name in names})
+    def __init__(self, path: Path) -> None:
+        name = f"{path.name}.unfinished"
+        if len(os.fsencode(name)) > _LONGEST_NAME:
+            name = f"{hashlib.sha256(os.fsencode(name)).hexdigest()}.unfinished"
+        self.folder, self._path = path.absolute().with_name(name), path
+        self.token = self._process = uuid.uuid4().hex
+        self._record: dict[str, Any] = {}
 
-    def combined(self) -> Provenance:
-        """Return the provenance of the whole grid."""
-        if len(self._provenances) == 1:
-            return self._provenances[0]
-        # If some pieces were exact and others not, the grid is described by the others.
-        whole = _merge(sorted(self._provenances, key=lambda each: not each.get("errors")))
-        for name in whole.get("errors") or ():
-            weights = [squares.get(name, math.nan) for squares in self._squares]
-            if sum(weights) > 0:  # otherwise the largest error stays, which bounds the whole's
-                errors = [(each["errors"] or {}).get(name, 0) for each in self._provenances]
-                whole["errors"][name] = math.sqrt(np.average(np.square(errors), weights=weights))
-        return whole | {"pieces": len(self._provenances)}
+    @property
+    def cells(self) -> Path:
+        """The file that the tiles are written in."""
+        return self.folder / f"{self.token}.cells"
+
+    @contextmanager
+    def held(self, resume: bool) -> Iterator[Mapping[str, Any]]:
+        """Keep other jobs out of the folder, and yield the record of the job to resume, if any.
+
+        Finished tiles outlast an interruption, and with `resume` an error too.
+        """
+        with writing(self._path):
+            self.folder.mkdir(exist_ok=True)
+            lock = (self.folder / "lock").open("ab")
+        with lock:
+            _lock(lock.fileno(), self._path)
+            if resume and self._has_tiles():
+                self._record = self._read_record()
+            elif self._has_tiles():
+                log.warn(
+                    f"An earlier run left {self._path} unfinished, and this one starts again from "
+                    f"nothing. With {option('resume', True)} a run goes on from the finished tiles."
+                )
+            try:
+                with signals.before_termination(self._remove_if_empty):
+                    yield self._record
+            except Exception:
+                if not resume:
+                    self.remove()
+                raise
+            finally:
+                self._remove_if_empty()
+
+    def start(self, record: dict[str, Any], size: int) -> dict[tuple[int, ...], dict[str, Any]]:
+        """Make a file of `size` bytes or take up the same job's, and return its finished tiles."""
+        if not self._record:
+            self._empty()
+            with self.cells.open("xb") as stream:
+                stream.truncate(size)
+            with (self.folder / "job.json").open("x", encoding="utf-8") as text:
+                json.dump(record | {"token": self.token}, text, indent=1)
+                text.flush()
+                os.fsync(text.fileno())
+            return {}
+        self.token = self._record.pop("token")
+        if self._record != record:
+            raise self._refusal(f"a different job, with other {_differences(self._record, record)}")
+        if not self.cells.exists() or self.cells.stat().st_size < size:
+            raise self._refusal("a job whose file is gone or truncated")
+        done = {}
+        for file in self.folder.glob(f"{self.token}.*.tiles"):
+            for line in file.read_bytes().splitlines():
+                with suppress(ValueError):  # a line that was cut short
+                    first, note = json.loads(line)
+                    done[tuple(first)] = note
+        return done
+
+    def add(self, first: tuple[int, ...], note: dict[str, Any]) -> None:
+        """List a tile as finished."""
+        with (self.folder / f"{self.token}.{self._process}.tiles").open("a") as text:
+            text.write(layout.to_json([first, note]) + "\n")
+
+    def remove(self) -> None:
+        """Delete the folder, unless someone else has put files in it."""
+        with suppress(OSError):
+            self._empty()
+            (self.folder / "lock").unlink(missing_ok=True)
+            self.folder.rmdir()
+
+    def _empty(self) -> None:
+        for pattern in ("*.tiles", "job.json", "*.cells"):
+            for file in self.folder.glob(pattern):
+                file.unlink()
+
+    def _has_tiles(self) -> bool:
+        return any(self.folder.glob("*.tiles"))
+
+    def _remove_if_empty(self) -> None:
+        if not self._has_tiles():
+            self.remove()
+
+    def _read_record(self) -> dict[str, Any]:
+        with suppress(OSError, ValueError):
+            record = json.loads((self.folder / "job.json").read_bytes())
+            if isinstance(record, dict) and {"token", "tile"} <= record.keys():
+                return record
+        raise self._refusal("a job whose record is gone or damaged")
+
+    def _refusal(self, whose: str) -> ValueError:
+        return ValueError(
+            f"cannot resume {self._path}: {self.folder} holds the remains of {whose}. Choose "
+            "another name, or delete that folder to start again"
+        )
 
 
-def _sum_of_squares(values: Values, name: str) -> float:
-    """Return the sum of the squares of a field's numbers, without NaN."""
-    return float(np.nansum(values.evaluate(name) ** 2))
+def _lock(descriptor: int, path: Path) -> None:
+    """Lock an open file until it is closed, on systems and disks that have locks."""
+    try:
+        import fcntl
+
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        raise OSError(f"another job is writing {path}; wait for it, or choose another") from None
+    except (ImportError, OSError):
+        pass
 
 
-def _merge(entries: list[Any]) -> Any:
-    """Return the largest of some numbers, mappings merged by key, or else the first entry."""
-    entries = [entry for entry in entries if entry is not None]
-    if entries and all(isinstance(entry, dict) for entry in entries):
-        keys = dict.fromkeys(key for entry in entries for key in entry)
-        return {key: _merge([entry.get(key) for entry in entries]) for key in keys}
-    if all(isinstance(entry, Real) for entry in entries):
-        return max(entries, default=None)
-    return entries[0]
+def _differences(one: Mapping[str, Any], other: Mapping[str, Any]) -> str:
+    """Return the entries in which the records of two jobs differ, for a message."""
+    keys = [key for key in {**one, **other} if one.get(key) != other.get(key)]
+    echoes = {"radii", "layout", "tile"}  # these change with the others
+    return listing([key for key in keys if key not in echoes] or keys)
 
 
-def _piece_bytes(memory_limit: int | None) -> int:
-    """Return the memory for the results of one piece, which is the same on all ranks."""
-    if memory_limit is None:
-        # A power of two, so that the cuts seldom change with what else runs on the machine.
-        share = max(resources.memory_share(resources.ranks_on_node()) // _SHARE_OF_MEMORY, 1)
-        size = min(_DEFAULT_PIECE_BYTES, 1 << (share.bit_length() - 1))
-    else:
-        size = memory_limit // _SHARE_OF_MEMORY
-    return min(mpi.from_all(size))
-
-
-def _check_paths(paths: Sequence[Path], overwrite: bool, size: int) -> None:
+def _check_paths(paths: Sequence[Path], overwrite: bool, resume: bool, size: int) -> None:
+    """Refuse outputs that cannot be written, before any work. Each takes `size` bytes if new."""
+    new = [p for p in paths if not (_Remains(p).folder.exists() or (resume and p.exists()))]
     for path in paths:
-        check_output(path, overwrite, size)
-        check_space(path.parent, size * sum(other.parent == path.parent for other in paths))
+        if not (resume and saved_record(path, layout.JOB)):  # which may prove to be this job's
+            check_output(path, overwrite, size * (path in new))
+            check_space(path.parent, size * sum(other.parent == path.parent for other in new))
