@@ -188,3 +188,17 @@ def test_points_in_a_proper_unit_get_a_note(open_flow, bare_flow, linear_values,
     open_flow.at(([2, 2, 2], "Mpc/h"), 0)
     open_flow.covering_grid(0, 1, right_edge=3 * astropy.units.Mpc)
     assert len(log.containing("a proper length: at z = 1 the comoving ones are 2 times")) == 2
+
+
+@pytest.mark.parametrize("method", ["delaunay", "voronoi"])
+def test_the_overdensity_is_the_density_over_the_mean(method, scratch):
+    x = (np.random.default_rng(4).uniform(0, 10, (300, 3)) ** 2 / 10, "Mpc")
+    v, radius = (x[0], "km/s"), (2, "Mpc")
+    heavy = tv.VelocityField.from_arrays(x, v, 10, masses=(np.full(300, 1e12), "Msun"))
+    density = heavy.covering_grid(radius, 3, method=method, fields="density")["tessvel", "density"]
+    massless = tv.VelocityField.from_arrays(x, v, 10)
+    saved = tv.load(massless.save_grid("out.h5", radius, 3, method=method, only="overdensity"))
+    assert_allclose(saved["tessvel", "overdensity"].d, density.to_value("Msun/Mpc**3") / 3e11)
+    thinned = tv.VelocityField.from_arrays(x, v, 10, thin=radius)
+    with pytest.raises(ValueError, match='"overdensity" needs .* all the particles'):
+        thinned.at([5, 5, 5], radius, fields="overdensity")

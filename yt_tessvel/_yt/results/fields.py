@@ -166,6 +166,8 @@ def _on_request() -> Iterator[Field]:
     yield Field("delta", "", r"\delta", text, "delta", signed=True)
     text = "the volume average of the tessellation's density, per proper volume"
     yield Field("density", "g/cm**3", r"\rho", text, "density", log=True)
+    text = "`density` over the mean density of the particles"
+    yield Field("overdensity", "", r"\rho/\bar{\rho}", text, "overdensity", log=True)
     yield from _vector("velocity", "cm/s", "v_#", "the volume average of v_#", "velocity")
     text, speed = "the length of the volume-averaged velocity", partial(_length, "velocity")
     yield Field("velocity_magnitude", "cm/s", "|v|", text, "velocity", formula=speed)
