@@ -125,13 +125,18 @@ def engine_calls(monkeypatch):
     """The number of centres in each measurement that is made."""
     from yt_tessvel._estimators.engine import Engine
 
-    calls, measure = [], Engine.measure
+    calls, measure, measure_tiles = [], Engine.measure, Engine.measure_tiles
 
     def counted(self, centres, request):
         calls.append(int(np.prod(centres.dims)) if hasattr(centres, "dims") else len(centres))
         return measure(self, centres, request)
 
+    def counted_tiles(self, grid, request, tiles, deliver):
+        calls.extend(int(np.prod(tile.dims)) for tile in tiles)
+        measure_tiles(self, grid, request, tiles, deliver)
+
     monkeypatch.setattr(Engine, "measure", counted)
+    monkeypatch.setattr(Engine, "measure_tiles", counted_tiles)
     return calls
 
 

@@ -101,8 +101,6 @@ class Request:
     only: tuple[str, ...] | None = None
     #: The part of the particles to use in place of all of them.
     subsample: Subsample | None = None
-    #: Whether to keep new blocks of the tessellation for later requests, if they fit.
-    keep_blocks: bool = True
 
 
 class Measurement(NamedTuple):

@@ -9,11 +9,13 @@ import threading
 from collections.abc import Iterable, Iterator, Sequence, Sized
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from numpy.typing import DTypeLike
 from yt.data_objects.construction_data_containers import YTCoveringGrid
 
 from .._errors import option
@@ -394,11 +396,13 @@ class VelocityField:
         *,
         only: FieldNames | None = None,
         overwrite: bool = False,
+        resume: bool = False,
+        dtype: DTypeLike = "float64",
         **options: Any,
     ) -> Path:
         """Write a `covering_grid` straight to a file, so that no process holds all of it.
 
-        A large grid is measured in pieces, each of which meets a tolerance by itself. The file
+        A large grid is measured in tiles, and each rank writes those that it measures. The file
         opens with `load` and ``yt.load``. The call is collective under MPI; see :doc:`large`.
 
         Parameters
@@ -411,6 +415,11 @@ class VelocityField:
             Compute and write just these fields. By default all that the grid would have.
         overwrite : bool, optional
             Replace a file that is there, once the new one is complete.
+        resume : bool, optional
+            Go on from the tiles that an interrupted run of the same job has finished. If the
+            file is that job's finished result, return at once.
+        dtype : str, optional
+            ``"float32"`` halves the file, and keeps seven digits.
         **options
             Any other options of `covering_grid`.
 
@@ -425,7 +434,8 @@ class VelocityField:
         (16, 16, 16)
         """
         radii = None if radius is None else [radius]
-        return save_grids(self, [path], radii, dims, only=only, overwrite=overwrite, **options)[0]
+        options |= {"only": only, "overwrite": overwrite, "resume": resume, "dtype": dtype}
+        return save_grids(self, [path], radii, dims, **options)[0]
 
     @mpi.together()
     def at(
@@ -777,6 +787,8 @@ def save_grids(
     dims: Dims | None,
     *,
     overwrite: bool = False,
+    resume: bool = False,
+    dtype: DTypeLike = "float64",
     **options: Any,
 ) -> list[Path]:
     """Do `VelocityField.save_grid` for several radii in one pass, with a path for each."""
@@ -784,30 +796,22 @@ def save_grids(
     if unknown := options.keys() - {*known, "only"}:
         raise TypeError(f"save_grid() got an unexpected keyword argument {unknown.pop()!r}")
     targets = [files.grid_path(path) for path in paths]
-    mpi.require_same((targets, overwrite), "paths")
+    kind = files.float_type(dtype)
+    mpi.require_same((targets, overwrite, resume, kind), "paths or options")
     cells, request = grid_request(flow._snapshot, radii, dims, **options)
-
-    def measure(part: Grid) -> list[Result]:
-        # Kept blocks would grow to the whole box, and fill the memory that pieces save.
-        return flow._measure(part, replace(request, keep_blocks=part.dims == cells.dims))
-
-    from .._estimators.engine import output_bytes  # not at import: numba is slow to load
-
-    # Every rank holds a piece, so more ranks take smaller ones where the cuts change no value.
-    # Beyond eight, too many of them would lie outside each piece and wait.
-    ranks = mpi.current()
-    shrinking = min(ranks.size, 8) if ranks and request.tolerance is None else 1
-    streaming.save_in_pieces(
-        targets,
-        flow._snapshot.frame,
+    snapshot = flow._snapshot
+    fields = fields_of(snapshot, request)
+    job = streaming.GridJob(
+        snapshot.frame,
         cells,
-        measure,
-        cell_bytes=output_bytes(1, request) * shrinking,
-        field_count=len(request.only or fields_of(flow._snapshot, request)),
-        memory_limit=flow._memory_limit,
-        derive=request.only is None,
-        overwrite=overwrite,
+        request,
+        [fields[name] for name in request.only or fields],
+        kind,
+        partial(results_of, snapshot, request),
+        partial(provenance, snapshot, request),
     )
+    with flow._engine() as engine:
+        streaming.save_tiles(targets, job, engine, overwrite=overwrite, resume=resume)
     return targets
 
 

@@ -20,8 +20,8 @@ def check_request(request: Request, snapshot: ObservedSnapshot) -> None:
     _check_quantities(request, method)
     if 0 in request.radii:
         _check_unsmoothed(request, method)
-    if "density" in request.quantities:
-        _check_density(snapshot)
+    for name in sorted(request.quantities & {"density", "overdensity"}):
+        _check_density(snapshot, name)
 
 
 def methods_that(test: Callable[[Method], bool]) -> str:
@@ -113,6 +113,7 @@ def _check_quantities(request: Request, method: Method) -> None:
     used = option("method", method.name)
 
     def offers(name: str, one: Method) -> bool:
+        name = "density" if name == "overdensity" else name
         return name in (*PARTICLE_SUMS, "velocity", *one.interpolated, *one.separate)
 
     for name in sorted(request.quantities):
@@ -149,15 +150,15 @@ def _check_unsmoothed(request: Request, method: Method) -> None:
         )
 
 
-def _check_density(snapshot: ObservedSnapshot) -> None:
+def _check_density(snapshot: ObservedSnapshot, name: str) -> None:
     """Refuse the density of particles that are thinned or have no masses."""
     if snapshot.thin is not None:
         raise ValueError(
-            '"density" needs a tessellation of all the particles, so it does not go with '
+            f'"{name}" needs a tessellation of all the particles, so it does not go with '
             f'{option("thin")}; "delta" does'
         )
-    if snapshot.frame.units_known and not snapshot.has_masses:
+    if name == "density" and snapshot.frame.units_known and not snapshot.has_masses:
         raise ValueError(
             f'"density" needs masses, and the particles of {snapshot.name} have none; ask for '
-            '"delta", or give from_arrays masses='
+            '"delta" or "overdensity", or give from_arrays masses='
         )
