@@ -91,7 +91,7 @@ def grid_job(folder, copies, **resources):
     if is_parallel := "OMPI_COMM_WORLD_SIZE" in os.environ or "PMI_SIZE" in os.environ:
         yt.enable_parallelism()
     (moved, tiles), start, cpu = counters(), perf_counter(), process_time()
-    flow, dims = copies_of(folder, copies, scratch=folder, **resources), [CELLS * n for n in copies]
+    flow, dims = copies_of(folder, copies, **resources), [CELLS * n for n in copies]
     output = Path(folder, "theta.h5")
     flow.save_grid(output, (RADIUS, UNIT), dims, only=["theta"], tolerance=1e-2, overwrite=True)
     time, ranks = perf_counter() - start, [{"cpu": process_time() - cpu, "tiles": tiles, **moved}]
@@ -104,7 +104,7 @@ def grid_job(folder, copies, **resources):
 
 def points_job(folder, count, **resources):
     points = np.random.default_rng(0).uniform(0, SIDE, (count, 3)) * [2, 2, 2]
-    flow, start = copies_of(folder, (2, 2, 2), scratch=folder, **resources), process_time()
+    flow, start = copies_of(folder, (2, 2, 2), **resources), process_time()
     flow.at((points, UNIT), (1, UNIT))["theta"]
     return {"time": process_time() - start}
 

@@ -13,7 +13,7 @@ import numpy as np
 from .._geometry.mesh.folding import Modes, fold
 from .._runtime.thread_pool import Threads
 from .centres import GridCentres
-from .mesh import TAPER, Mesh
+from .mesh import Mesh
 
 #: The nodes that a thread transforms at once, which fit in its cache.
 PIECE = 1 << 16
@@ -80,7 +80,7 @@ def transform_along_x(fft: Callable[..., np.ndarray], modes: np.ndarray, threads
 def _taper(mesh: Mesh, axis: int) -> np.ndarray:
     """Return the factors that fade a field out at both ends of an axis, unless it wraps."""
     i = np.arange(mesh.shape[axis]) + 0.5
-    ramp = np.minimum(np.minimum(i, i[::-1]) / TAPER, 1)
+    ramp = np.minimum(np.minimum(i, i[::-1]) / mesh.taper, 1)
     return np.ones(len(i)) if mesh.wraps[axis] else np.sin(np.pi / 2 * ramp) ** 2
 
 
@@ -109,8 +109,13 @@ class Filter:
 
     @property
     def nbytes(self) -> int:
-        """The memory of the array of modes, with its copy if a matrix acts on all of it."""
-        return 16 * math.prod(self._shape) * (1 if self._spans.all() else 2)
+        """The memory of the array of modes."""
+        return 16 * math.prod(self._shape)
+
+    @property
+    def copy_bytes(self) -> int:
+        """The memory that `evaluate` takes beside it, if a matrix acts on all of it."""
+        return 0 if self._spans.all() else 2 * self.nbytes
 
     def zeros(self) -> np.ndarray:
         """Return an empty array of modes."""

@@ -65,7 +65,7 @@ class Estimator(ABC):
     #: The bytes that it needs for each site of a neighbourhood, and whether it sweeps them often.
     site_bytes, sweeps_often = 0, False
     #: The spacings beyond a region in which it needs nearly every site.
-    margin = 2.5
+    margin = 3.2
     #: What to record with each result, in words, once it is prepared.
     details: dict[str, str] | None = None
     #: For a method that can `sample`: the mesh steps per top-hat radius that give an error of 1% in
@@ -296,7 +296,7 @@ class Neighbourhood:
             each = estimator.site_bytes + 1.5 * KEPT_BYTES * estimator.sweeps_often
             size += each * sites.count_in(self.core)
         large = [each for each in {loaded.everything, sites} if not each.is_small]
-        return size + sum(each.count_in(self.fetched) * each.particle_bytes for each in large)
+        return size + sum(each.count_in(self.fetched) * (each.particle_bytes - 6) for each in large)
 
     def make_room(self, during: float, later: float = 0) -> None:
         """Keep so many bytes free of blocks in the next sweeps, and so many more after them."""

@@ -16,8 +16,9 @@ from .particles.store import Particles, Weigher
 
 #: Offset of the mesh nodes, in steps, that keeps them off the planes of a particle lattice.
 OFFSETS = np.sqrt([2.0, 3.0, 7.0]) % 1
-#: The steps over which a field is faded out at each end of an axis that does not wrap.
-TAPER = 6
+#: The steps over which a field is faded out at each end of an axis that does not wrap: as a
+#: rule, and in a tile, whose margins are measured again by its neighbours.
+TAPER, TILE_TAPER = 6, 3
 #: The most particles that a thread takes at once.
 _PIECE = 1 << 14
 
@@ -41,6 +42,7 @@ class Mesh(NamedTuple):
     wraps: np.ndarray
     #: The shifted samples that are averaged at each node, by a method that can interlace them.
     passes: int = 1
+    taper: int = TAPER
 
     @classmethod
     def over_box(cls, space: Space, shape: np.ndarray, offsets: np.ndarray | float) -> "Mesh":
@@ -49,12 +51,12 @@ class Mesh(NamedTuple):
         return cls(space, offsets * steps, steps, tuple(shape.tolist()), space.periodic)
 
     @classmethod
-    def covering(cls, space: Space, region: np.ndarray, step: float) -> "Mesh":
+    def covering(cls, space: Space, region: np.ndarray, step: float, taper: int = TAPER) -> "Mesh":
         """Return a mesh of at most this step over a region, with room for a field to fade out.
 
         It wraps along each axis where that takes fewer nodes.
         """
-        margin = (TAPER + 2) * step
+        margin = taper * 4 / 3 * step
         low = np.where(space.periodic, region[:3], np.clip(region[:3], 0, space.size)) - margin
         high = np.where(space.periodic, region[3:], np.clip(region[3:], 0, space.size)) + margin
         wraps = space.periodic & (high - low >= space.size)
@@ -62,7 +64,7 @@ class Mesh(NamedTuple):
         least = np.clip(np.ceil(width / step), 4, 2**30).astype(int)
         nx, ny, nz = map(fast_length, least.tolist())
         steps = width / (nx, ny, nz)
-        return cls(space, low + OFFSETS * steps, steps, (nx, ny, nz), wraps)
+        return cls(space, low + OFFSETS * steps, steps, (nx, ny, nz), wraps, taper=taper)
 
     @property
     def size(self) -> int:

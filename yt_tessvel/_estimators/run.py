@@ -174,12 +174,11 @@ def is_worth_halving(job: Job) -> bool:
 
 def _bytes(job: Job, mesh: Mesh | None) -> float:
     """Return the most memory that a job takes by the FFT path with a mesh, or by its own."""
-    size = job.neighbourhood(mesh).particle_bytes + job.layout.nbytes(
-        job.centres.count, mesh is not None
-    )
-    if not isinstance(job.centres, GridCentres):
-        return size + _POINT_BYTES * job.centres.count
-    return size if mesh is None else size + FFTPath(job).nbytes(mesh)
+    size, count = job.neighbourhood(mesh).particle_bytes, job.centres.count
+    if mesh is not None:
+        return size + FFTPath(job).nbytes(mesh)
+    is_grid = isinstance(job.centres, GridCentres)
+    return size + job.layout.nbytes(count, on_mesh=False) + (0 if is_grid else _POINT_BYTES * count)
 
 
 def _require(job: Job, size: float, what: str, cure: str) -> None:

@@ -9,13 +9,12 @@ from .._geometry.delaunay.blocks import Ghosts, boxes_in_spheres, points_in_sphe
 from .._geometry.kdtree import select
 from .._geometry.space import EVERYWHERE, Space
 from .._runtime.thread_pool import checkpoint
-from .particles.buckets import Buckets, images, in_boxes, meeting, within
+from .particles.buckets import Buckets, box_around, images, in_boxes, meeting, within
 from .particles.store import Particles
 
 #: The particles of far buckets that are kept for further searches, as a share of those near,
 #: and at least.
 _KEPT_SHARE, _FEWEST_KEPT = 1 / 8, 1 << 17
-_GROUP = 4 * 128  # the corners of the queries whose reach is tested together
 
 
 class Surroundings:
@@ -48,6 +47,9 @@ class Surroundings:
             #: The region's images, in which every particle is near.
             self._held = np.concatenate([held + np.tile(shift, 2) for shift in space.shifts])
             self._held += np.repeat([1e-14, -1e-14], 3)
+            #: No particle lies beyond the box along an open axis.
+            ends = np.where(space.periodic, [[-np.inf], [np.inf]], [0 * space.size, space.size])
+            self._ends = np.tile(ends, 2)
             kept = max(int(max(_KEPT_SHARE * len(near), _FEWEST_KEPT) / buckets.counts.mean()), 8)
             self._bucket = lru_cache(kept)(partial(_beyond, buckets, held))
 
@@ -75,8 +77,9 @@ class Surroundings:
     def within(self, box: np.ndarray, hole: np.ndarray, most: int) -> Ghosts:
         """Return the particles in `box` but not in `hole`: all of them, or at least `most`."""
         parts = [self._select(self.near, box, hole, most)]
-        if self._reaches_far(box):
-            for bucket in dict.fromkeys(self._candidates(box, box[:3].clip(0, 1))[0].tolist()):
+        if len(self._outer) and self._reach_far(box[None])[0]:
+            (buckets, boxes), point = self._candidates(box), hole[:3].clip(0, 1)
+            for bucket in dict.fromkeys(buckets[np.argsort(_distances(boxes, point))].tolist()):
                 if sum(len(part.numbers) for part in parts) >= most:
                     break
                 far = self._bucket(bucket)
@@ -86,50 +89,37 @@ class Surroundings:
     def points_in_spheres(self, held: np.ndarray, queries: np.ndarray) -> Ghosts:
         """Return some particles outside `held` that are in the queries' spheres, if any are."""
         ghosts, queries = self._search(self.near, held, queries)
-        if not len(queries) or not self._reaches_far(reach_of(queries)):
+        if not len(queries) or not self._reach_far(box_around(reach := reach_of(queries))[None])[0]:
             return ghosts
-        groups = (queries[start : start + _GROUP] for start in range(0, len(queries), _GROUP))
-        queries = np.concatenate(
-            [queries[:0], *(g for g in groups if self._reaches_far(reach_of(g)))]
-        )
-        parts, (buckets, boxes) = [ghosts], self._candidates(reach_of(queries), queries[:1])
-        has_changed = True
-        while len(queries) and len(buckets):
-            if has_changed:
-                is_met = boxes_in_spheres(queries, boxes)
-                buckets, boxes, has_changed = buckets[is_met], boxes[is_met], False
+        if not (leaves := self._reach_far(reach)).any():
+            return ghosts
+        parts, queries = [ghosts], queries.compress(leaves.repeat(4), axis=0)
+        buckets, boxes = self._candidates(box_around(reach[leaves]))
+        # Each sphere takes its nearest bucket first. A point there mostly ends a vast sphere.
+        while len(queries):
+            if not (is_met := boxes_in_spheres(queries[:4], boxes)).any():
+                queries = queries[4:]
                 continue
-            far = self._bucket(bucket := int(buckets[0]))
-            ghosts, queries = self._search(far, held, queries)
+            bucket = int(buckets[is_met][np.argmin(_distances(boxes[is_met], queries[0]))])
+            ghosts, queries = self._search(far := self._bucket(bucket), held, queries)
             parts.append(self._numbered(bucket, far, ghosts))
             buckets, boxes = buckets[buckets != bucket], boxes[buckets != bucket]
-            has_changed = len(ghosts.numbers) > 0
         return Ghosts.joined(parts)
 
-    def _reaches_far(self, box: np.ndarray) -> bool:
-        """Return whether a box may hold a particle that is not near, or an image of one."""
-        if not len(self._outer):
-            return False
-        ends = np.concatenate([np.zeros(3), self._space.size])
-        box = np.where(
-            np.tile(self._space.periodic, 2),
-            box,
-            box.clip(ends[[0, 1, 2] * 2], ends[[3, 4, 5] * 2]),
-        )
-        return not within(box[None], self._held)[0]
+    def _reach_far(self, boxes: np.ndarray) -> np.ndarray:
+        """Return which boxes may hold a particle that is not near, or an image of one."""
+        boxes = boxes.clip(*self._ends)
+        return ~within(boxes, self._held[meeting(self._held, box_around(boxes))])
 
-    def _candidates(self, box: np.ndarray, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the outer buckets' images that meet a box, with the nearest to a point first."""
+    def _candidates(self, box: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the numbers and the boxes of the outer buckets' images that meet a box."""
         found = [(self._outer[:0], self._boxes[:0])]
         for shift in np.tile(self._space.shifts, 2):
             if (shift[:3] <= box[3:]).all() and (shift[:3] + self._space.size >= box[:3]).all():
                 is_met = meeting(self._boxes, box - shift + np.repeat([-1e-14, 1e-14], 3))
                 found.append((self._outer[is_met], self._boxes[is_met] + shift))
         buckets, boxes = map(np.concatenate, zip(*found, strict=True))
-        point = point.reshape(-1, 3).sum(axis=0)
-        gaps = np.maximum(boxes[:, :3] - point, point - boxes[:, 3:]).clip(0)
-        order = np.argsort((gaps**2).sum(axis=1), kind="stable")
-        return buckets[order], boxes[order]
+        return buckets, boxes
 
     def _select(self, part: Particles, box: np.ndarray, hole: np.ndarray, most: int) -> Ghosts:
         """Return those of some particles that `within` asks for, with their places among them."""
@@ -161,6 +151,11 @@ class Surroundings:
                 rows = np.hstack([far.tree.points[places], far.rows(self._names, places)])
                 self._far = np.concatenate([self._far, rows])
             return ghosts._replace(numbers=np.array([self._numbers[key] for key in keys], np.int64))
+
+
+def _distances(boxes: np.ndarray, point: np.ndarray) -> np.ndarray:
+    """Return the squared distance of each box from a point."""
+    return (np.maximum(boxes[:, :3] - point, point - boxes[:, 3:]).clip(0) ** 2).sum(axis=1)
 
 
 def _beyond(buckets: Buckets, held: np.ndarray, number: int) -> Particles:

@@ -25,7 +25,7 @@ PATCH = 3000
 #: Bytes for each particle of a block: while it is worked on, and when it is kept.
 WORKING_BYTES, KEPT_BYTES = 950, 140
 #: The most scattered sites that are tessellated together.
-_SCATTERED = 2000
+_SCATTERED = 500
 
 
 class Patch(NamedTuple):

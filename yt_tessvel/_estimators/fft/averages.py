@@ -11,7 +11,7 @@ from .. import fourier
 from ..centres import GridCentres
 from ..fourier import Filter
 from ..job import Job
-from ..mesh import Mesh
+from ..mesh import TAPER, TILE_TAPER, Mesh
 from ..particles.store import Particles, Weigher
 from ..request import Measurement
 from .error_check import Check, Errors
@@ -34,13 +34,17 @@ class FFTPath:
         self._layout = job.layout
 
     def nbytes(self, mesh: Mesh) -> float:
-        """Return the most memory that a mesh needs, beside the particles and results.
+        """Return the most memory that a mesh needs, with the results but not the particles.
 
         Each column's samples are freed once they are transformed, while the results fill.
         """
-        sets = len(self._job.radii) if self._layout.needs_only_divergence else 1
-        series = 8 * mesh.size
-        return self._sample_bytes(mesh) * 2 / 3 + series + sets * self._filters(mesh)[0].nbytes
+        samples, series, smooth = self._sample_bytes(mesh), 8 * mesh.size, self._filters(mesh)[0]
+        rest = samples - 4 * mesh.size + series
+        results = self._layout.nbytes(self._centres.count, on_mesh=True)
+        if self._layout.needs_only_divergence:
+            modes = len(self._job.radii) * smooth.nbytes
+            return max(samples + series, rest + modes, modes + smooth.copy_bytes + results)
+        return max(samples + series, rest + smooth.nbytes + smooth.copy_bytes + results)
 
     def first_mesh(self, tolerance: float) -> Mesh:
         """Return the mesh that meets a tolerance on a typical snapshot."""
@@ -99,8 +103,8 @@ class FFTPath:
         return round(self._job.space.size.max() / self.mesh.steps.max())
 
     def _mesh(self, step: float) -> Mesh:
-        region = self._centres.region(self._window.reach(max(self._job.radii)))
-        return Mesh.covering(self._job.space, region, step)
+        taper = TAPER if self._job.is_alone else TILE_TAPER
+        return Mesh.covering(self._job.space, self._job.region, step, taper)
 
     def _refined(self, mesh: Mesh, excess: float) -> Mesh:
         """Return the mesh to try after one whose error is so many times the tolerance.
@@ -124,11 +128,7 @@ class FFTPath:
         """Tell the tessellation what it may hold while the mesh is sampled, and after."""
         job = self._job
         during = self._sample_bytes(mesh)
-        later = (
-            self._layout.nbytes(job.centres.count, on_mesh=True)
-            + self.nbytes(mesh)
-            - during * 2 / 3
-        )
+        later = self._layout.nbytes(job.centres.count, on_mesh=True) + self.nbytes(mesh) - during
         job.near.make_room(job.reserved + during, later)
 
     def _filtered(self, mesh: Mesh, checks: Sequence[Check]) -> list[np.ndarray]:

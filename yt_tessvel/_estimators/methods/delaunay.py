@@ -8,10 +8,11 @@ from ..._geometry.mesh.raster import Samples, View, sample_tetrahedra
 from ..._geometry.overlap.culling import LEAF, leaf_boxes
 from ..._geometry.overlap.integrals import tet_gradients, tet_volumes
 from ..job import Probe
+from ..particles.buckets import box_around
 from ..tessellation import Patch
 from ..windows.elements import Elements, Tetrahedra, pad_rows
 from ..windows.tophat import SLACK
-from .tessellated import Tessellated, box_around
+from .tessellated import Tessellated
 
 _FEW_BALLS = 24  # more of them near a patch leave little of it out
 
@@ -43,7 +44,7 @@ class Delaunay(Tessellated):
 
     def narrowed(self, patch: Patch, boxes: np.ndarray, probe: Probe) -> Patch:
         wanted, radius = np.zeros(boxes.shape[1], bool), max(probe.radii) + 2 * SLACK
-        for spheres, _ in probe.centres.balls(box_around(boxes), radius):
+        for spheres, _ in probe.centres.balls(box_around(boxes.T), radius):
             if len(spheres) > _FEW_BALLS:
                 return patch
             centres = spheres[:, :3, None]

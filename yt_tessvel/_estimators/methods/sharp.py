@@ -25,7 +25,7 @@ class Sharp(Delaunay):
 
     trusted_k = 1.3
     site_bytes, sweeps_often = 36, True  # the corrected velocities and the traits
-    margin = 6.0
+    margin = 7.0
 
     def stored_columns(
         self, tessellation: BlockTessellation, columns: Sequence[str], region: np.ndarray | None

@@ -12,6 +12,7 @@ from ..._geometry.overlap.integrals import tet_volumes
 from ..exact import Averages, theta_noise
 from ..job import Estimator, Job, Neighbourhood, Probe, Sampled
 from ..mesh import Mesh, Rasterizer
+from ..particles.buckets import box_around
 from ..request import Measurement, Request
 from ..rows import RowLayout
 from ..tessellation import BlockTessellation, Patch, Sweep
@@ -144,7 +145,7 @@ class Tessellated(Estimator):
                 check.add(self.narrowed(velocities, boxes, probe))
             if with_spacing:
                 integrals.append(_spacing_integral(patch, mesh))
-            rasterizer.add(box_around(boxes), partial(self.sample_patch, patch, offsets))
+            rasterizer.add(box_around(boxes.T), partial(self.sample_patch, patch, offsets))
 
         sweep = Sweep(
             "Sampling the tessellation", work, columns, voronoi=self.is_voronoi, region=region
@@ -154,11 +155,6 @@ class Tessellated(Estimator):
         references = [np.array(check.finish()) for check in checks]
         spacing = math.sqrt(math.fsum(integrals) / mesh.space.volume) if with_spacing else None
         return Sampled(rasterizer.slabs, offsets, references, spacing)
-
-
-def box_around(boxes: np.ndarray) -> np.ndarray:
-    """Return the box around those that `Tessellated.boxes` gave."""
-    return np.concatenate([boxes[:3].min(axis=1), boxes[3:].max(axis=1)])
 
 
 def _spacing_integral(patch: Patch, mesh: Mesh) -> float:

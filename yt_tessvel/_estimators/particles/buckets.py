@@ -55,9 +55,15 @@ def meeting(boxes: np.ndarray, box: np.ndarray) -> np.ndarray:
 
 def within(boxes: np.ndarray, others: np.ndarray) -> np.ndarray:
     """Return which of some boxes lie wholly in one of the others."""
-    lows, highs = boxes[:, None, :3], boxes[:, None, 3:]
-    inside = np.logical_and.reduce((lows >= others[:, :3]) & (highs <= others[:, 3:]), axis=2)
-    return np.logical_or.reduce(inside, axis=1)
+    found = np.zeros(len(boxes), bool)
+    for box in others:
+        found |= in_boxes(boxes[:, :3], box[None]) & in_boxes(boxes[:, 3:], box[None])
+    return found
+
+
+def box_around(boxes: np.ndarray) -> np.ndarray:
+    """Return the box around some others."""
+    return np.array([end(boxes[:, k]) for k, end in enumerate([np.min] * 3 + [np.max] * 3)])
 
 
 class Buckets:
