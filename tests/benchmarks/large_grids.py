@@ -127,7 +127,7 @@ def report(folder, copies, ranks=0, **resources):
     )
     shares, count = found["ranks"], math.prod(copies) * CELLS**3
     cpu, tiles = [share["cpu"] for share in shares], [t for share in shares for t in share["tiles"]]
-    moved = [
+    sent, written, read = [
         sum(share.get(key, 0) for share in shares) / count for key in ("pack", "write", "read")
     ]
     print(
@@ -135,7 +135,7 @@ def report(folder, copies, ranks=0, **resources):
         f"{max(shape for *_, shape in tiles)}, {found['time']:.1f} s, {found['gib']:.2f} GiB a "
         f"rank, {1e6 * sum(cpu) / count:.2f} µs a particle, of which "
         f"{sum(t for t, *_ in tiles) / sum(cpu):.0%} in tiles; {np.mean(cpu) / max(cpu):.0%} busy; "
-        "bytes a particle: {:.0f} sent, {:.0f} written to scratch, {:.0f} read".format(*moved),
+        f"bytes a particle: {sent:.0f} sent, {written:.0f} written to scratch, {read:.0f} read",
         flush=True,
     )
     return SimpleNamespace(tiles=tiles, other=(sum(cpu) - sum(t for t, *_ in tiles)) / count)

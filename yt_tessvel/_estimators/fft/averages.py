@@ -128,8 +128,7 @@ class FFTPath:
         """Tell the tessellation what it may hold while the mesh is sampled, and after."""
         job = self._job
         during = self._sample_bytes(mesh)
-        later = self._layout.nbytes(job.centres.count, on_mesh=True) + self.nbytes(mesh) - during
-        job.near.make_room(job.reserved + during, later)
+        job.near.make_room(job.reserved + during, self.nbytes(mesh) - during)
 
     def _filtered(self, mesh: Mesh, checks: Sequence[Check]) -> list[np.ndarray]:
         """Return the (rows, centres) for each radius, and give the checks their references."""
