@@ -272,9 +272,8 @@ def points_in_spheres(
 
 @kernel
 def reach_of(queries: np.ndarray) -> np.ndarray:
-    """Return a box around the spheres of all the queries."""
-    box = np.empty((1, 6))
-    empty_box(box, 0)
+    """Return a box around the sphere of each query."""
+    boxes = np.empty((len(queries) // 4, 6))
     for at in range(0, len(queries), 4):
         origin = row(queries, at)
         spoke, radius = (0.0, 0.0, 0.0), np.inf
@@ -283,8 +282,9 @@ def reach_of(queries: np.ndarray) -> np.ndarray:
             spoke = circumcentre(u, v, sub(row(queries, at + 3), origin))
             radius = np.sqrt(dot(spoke, spoke)) * (1 + 1e-9) + 1e-14
         centre, reach = add(origin, spoke), (radius, radius, radius)
-        stretch_box(box, 0, sub(centre, reach), add(centre, reach))
-    return box[0]
+        empty_box(boxes, at // 4)
+        stretch_box(boxes, at // 4, sub(centre, reach), add(centre, reach))
+    return boxes
 
 
 # --------------------------------------------------------------------------------------------------
@@ -363,7 +363,7 @@ def _first_ghosts(box: np.ndarray, own: int, around: GhostLookup) -> tuple[np.nd
     The margin shrinks if it would hold too many.
     """
     margin = _MARGIN * ((box[3:] - box[:3]).prod() / own) ** (1 / 3)
-    most = own // 2 + 2000
+    most = own // 2 + 24_000  # a ghost that must be searched for costs ten times as much
     for attempt in (margin, margin / 8):
         held = box + np.repeat([-attempt, attempt], 3)
         ghosts = around.within(held, box, most)
