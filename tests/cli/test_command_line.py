@@ -115,6 +115,8 @@ def test_a_proper_radius_is_pointed_out_even_when_quiet(run):
         ("grid BOX -r 8cMpc --load nonsense=1", 1, "nonsense"),
         ("grid BOX -r 8cMpc -o out.txt", 1, "must end in"),
         ("grid BOX -r 8cMpc -o nowhere/out.h5", 1, "no folder nowhere"),
+        ("grid BOX -r 8cMpc --scratch nowhere", 1, "no folder nowhere for --scratch"),
+        ("grid BOX -r 8cMpc --dtype float32 -o out.csv", 1, "ends in .h5"),
         ("grid absent.hdf5 -r 8cMpc", 1, "no file absent.hdf5"),
         ("stats BOX -r 8cMpc -o pdf.txt", 1, "must end in"),
         ("stats BOX -r 8cMpc --spectrum absent.txt", 1, "absent.txt"),

@@ -32,7 +32,9 @@ def boxes(box_file, scratch):
 def check_grids(box_grid, **factors):
     assert sorted(os.listdir("out")) == [f"{name}_snap.h5" for name in factors]
     for name, factor in factors.items():
-        assert_allclose(tv.load(f"out/{name}_snap.h5")[THETA], factor * box_grid[THETA], atol=1e-10)
+        assert_allclose(
+            tv.load(f"out/{name}_snap.h5")[THETA], factor * box_grid[THETA], rtol=2e-7, atol=1e-10
+        )
 
 
 @pytest.mark.parametrize(
@@ -64,12 +66,22 @@ def test_one_output_for_many_snapshots_is_refused(run, boxes, line):
 
 
 @pytest.mark.slow
-def test_a_suite_goes_on_past_a_bad_snapshot(run, boxes, box_grid):
-    status, _, err = run(f"grid {boxes} absent ./a/snap.hdf5 {GRID} -o out/{{name}}.h5")
+def test_a_suite_goes_on_past_a_bad_snapshot_and_resumes(run, boxes, box_grid, box_file):
+    line = f"grid {boxes} {{}} {GRID} --dtype float32 -o out/{{{{name}}}}.h5"
+    status, _, err = run(line.format("absent ./a/snap.hdf5"))
     *_, damaged, absent, last = err.splitlines()
     assert status == 1 and "2 of 4 snapshots failed" in last
     assert damaged.startswith("failed: b/snap.hdf5: ") and "no file absent" in absent
     check_grids(box_grid, a=1, c=2)
+    shutil.copy(box_file, "b/snap.hdf5")
+    status, out, _ = run(line.format("--resume --quiet"))
+    assert (status, out.split()[::2]) == (0, ["Kept", "Wrote", "Kept"])
+    check_grids(box_grid, a=1, b=1, c=2)
+    with h5py.File("out/a_snap.h5") as file:
+        assert file["grid/theta"].dtype == "float32"
+    status, _, err = run(line.format("--resume --hubble 50"))  # which makes it another job
+    assert status == 1 and "3 of 3" in err and "--overwrite" in err
+    check_grids(box_grid, a=1, b=1, c=2)
 
 
 @pytest.mark.slow
@@ -92,5 +104,6 @@ def test_ranks_share_a_suite(boxes, box_grid):
     line = f"grid {boxes} {GRID} -o out/{{name}}.h5"
     status, output = mpirun(2, "-m", "yt_tessvel", *line.split())
     assert status == 1 and output.count("failed: b/snap.hdf5") == 1, output
+    assert output.count("warning: b/snap.hdf5: ") == 1  # from the second rank
     assert output.count("Wrote") == 2 and output.count("1 of 3 snapshots failed") == 1
     check_grids(box_grid, a=1, c=2)

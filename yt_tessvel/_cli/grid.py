@@ -12,6 +12,7 @@ from .._yt.flow import save_grids
 from .._yt.io.files import load
 from .._yt.results.fields import FIELD_TYPE, TABLE
 from . import outputs
+from .parser import given
 from .session import FieldChoice, choose_fields, grid_keywords, open_flow, say
 
 _ENDINGS = (".h5", ".csv", ".ecsv")  # in .fits or .hdf5 people would expect arrays, not a table
@@ -24,6 +25,7 @@ def run(arguments: Namespace) -> None:
     output = arguments.output or Path(f"{arguments.name}_tessvel.h5")
     paths = outputs.one_per_radius(outputs.checked_name(output, _ENDINGS), arguments.radius)
     is_table = output.suffix in outputs.TABLES
+    outputs.check_dtype(output, arguments)
     outputs.check_outputs(paths, arguments)
 
     flow = open_flow(arguments.snapshot, arguments)
@@ -42,12 +44,19 @@ def run(arguments: Namespace) -> None:
             if path in wanted:
                 outputs.on_root(_write_cells, grid, choice.written, path, overwrite)
     else:
-        keywords |= {"fields": fields, "only": arguments.only, "overwrite": overwrite}
-        for path in save_grids(flow, paths, radii, **keywords):
-            say(f"Wrote {path}")
+        keywords |= given(arguments, "only", "overwrite", "resume", "dtype")
+        before = list(map(_stamp, paths))
+        save_grids(flow, paths, radii, fields=fields, **keywords)
+        for path, stamp in zip(paths, before, strict=True):
+            say(f"{'Kept' if stamp and stamp == _stamp(path) else 'Wrote'} {path}")
     for grid, path in zip(grids, paths, strict=False):
         names = [name for name in plots if _picture(path, name) in wanted]
         outputs.on_root(_draw, grid, path, names, overwrite)
+
+
+def _stamp(path: Path) -> tuple[int, int] | None:
+    """Return what tells a file from one that replaces it, or None if there is no file."""
+    return (path.stat().st_ino, path.stat().st_mtime_ns) if path.exists() else None
 
 
 def _write_cells(grid: YTContainer, names: list[str], path: Path, overwrite: bool) -> None:

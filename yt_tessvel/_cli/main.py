@@ -40,7 +40,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
             command = import_module(f".{arguments.command}", __package__)
         with session(is_parallel=world is not None, quiet=arguments.quiet):
-            if "resume" in arguments:  # the commands that take many snapshots
+            if "takes_suite" in arguments:
                 run_each(command.run, arguments, _traceback if debug else _one_line)
             else:
                 command.run(arguments)

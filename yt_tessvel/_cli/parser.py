@@ -16,7 +16,7 @@ from . import typed
 
 #: The options that are keywords of `VelocityField`, of all its measurements, and of its grids.
 OF_PARTICLES = ("particle_type", "hubble", "periodic", "thin", "redshift_space", "velocity_errors")
-OF_FLOW = (*OF_PARTICLES, "initial", "workers", "memory_limit")
+OF_FLOW = (*OF_PARTICLES, "initial", "workers", "memory_limit", "scratch")
 OF_ESTIMATE = ("method", "tolerance", "mesh")
 OF_GRID = ("window", "left_edge", "right_edge")
 
@@ -86,9 +86,10 @@ def _add_file(parser: _Group, name: str, text: str, nargs: str | None = None) ->
     parser.add_argument(name, **how).required = False
 
 
-def _add_snapshots(parser: _Group) -> None:
+def _add_snapshots(parser: argparse.ArgumentParser) -> None:
     text = "one file that tv.load_snapshot or yt.load opens, or many with {name} in the output"
     _add_file(parser, "snapshots", text, nargs="+")
+    parser.set_defaults(takes_suite=True)
 
 
 def _add_dtype(parser: _Group) -> None:
@@ -162,6 +163,8 @@ def _add_particles(parser: _Group) -> None:
     add = parser.add_argument_group("resources").add_argument
     add("--workers", type=int, metavar="N", help="threads (default: the cores available)")
     add("--memory-limit", metavar="SIZE", help="such as 4GiB (default: what is available)")
+    text = "where to keep particles that do not fit in memory (default: the system's temporary one)"
+    add("--scratch", type=typed.path, metavar="FOLDER", help=text)
 
 
 def _add_output(parser: _Group, name: str, text: str) -> _Group:
@@ -213,6 +216,7 @@ def _grid(parser: argparse.ArgumentParser) -> None:
     _add_particles(parser)
     text = "ends in .h5, .csv or .ecsv; {name} is the snapshot's; each of several radii is added"
     output = _add_output(parser, "FILE", text)
+    _add_dtype(output)
     _add_resume(output)
 
 

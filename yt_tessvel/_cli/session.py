@@ -38,7 +38,7 @@ class _Console(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         is_warning = record.levelno >= logging.WARNING or getattr(record, "stressed", False)
         text = self.subject * is_warning + record.getMessage()
-        if text in self._said:
+        if text in self._said or not yt.is_root():  # in a suite, each snapshot has its own root
             return
         self._said.add(text)
         if is_warning:
@@ -57,7 +57,7 @@ def session(*, is_parallel: bool, quiet: bool) -> Iterator[None]:
     ytcfg["yt", "suppress_stream_logging"] = quiet  # which hides the progress bars
     try:
         if is_parallel:
-            yt.enable_parallelism(suppress_logging=True)
+            yt.enable_parallelism()
         yield
     finally:
         logger.handlers, level, ytcfg["yt", "suppress_stream_logging"] = before
