@@ -142,6 +142,7 @@ CATALOGUES = {
     "big-endian": lambda f: binary(f / "renamed", order=">"),
     "binary parts": binary_parts,
     "out_0.list": out_list,
+    "retyped": lambda f: edited(out_list(f), lambda data: data.replace(b"\n", b" \r\n\r\n")),
     "ascii parts": ascii_parts,
     "hlist": hlist,
     "zipped hlist": zipped_hlist,

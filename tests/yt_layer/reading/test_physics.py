@@ -5,6 +5,7 @@ import re
 
 import numpy as np
 import pytest
+from launching import mpirun, needs_mpi
 
 import yt_tessvel as tv
 from yt_tessvel._estimators.particles.source import SAMPLE_ROWS, Tally
@@ -61,6 +62,7 @@ def ratio_in(message):
 @pytest.mark.parametrize(
     ("z", "factor"),
     [(z, factor) for z in (1, 99) for factor in (41, 1 / 41, 1e3, 1e-3)]
+    + [(5, 6**0.5)]
     + [(z, (1 + z) ** power) for z in (15, 99) for power in (0.5, -0.5)],
 )
 def test_an_assumed_unit_that_is_wrong_is_refused_with_its_factor(z, factor):
@@ -262,3 +264,34 @@ def test_a_catalogues_own_array_is_checked_and_plain_points_are_not(snapshots, l
     with pytest.raises(ValueError, match=r"fof_subhalo_tab_000.*divided by a"):
         flow.at(haloes.to("Mpccm/h") / 2, radius)
     assert flow.at((haloes.to_value("Mpccm/h") / 2, "Mpccm/h"), radius)["theta"].mean() > -0.5
+
+
+ON_TWO_RANKS = """
+import sys, yt
+yt.enable_parallelism()
+import yt_tessvel as tv
+from yt_tessvel._yt.snapshot.dataset import open_snapshot
+from yt_tessvel._yt.snapshot.physics import check_haloes
+snapshot = open_snapshot(sys.argv[1])
+x = next(snapshot.chunks(["position"]))["position"]
+try:
+    check_haloes(snapshot, x + 50, "the list", "")
+except ValueError as error:
+    print(error)
+wrong = tv.load_snapshot(sys.argv[1], units_override={"velocity_unit": (41, "km/s")})
+flow = tv.VelocityField(wrong, workers=1)
+flow._snapshot._stored.sources["velocity"] = "assumed"
+try:
+    flow.at([50, 50, 50], (10, "code_length"))
+except ValueError as error:
+    print(error)
+"""
+
+
+@pytest.mark.slow
+@needs_mpi
+def test_ranks_judge_all_the_particles_together(snapshots):
+    status, output = mpirun(2, "-c", ON_TWO_RANKS, snapshots / "gadget4/split_z1.0.hdf5")
+    assert status == 0, output
+    assert output.count("are shifted by half the box") == output.count("do not fit its") == 2
+    assert ratio_in(output) == pytest.approx(41 / 0.5**0.5, rel=0.1)  # the true unit is √a km/s

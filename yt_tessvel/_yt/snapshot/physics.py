@@ -119,7 +119,8 @@ def _check_speeds(
         ratio = _theta_over_linear(waves, frame, model)
     # Biased tracers have a ratio of 1/b but ordinary speeds, so the speeds must bear it out. They
     # need not where the box is absurd, since the speed that is expected comes from its size.
-    is_fast = ratio is not None and ratio > 2.5 and speed > 1.5 * linear
+    most = 1.8 if _growth(model) < 0.35 else 2.5  # late, nonlinear motions scatter the ratio
+    is_fast = ratio is not None and ratio > most and speed > 1.5 * linear
     is_slow = ratio is not None and ratio < 1 / 3 and speed < linear / 3
     if ratio is not None and (is_fast or is_slow or (ratio < 1 / 200 and side > 2e4)):
         text = (

@@ -12,6 +12,7 @@ import warnings
 import zlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
+from itertools import islice
 from typing import NamedTuple, TextIO
 
 import numpy as np
@@ -121,8 +122,11 @@ def read_header(path: str) -> Header | None:
     lines: list[str] = []
     try:
         with _open(path) as file:
-            while (line := file.readline(2**16)).startswith("#") and len(lines) < 1000:
-                lines.append(line)
+            for line in islice(iter(partial(file.readline, 2**16), ""), 1000):
+                if line.startswith("#"):
+                    lines.append(line)
+                elif line.strip():
+                    break
     except (OSError, EOFError, zlib.error):
         return None
     return parse_header(lines)
