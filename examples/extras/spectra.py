@@ -1,10 +1,10 @@
-"""Plot the power spectra of δ, θ and ω, and the range in which they can be trusted."""
+"""Plot the power spectra of δ, θ and ω, with their errors."""
 
 from snapshot import example
 
 import yt_tessvel as tv
 
 with example(__doc__) as (ds, _):
-    spectra = tv.VelocityField(ds).power_spectra(64, method="sharp")
+    spectra = tv.VelocityField(ds).power_spectra(64, method="sharp", corrected=True)
 
 tv.plot_spectra(spectra, growth_rate=None).figure.savefig("extras_spectra.png")

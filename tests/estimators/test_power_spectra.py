@@ -11,10 +11,11 @@ import numpy as np
 import pytest
 import yt
 from numpy.testing import assert_allclose, assert_array_equal
-from references import Notes, engine, lattice
+from references import lattice
 
 import yt_tessvel as tv
 from yt_tessvel._estimators.methods import METHODS
+from yt_tessvel._estimators.spectra import Modes
 
 SIDE, HUBBLE, SPEED = 64.0, 70.0, 100.0
 FUNDAMENTAL = 2 * np.pi / SIDE
@@ -132,14 +133,38 @@ def test_dims_past_the_mesh_cost_no_memory():
     assert (spectra.mesh, len(spectra.k)) == (128, 64)
 
 
-def test_a_mesh_that_memory_coarsens_is_recorded_and_warned_of():
-    x, notes = lattice(16), Notes()
-    velocities = np.sin(2 * np.pi * x)
-    usual = engine(x, velocities, reporter=notes).spectra(64, "delaunay")
-    assert not notes.has("Memory allows")
-    coarse = engine(x, velocities, reporter=notes, memory_limit=10**7).spectra(64, "delaunay")
-    assert notes.has("16 nodes a side in place of 128") and coarse.details["mesh"] == 16
-    assert len(coarse.k) == 8 and coarse.theta_theta[0] == pytest.approx(usual.theta_theta[0], 0.02)
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["sharp", "voronoi", "sheet"])
+def test_tiles_give_the_spectra_of_the_whole_mesh(method, monkeypatch):
+    monkeypatch.setattr("yt_tessvel._estimators.spectra._FEWEST", 48**3)
+    rng, box = np.random.default_rng(0), np.array([SIDE, SIDE, 48.0])
+    x = (lattice(16) + rng.normal(0, 0.02, (16**3, 3))) % 1 * box
+    v = SPEED * np.sin(2 * np.pi * x[:, [1, 1, 0]] / SIDE) + rng.normal(0, 10, x.shape)
+
+    def measure():
+        units = {"length_unit": "Mpc", "velocity_unit": "km/s", "hubble": (HUBBLE, "km/s/Mpc")}
+        flow = tv.VelocityField.from_arrays(x, v, box, ids=np.arange(len(x)), **units)
+        return flow.power_spectra(24, method=method, corrected=True, weight="mass")
+
+    whole, sizes, add = measure(), [], Modes.add
+    monkeypatch.setattr("yt_tessvel._estimators.spectra.LARGEST_TILE", 0)
+    monkeypatch.setattr(Modes, "add", lambda *args: sizes.append(args[3].size) or add(*args))
+    tiled = measure()
+    assert max(sizes) < 48**3 / 3 and tiled.k_max.d == pytest.approx(whole.k_max.d, rel=1e-12)
+    for name in whole.powers:
+        assert_allclose(tiled.powers[name].d, whole.powers[name].d, 1e-6, err_msg=name)
+        assert_allclose(tiled.errors[name].d, whole.errors[name].d, 1e-6, err_msg=name)
+
+
+@pytest.mark.slow
+def test_a_want_of_memory_ends_the_shells_sooner_and_changes_no_value(log):
+    x = lattice(16) * SIDE
+    v = np.sin(FUNDAMENTAL * x) + np.sin(5 * FUNDAMENTAL * x[:, ::-1])
+    usual = spectra_of(x, v, 128)
+    assert not log.warnings("Memory allows")
+    short = spectra_of(x, v, 128, memory_limit=3 * 10**7)
+    assert log.warnings(f"{len(short.k)} shells in place of 63") and short.mesh == usual.mesh
+    assert_allclose(short.theta_theta.d[0], usual.theta_theta.d[0], 1e-6)
 
 
 @pytest.mark.slow

@@ -1,90 +1,165 @@
-"""Volume-weighted power spectra in a periodic box.
+"""The low Fourier modes of the density and the velocity in a periodic box, and their spectra.
 
 The velocity is sampled on a mesh that the particles set, so the spectrum at a given k does not
-depend on how far in k it is asked for. Only a want of memory makes that mesh coarser.
+depend on how far in k it is asked for. Each part of that mesh adds its share to the modes that
+were asked for, and is then dropped.
+
+Lengths here are in units of the box's longest side, and a spectrum is the mean square of the modes
+in a shell, not yet times the volume. Shell n holds the wave numbers that round to 2πn.
 """
 
-from collections.abc import Sequence
+import math
+from collections import defaultdict
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from .._errors import option
 from .._geometry.space import Space
 from .._runtime import resources
-from . import fourier
-from .exact import Moments
+from .._runtime.thread_pool import Threads
 from .job import Loaded, Neighbourhood
 from .mesh import OFFSETS, Mesh, fast_length
-from .particles.store import VELOCITY
-from .request import Method
+from .particles.population import LARGEST_TILE, Population
+from .particles.store import VELOCITY, Particles
+from .request import Method, Subsample
 
 #: The number of mesh nodes for each particle, and the least number in all.
 _NODES_PER_SITE, _FEWEST = 8, 128**3
-#: Bytes per node: four fields as samples or low modes, and the whole series of one.
-_NODE_BYTES = 24
+#: The order of the B-spline that spreads the particles, and the steps that it reaches.
+_SPLINE, _PAD = 4, 2
+#: The most of the free memory that the modes may take, and the fewest nodes across a tile.
+_MODES_SHARE, _THINNEST_TILE = 0.55, 16
 #: The highest k that is trusted, times the mesh's step. Past it, aliases add to the spectra.
 _UNALIASED = np.pi / 4
+#: The number of shells that are always measured, since the corrections are fitted to them.
+FITTED_SHELLS = 10
+#: The part of the particles that shows the noise, and the fewest particles that it is taken from.
+_EIGHTH, _FEWEST_TO_SPLIT = Subsample(8, 0), 512
+#: The number of particles that show whether all lie at random, and the loneliest among those.
+_INSPECTED, _LONELIEST = 40_000, 300
+
+#: Spectra by name, each with one value for each shell from the first on.
+Shells = dict[str, np.ndarray]
 
 
-class Spectra(NamedTuple):
-    """The spectra in the caller's units, with θ and ω not yet over H."""
+class Modes:
+    """The Fourier modes of some real fields in the first shells, as far as a mesh resolves them.
 
-    k: np.ndarray
-    theta_theta: np.ndarray
-    delta_theta: np.ndarray
-    delta_delta: np.ndarray
-    omega_omega: np.ndarray
-    modes: np.ndarray
-    k_min: float
+    They are kept in one row for each k_y. A row has the shape (fields, k_x, k_z), with k_z ≥ 0,
+    and is just large enough to hold its slice of the ball. Phases count from the box's corner.
+    """
+
+    def __init__(self, mesh: Mesh, shells: int, fields: int) -> None:
+        longest = mesh.space.size.max()
+        self.sides, self.fields = mesh.space.size / longest, fields
+        self.nyquist = np.pi * longest / mesh.steps.max()
+        self.highest = min(2 * np.pi * (shells + 0.5), 0.999 * self.nyquist)
+        self.rows = {
+            y: np.zeros((fields, 2 * self._most(0, y) + 1, self._most(2, y) + 1), complex)
+            for y in range(-self._most(1, 0), self._most(1, 0) + 1)
+        }
+        #: The memory of the modes, and that which `add` takes for each plane of a tile.
+        self.nbytes = sum(row.nbytes for row in self.rows.values())
+        self.plane_bytes = 16 * len(self.rows) * self.rows[0].shape[2]
+
+    def _most(self, axis: int, y: int) -> int:
+        """Return the most waves along an axis that a mode in the row `y` can have."""
+        left = (self.highest / (2 * np.pi)) ** 2 - (y / self.sides[1]) ** 2
+        return int(math.sqrt(max(left, 0)) * self.sides[axis])
+
+    def add(
+        self, field: int, mesh: Mesh, values: np.ndarray, spline: int, threads: Threads
+    ) -> None:
+        """Add the share of a field's values on a mesh, which may be a part of one over the box.
+
+        `spline` is the order of the B-spline that spread the values, or 0 for samples.
+        """
+        sizes = np.rint(mesh.space.size / mesh.steps).astype(int)
+        nx, ny, nz = most = [self._most(axis, 0) for axis in range(3)]
+        factors = []
+        for n, size, start in zip(most, sizes, mesh.origin / mesh.space.size, strict=True):
+            waves = np.arange(-n, n + 1)
+            shift = np.exp(-2j * np.pi * waves * start)
+            factors.append(shift / (size * np.sinc(waves / size) ** spline))
+        across = np.outer(factors[1], factors[2][nz:])
+        planes = np.empty((2 * ny + 1, len(values), nz + 1), complex)
+
+        def along_y_and_z(i: int) -> None:
+            lines = np.fft.rfft(values[i].astype(float), sizes[2])[:, : nz + 1]
+            planes[:, i] = np.fft.fft(lines, sizes[1], 0)[np.arange(-ny, ny + 1)] * across
+
+        def along_x(y: int) -> None:
+            row = self.rows[y][field]
+            waves = np.arange(len(row)) - len(row) // 2
+            lines = np.fft.fft(planes[y + ny, :, : row.shape[1]], sizes[0], 0)
+            row += lines[waves] * factors[0][waves + nx, None]
+
+        threads.map(along_y_and_z, range(len(values)))
+        threads.map(along_x, self.rows)
+
+
+class Measured(NamedTuple):
+    """What one flow's spectra, their corrections and their errors are made from."""
+
+    #: The velocity's three components, then δ, and then perhaps the momentum's three.
+    modes: Modes
+    spectra: Shells
+    #: For the sharp method, the spectra that the Delaunay method gives.
+    delaunay: Shells | None
+    #: The spectra of an eighth of the particles, alone and crossed with those of all.
+    eighth: tuple[Shells, Shells] | None
+    #: The spectra that δ and the momentum would have if the particles lay at random.
+    shot_noise: tuple[float, float]
+    is_random: bool
+    #: The share of the power, over k², that the mesh adds to a linear interpolation. It is zero
+    #: unless the particles lie on a lattice that is in step with the mesh.
+    in_step: float
+    #: The effective and the mean spacing, and the end of the trusted range.
+    spacing: float
+    mean_spacing: float
     k_max: float
-    #: The method, `dims`, the nodes along the mesh's longest side, and the effective spacing.
+    #: The number of shells that were asked for.
+    shells: int
+    #: What to record with the result. Its "spacing" is in the caller's unit.
     details: dict[str, object]
 
 
-class _LowModes(NamedTuple):
-    """This rank's wave numbers along each axis, and a field's normalised coefficients there."""
+def measure(loaded: Loaded, method: Method, dims: int, momentum: bool = False) -> Measured:
+    """Measure the modes up to the Nyquist k of `dims` cells, or that of the mesh. Collective."""
+    space, estimator = loaded.space, loaded.estimator(method)
+    sites, longest, is_sharp = estimator.sites, space.size.max(), method.name == "sharp"
+    mesh = _mesh_of(space, max(_NODES_PER_SITE * sites.total, _FEWEST))
+    fields = 7 if momentum else 4
+    shells = _affordable_shells(loaded, mesh, (dims + 1) // 2 - 1, fields + 3)
+    measured = max(shells, FITTED_SHELLS)
 
-    k: list[np.ndarray]
-    values: np.ndarray
+    modes, plain = Modes(mesh, measured, fields), Modes(mesh, measured, 3) if is_sharp else None
+    spacing = _fill(loaded, method, mesh, modes, plain)
+    delaunay, eighth = shell_spectra(plain, plain) if plain else None, None
+    del plain
+    if sites.total >= _FEWEST_TO_SPLIT:
+        coarse = _mesh_of(space, mesh.size / 8)
+        part = Modes(coarse, measured, 3)
+        _fill(loaded.subsampled(_EIGHTH, method), method, coarse, part, held=modes.nbytes)
+        eighth = shell_spectra(part, part), shell_spectra(modes, part)
 
-
-def measure(loaded: Loaded, method: Method, dims: int) -> Spectra:
-    """Return the spectra up to the Nyquist k of `dims` cells, or that of the mesh. Collective.
-
-    The shells are as wide as the fundamental of the box's longest side.
-    """
-    space, comm = loaded.space, loaded.comm
-    estimator = loaded.estimator(method)
-    mesh = _affordable_mesh(loaded, estimator.sites.total)
-    width = 2 * np.pi / space.size.max()
-    highest = min(((dims + 1) // 2 - 0.5) * width, 0.999 * np.pi / mesh.steps.max())
-    found = []
-
-    def work(number: int, near: Neighbourhood) -> None:
-        delta = _density_contrast(near, mesh, highest)
-        slabs, _, _, spacing = near.sample(mesh, VELOCITY, with_spacing=True)
-        series = (fourier.transform(mesh, slabs.pop(0), near.threads) for _ in VELOCITY)
-        velocity = list(map(partial(_low_modes, highest=highest), series))
-        found.append((_shell_sums(delta, velocity, width, highest), spacing))
-
-    loaded.visit(method, [mesh.bounds], work, "Sampling", _NODE_BYTES * mesh.size)
-    ((sums, spacing),) = comm.allgather(found)[0]
-    modes, k, tt, dt, dd, ww = sums[:, sums[0] > 0]
-    unit, norm = space.unit, space.volume * space.unit**3 / modes
-    k_max = min(estimator.trusted_k / spacing, _UNALIASED / mesh.steps.max(), highest)
+    limits = estimator.trusted_k / spacing, _UNALIASED / mesh.steps.max()
     details = {"method": method.name, "dims": dims, "mesh": max(mesh.shape)}
-    return Spectra(
-        k / modes / unit,
-        tt * norm / unit**2,
-        dt * norm / unit,
-        dd * norm,
-        ww * norm / unit**2,
-        modes.astype(int),
-        width / unit * (1 - 1e-12),
-        k_max / unit,
-        details | {"spacing": spacing * unit, **(estimator.details or {})},
+    return Measured(
+        modes,
+        shell_spectra(modes, modes),
+        delaunay,
+        eighth,
+        *_inspect(loaded.everything, mesh),
+        spacing / longest,
+        sites.spacing / longest,
+        min(min(limits) * longest, 2 * np.pi * (shells + 0.5)),
+        shells,
+        details | {"spacing": spacing * space.unit, **(estimator.details or {})},
     )
 
 
@@ -95,57 +170,187 @@ def _mesh_of(space: Space, nodes: float) -> Mesh:
     return Mesh.over_box(space, np.array(shape), OFFSETS)
 
 
-def _affordable_mesh(loaded: Loaded, sites: int) -> Mesh:
-    """Return the usual mesh or, with a warning, the finest that fits. Collective."""
-    mesh = usual = _mesh_of(loaded.space, max(_NODES_PER_SITE * sites, _FEWEST))
-    # A node for each site takes less than the particles do, so that much is never refused.
-    most = max((loaded.room - 2**24) / _NODE_BYTES, sites, 64)
-    if most < usual.size and (fitting := _mesh_of(loaded.space, most)).size < usual.size:
-        mesh, more = fitting, (usual.size - most) * _NODE_BYTES
+def _affordable_shells(loaded: Loaded, mesh: Mesh, wanted: int, fields: int) -> int:
+    """Return the number of shells wanted or, with a warning, the most that fit. Collective."""
+    wanted = min(wanted, max(mesh.shape) // 2)
+    # The modes up to n waves fill two thirds of a box of 2n by 2n by n complex numbers.
+    per_cube = 16 * fields * 8 / 3 * np.prod(mesh.space.size / mesh.space.size.max())
+    room = _MODES_SHARE * max(min(loaded.comm.allgather(loaded.room)), 0)
+    most = max(int((room / per_cube) ** (1 / 3)), FITTED_SHELLS)
+    if most < wanted:
         loaded.reporter.warn(
-            f"Memory allows the spectra a mesh of {max(mesh.shape)} nodes a side in place of "
-            f"{max(usual.shape)}, so aliasing may raise them, and their shells and trusted range "
-            f"may end sooner. The usual mesh takes at least {resources.in_words(more)} more; "
-            f"raise {option('memory_limit').rstrip('=')}, or use more memory or nodes."
+            f"Memory allows the spectra {most} shells in place of {wanted}, whose modes would take "
+            f"{resources.in_words(per_cube * wanted**3)} in each process. Their values are "
+            f"unchanged. For all the shells, raise {option('memory_limit').rstrip('=')}, or give "
+            "each process more memory."
         )
-    return mesh
+    return min(most, wanted)
 
 
-def _density_contrast(near: Neighbourhood, mesh: Mesh, highest: float) -> _LowModes:
-    """Return the modes of 1 + δ, from all the particles by a cubic spline. Collective."""
-    whole = near.loaded.everything
-    masses = Moments(near.everything, frozenset(["delta"]), whole)
-    slab = mesh.deposit(near.everything, masses, 0, 4, near.threads)
-    slab *= whole.space.volume / whole.mass
-    series = fourier.transform(mesh, slab, near.threads, 4)
-    del slab
-    return _low_modes(series, highest)
+def _fill(
+    loaded: Loaded,
+    method: Method,
+    mesh: Mesh,
+    modes: Modes,
+    plain: Modes | None = None,
+    held: int = 0,
+) -> float:
+    """Sum a flow's modes tile by tile, and return its effective spacing. Collective.
+
+    `plain` takes those of the particles' uncorrected velocities, in the same tessellation. `held`
+    is the memory that the caller takes meanwhile.
+    """
+    targets = [(each, field) for each in (modes, plain) if each for field in range(3)]
+    columns = [*VELOCITY, *(f"plain:{name}" for name in VELOCITY)][: len(targets)]
+    held += modes.nbytes + (plain.nbytes if plain else 0)
+    squares, everything = np.zeros(1), loaded.everything
+
+    def mesh_bytes(tile: Mesh) -> float:
+        return 4 * len(columns) * tile.size + tile.shape[0] * modes.plane_bytes
+
+    def work(number: int, near: Neighbourhood) -> None:
+        tile = tiles[number]
+        slabs, _, _, spacing = near.sample(tile, columns, with_spacing=True)
+        squares[0] += (spacing or 0) ** 2
+        for each, field in targets:
+            each.add(field, tile, slabs.pop(0), 0, near.threads)
+        padded, weigh = (
+            _padded(tile),
+            partial(_mass_and_momentum, near.everything, modes.fields > 4),
+        )
+        inner = tuple(slice(None) if wraps else slice(_PAD, -_PAD) for wraps in tile.wraps)
+        for column in range(modes.fields - 3):
+            values = padded.deposit(near.everything, weigh, column, _SPLINE, near.threads)[inner]
+            values *= everything.space.volume / everything.mass
+            modes.add(3 + column, tile, values, _SPLINE, near.threads)
+            del values
+
+    if not everything.mass > 0:
+        raise ValueError("the particles have no mass, so nothing can be weighted by it")
+    tiles = _tiles(loaded, method, mesh, mesh_bytes, min(loaded.room - held, LARGEST_TILE))
+    regions = [_padded(tile).bounds for tile in tiles]
+    loaded.visit(method, regions, work, "Sampling the tiles", held + max(map(mesh_bytes, tiles)))
+    for array in (squares, *modes.rows.values(), *(plain.rows.values() if plain else ())):
+        loaded.comm.allreduce(array)
+    return math.sqrt(squares[0])
 
 
-def _low_modes(series: fourier.Series, highest: float) -> _LowModes:
-    """Return the modes whose wave number is below a limit along each axis."""
-    x, y, z = kept = [np.flatnonzero(abs(series.wave_numbers(k)) < highest) for k in range(3)]
-    values = np.empty((len(x), len(y), len(z)), np.complex64)
-    along, across = series.gains(0), np.outer(series.gains(1)[y], series.gains(2)[z])
-    for plane, i in zip(values, x, strict=True):
-        plane[:] = series.coefficients[i][np.ix_(y, z)] * (along[i] * across)
-    return _LowModes([series.wave_numbers(axis)[at] for axis, at in enumerate(kept)], values)
+def _tiles(
+    loaded: Loaded, method: Method, mesh: Mesh, mesh_bytes: Callable[[Mesh], float], room: float
+) -> list[Mesh]:
+    """Cut a mesh into parts that fit in some room, and among which all ranks find work. Collective.
+
+    The parts are long along z, since their transforms then cost least.
+    """
+    comm, tiles, waiting = loaded.comm, [], [mesh]
+    largest = mesh.size / (2 * comm.size - 1)
+    while waiting and comm.rank == 0:
+        tile = waiting.pop()
+        near = Neighbourhood(loaded, method, _padded(tile).bounds, loaded.reporter, False)
+        fits = tile.size <= largest and mesh_bytes(tile) + near.particle_bytes <= room
+        axis = int(np.argmax(np.multiply(tile.shape, (1, 1, 0.25))))
+        if fits or tile.shape[axis] < 2 * _THINNEST_TILE:
+            tiles.append(tile)
+            continue
+        is_cut = np.arange(3) == axis
+        half = is_cut * (tile.shape[axis] // 2)
+        for first, shape in (
+            (0 * half, np.where(is_cut, half, tile.shape)),
+            (half, tile.shape - half),
+        ):
+            origin, wraps = tile.origin + first * tile.steps, tile.wraps & ~is_cut
+            waiting.append(tile._replace(origin=origin, shape=tuple(shape.tolist()), wraps=wraps))
+    return comm.allgather(tiles)[0]
 
 
-def _shell_sums(
-    delta: _LowModes, velocity: Sequence[_LowModes], width: float, highest: float
-) -> np.ndarray:
-    """Return the sums of 1, k, |θ|², δθ*, |δ|² and |ω|² over this rank's modes in each shell."""
-    shells, (xs, ky, kz) = int(highest / width) + 2, delta.k
-    sums, ky = np.zeros((6, shells)), ky[:, None]
-    for i, kx in enumerate(xs):
-        d, vx, vy, vz = (field.values[i].astype(complex) for field in (delta, *velocity))
-        k, theta = np.sqrt(kx**2 + ky**2 + kz**2), 1j * (kx * vx + ky * vy + kz * vz)
-        curl = ky * vz - kz * vy, kz * vx - kx * vz, kx * vy - ky * vx
-        omega = sum(abs(component) ** 2 for component in curl)
-        terms = 1, k, abs(theta) ** 2, (d * theta.conj()).real, abs(d) ** 2, omega
-        counts = ((k > 0) & (k < highest)) * (1 + (kz > 0))
-        shell = np.minimum(np.rint(k / width).astype(int), shells - 1).ravel()
-        for total, values in zip(sums, terms, strict=True):
-            total += np.bincount(shell, (counts * values).ravel(), shells)
-    return sums
+def _padded(tile: Mesh) -> Mesh:
+    """Return a part of a mesh with the further nodes between which its particles may lie."""
+    pad = _PAD * ~tile.wraps
+    shape = tuple((tile.shape + 2 * pad).tolist())
+    return tile._replace(origin=tile.origin - pad * tile.steps, shape=shape)
+
+
+def _mass_and_momentum(particles: Particles, momentum: bool, piece: slice) -> np.ndarray:
+    """Return the masses of some particles as a column, and perhaps their momenta as three more."""
+    rows = particles.rows(["mass", *VELOCITY * momentum], piece)
+    rows[:, 1:] *= rows[:, :1]
+    return rows
+
+
+def _inspect(population: Population, mesh: Mesh) -> tuple[tuple[float, float], bool, float]:
+    """Return the `shot_noise`, `is_random` and `in_step` of `Measured`. Collective."""
+    comm, sums, inspected = population.machine.comm, np.zeros(5), [np.empty((0, 3))]
+    corner = mesh.space.size * min(_INSPECTED / population.read, 1) ** (1 / 3)
+    for part in population.parts():
+        for piece in part.pieces(1 << 15):
+            points, weights = part.tree.points[piece], _mass_and_momentum(part, True, piece)
+            inspected.append(points[(points < corner).all(axis=1)])
+            sums[:4] += np.square(weights / population.mass).sum(axis=0)
+            # At a fraction f between two points a line misses by f(1 − f), which is 1/6 on average.
+            f = (points - mesh.origin) / mesh.steps % 1
+            sums[4] += np.mean((1 / 6 - f * (1 - f)).sum(axis=0) * mesh.steps**2)
+    comm.allreduce(sums)
+    is_random = _lie_at_random(np.concatenate(comm.allgather(np.concatenate(inspected))), corner)
+    in_step = sums[4] / population.read / mesh.space.size.max() ** 2
+    return (sums[0], sums[1:4].sum()), is_random, in_step
+
+
+def _lie_at_random(points: np.ndarray, corner: np.ndarray) -> bool:
+    """Return whether the points in a box from the origin to a corner are a random sample.
+
+    Matter that started on a lattice or a glass keeps its distance in the voids. In a random sample,
+    however it is clustered, the 11 nearest neighbours lie anywhere in the ball that reaches to the
+    twelfth. That gives the nearest one's distance a known distribution, which is tested.
+    """
+    distances = KDTree(points).query(points, [2, 13])[0]
+    near, far = distances[distances[:, 1] < np.minimum(points, corner - points).min(axis=1)].T
+    ranks = (1 - (1 - (near / far) ** 3) ** 11)[np.argsort(-far)[:_LONELIEST]]
+    return len(ranks) > 10 and bool(ranks.mean() < 0.5 + 4.5 / math.sqrt(12 * len(ranks)))
+
+
+def shell_spectra(one: Modes, other: Modes) -> Shells:
+    """Return the cross-spectra of the fields that both hold, in the shells that both reach.
+
+    "delta_theta" has the δ of `one`. "modes" and "k" are the shells' counts and mean wave numbers.
+    """
+    highest = min(one.highest, other.highest)
+    shells, sums = (
+        int(highest / (2 * np.pi)) + 2,
+        defaultdict[str, np.ndarray](lambda: np.zeros(shells)),
+    )
+    for y in sorted(one.rows.keys() & other.rows.keys()):
+        rows = one.rows[y], other.rows[y]
+        fields, across, along = np.min([row.shape for row in rows], axis=0)
+        a, b = (row[:, (row.shape[1] - across) // 2 :][:, :across, :along] for row in rows)
+        waves = np.arange(across)[:, None] - across // 2, y, np.arange(along)
+        k = np.array(np.broadcast_arrays(*waves)) * (2 * np.pi / one.sides[:, None, None])
+        square = (k * k).sum(axis=0)
+        counts = ((square > 0) & (square < highest**2)) * (1 + (k[2] > 0))
+        inverse = 1 / np.maximum(square, 1)
+        terms = {"modes": 1, "k": np.sqrt(square)}
+        divergence, curl, theta = _products(k, a[:3], b[:3])
+        terms |= {"theta_theta": divergence, "compressive": divergence * inverse}
+        terms |= {"omega_omega": curl, "solenoidal": curl * inverse}
+        if fields > 3:
+            terms["delta_delta"] = (a[3] * b[3].conj()).real
+            terms["delta_theta"] = (a[3] * theta.conj()).real
+        if fields > 4:
+            divergence, curl, _ = _products(k, a[4:], b[4:])
+            terms["compressive_momentum"] = divergence * inverse
+            terms["solenoidal_momentum"] = curl * inverse
+        shell = np.minimum(np.rint(terms["k"] / (2 * np.pi)).astype(int), shells - 1).ravel()
+        for name, values in terms.items():
+            sums[name] += np.bincount(shell, (counts * values).ravel(), shells)
+    filled = np.flatnonzero(modes := sums.pop("modes"))
+    return {"modes": modes[filled]} | {name: sums[name][filled] / modes[filled] for name in sums}
+
+
+def _products(k: np.ndarray, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return the products of two vectors' divergences and of their curls, and b's divergence."""
+
+    def divergence_and_curl(v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        curl = [k[i - 2] * v[i - 1] - k[i - 1] * v[i - 2] for i in range(3)]
+        return 1j * (k * v).sum(axis=0), np.array(curl)
+
+    (theta_a, curl_a), (theta_b, curl_b) = divergence_and_curl(a), divergence_and_curl(b)
+    return (theta_a * theta_b.conj()).real, (curl_a * curl_b.conj()).real.sum(axis=0), theta_b

@@ -1,37 +1,45 @@
-"""Power spectra with their units, and the record of how they were measured."""
+"""Power spectra with their units, their errors, and the record of how they were measured."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from unyt import unyt_array, unyt_quantity
 
+from ..._errors import option
 from ..units.frame import Frame
 
-if TYPE_CHECKING:
-    from ..._estimators.spectra import Spectra
+#: The spectra of θ, δ and ω, and those of the velocity itself.
+GRADIENT_SPECTRA = ("theta_theta", "delta_theta", "delta_delta", "omega_omega")
+VELOCITY_SPECTRA = ("velocity", "compressive", "solenoidal")
 
 
 @dataclass(frozen=True, eq=False)
 class PowerSpectra:
-    """Volume-weighted power spectra in shells of k, with θ and ω in units of H(z).
+    """Power spectra in shells of k, each with its error from sampling.
 
     `VelocityField.power_spectra` makes one. Lengths are comoving Mpc/h if there is a cosmology.
+    θ and ω are weighted by volume and are in units of H(z), so their spectra are refused where
+    that is unknown.
 
     Attributes
     ----------
     k : unyt_array
         The mean wave number of the modes in each shell.
-    theta_theta, delta_theta, delta_delta, omega_omega : unyt_array
-        The spectra. That of δ keeps its shot noise, and that of ω is the sum over its components.
     modes : ndarray
         The number of modes in each shell. It counts k and −k apart, so that a field's variance
-        is Σ modes · P / volume.
+        is Σ modes · P / volume, and a spectrum's cosmic variance is 2 P² / modes.
+    powers : dict
+        All the spectra by name. Each is also an attribute.
+    errors : dict
+        For each of those names, how far the spectrum may lie from that of the true flow in this
+        box, for want of particles. It includes any bias that was not corrected.
     k_min, k_max : unyt_quantity
-        The ends of the trusted range. At `k_max`, interpolation between the particles has taken
-        up to about a tenth of P_θθ. Nothing corrects for that loss.
+        The ends of the trusted range. At `k_max`, interpolation between the particles takes up to
+        about a tenth of P_θθ, which ``corrected=True`` restores.
     frame : Frame
         The box, units and cosmology of the snapshot.
     provenance : dict
@@ -42,22 +50,57 @@ class PowerSpectra:
     >>> spectra = flow.power_spectra(16)
     >>> spectra.method, spectra.mesh, len(spectra.k)
     ('delaunay', 128, 7)
+    >>> bool(spectra.errors["theta_theta"][0] < 0.1 * spectra.theta_theta[0])
+    True
     """
 
     k: unyt_array
-    theta_theta: unyt_array
-    delta_theta: unyt_array
-    delta_delta: unyt_array
-    omega_omega: unyt_array
     modes: np.ndarray
+    powers: dict[str, unyt_array]
+    errors: dict[str, unyt_array]
     k_min: unyt_quantity
     k_max: unyt_quantity
     frame: Frame = field(repr=False)
     provenance: dict[str, Any]
 
     @property
+    def theta_theta(self) -> unyt_array:
+        """The spectrum of θ."""
+        return self._power("theta_theta")
+
+    @property
+    def delta_theta(self) -> unyt_array:
+        """The cross-spectrum of δ and θ. Of two flows, δ is the first's and θ the second's."""
+        return self._power("delta_theta")
+
+    @property
+    def delta_delta(self) -> unyt_array:
+        """The spectrum of δ. It keeps its shot noise unless it is corrected."""
+        return self._power("delta_delta")
+
+    @property
+    def omega_omega(self) -> unyt_array:
+        """The spectrum of ω, summed over its components."""
+        return self._power("omega_omega")
+
+    @property
+    def velocity(self) -> unyt_array:
+        """The spectrum of v, or with ``weight="mass"`` of (1 + δ) v, summed over its components."""
+        return self._power("velocity")
+
+    @property
+    def compressive(self) -> unyt_array:
+        """The part of `velocity` that comes from the modes' components along k."""
+        return self._power("compressive")
+
+    @property
+    def solenoidal(self) -> unyt_array:
+        """The part of `velocity` that comes from the modes' components across k."""
+        return self._power("solenoidal")
+
+    @property
     def trusted(self) -> np.ndarray:
-        """Whether each shell lies from `k_min` to `k_max`."""
+        """Whether each shell lies from `k_min` to `k_max`. There P_ωω may still be noise."""
         return np.asarray((self.k >= self.k_min) & (self.k <= self.k_max))
 
     @property
@@ -70,51 +113,32 @@ class PowerSpectra:
         """The number of nodes along the longest side of the mesh that sampled the velocity."""
         return self.provenance["mesh"]
 
-
-def in_units(raw: Spectra, frame: Frame, origin: dict[str, object]) -> PowerSpectra:
-    """Return the engine's spectra with units. `origin` says which particles they came from."""
-    assert frame.hubble is not None
-    unit = "Mpccm/h" if frame.cosmology else "Mpc" if frame.units_known else "code_length"
-    length = 1 / float(frame.code_length((1, unit), "length"))
-    rate = frame.velocity_cm_s / frame.length_cm / frame.hubble
-
-    def power(values: np.ndarray, gradients: int) -> unyt_array:
-        return frame.quantity(values * length**3 * rate**gradients, f"({unit})**3")
-
-    def wave_number(values: np.ndarray | float) -> unyt_array:
-        return frame.quantity(values / length, f"1/({unit})")
-
-    return PowerSpectra(
-        wave_number(raw.k),
-        power(raw.theta_theta, 2),
-        power(raw.delta_theta, 1),
-        power(raw.delta_delta, 0),
-        power(raw.omega_omega, 2),
-        raw.modes,
-        wave_number(raw.k_min),
-        wave_number(raw.k_max),
-        frame,
-        origin | raw.details,
-    )
+    def _power(self, name: str) -> unyt_array:
+        """Return a spectrum, or raise a ValueError that says why there is none."""
+        if name in self.powers:
+            return self.powers[name]
+        if name in VELOCITY_SPECTRA:
+            raise ValueError(f'these spectra were saved without "{name}"; measure them again')
+        raise ValueError(
+            f'"{name}" is in units of the Hubble rate H(z), and the data have no cosmology. Give '
+            f"VelocityField a {option('hubble', (..., 'km/s/Mpc'))}, or use the spectra "
+            '"velocity", "compressive" and "solenoidal"'
+        )
 
 
 def columns_of(spectra: PowerSpectra) -> dict[str, np.ndarray]:
     """Return all the arrays of some spectra, by the names that they have in a file."""
-    names = [
-        "k",
-        "modes",
-        "theta_theta",
-        "delta_theta",
-        "delta_delta",
-        "omega_omega",
-        "k_min",
-        "k_max",
-    ]
-    return {name: getattr(spectra, name) for name in names}
+    errors = {f"{name}_error": error for name, error in spectra.errors.items()}
+    limits = {"k_min": spectra.k_min, "k_max": spectra.k_max}
+    return {"k": spectra.k, "modes": spectra.modes} | spectra.powers | errors | limits
 
 
 def from_columns(
-    columns: dict[str, np.ndarray], frame: Frame, provenance: dict[str, Any]
+    columns: Mapping[str, np.ndarray], frame: Frame, provenance: dict[str, Any]
 ) -> PowerSpectra:
-    """Return the spectra that `columns_of` took apart."""
-    return PowerSpectra(**columns, frame=frame, provenance=provenance)
+    """Return the spectra that `columns_of` took apart. Older files hold fewer, and no errors."""
+    names = [name for name in GRADIENT_SPECTRA + VELOCITY_SPECTRA if name in columns]
+    powers = {name: columns[name] for name in names}
+    errors = {name: columns[f"{name}_error"] for name in names if f"{name}_error" in columns}
+    k, modes, k_min, k_max = (columns[name] for name in ("k", "modes", "k_min", "k_max"))
+    return PowerSpectra(k, modes, powers, errors, k_min, k_max, frame, provenance)

@@ -1,0 +1,235 @@
+"""What sampling by particles does to power spectra: the corrections, and the errors that remain.
+
+A measured mode is the true one times a gain, plus noise. The gain follows from x, the wave number
+times the effective spacing, and from how far the flow has collapsed on that scale. The noise shows
+in the vorticity. docs/spectra.md gives the reasons, and says how the constants were fitted.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._estimators.spectra import FITTED_SHELLS, Measured, Shells, shell_spectra
+
+
+class _Loss(NamedTuple):
+    """The logarithm of a method's squared gain, over x², and its uncertainty."""
+
+    #: Its value in a flow that does not depend on where the particles are. That is exact to x².
+    smooth: float
+    #: In a collapsed flow, the factors of the first few terms in `_gain`.
+    collapsed: tuple[float, ...]
+    #: The relative error of a corrected spectrum at x = 1, in each kind of flow.
+    errors: tuple[float, float]
+    #: The least noise from an eighth of the particles over that from all is a·exp(−b x²): (a, b).
+    eighth_noise: tuple[float, float] = (7, 0.28)
+    #: Whether the field is linear between the particles.
+    is_linear: bool = True
+
+
+_LOSSES = {
+    "delaunay": _Loss(-1 / 6, (-0.133, -0.057), (0.006, 0.01)),
+    "voronoi": _Loss(-1 / 12, (-0.069, -0.081), (0.007, 0.018), is_linear=False),
+    "sheet": _Loss(-1 / 6, (-0.14, -0.023), (0.01, 0.06)),
+    # In a smooth flow the sharp method is measured against the Delaunay method, with its loss.
+    "sharp": _Loss(
+        -1 / 6, (0.033, 0, -0.0718, 0.00599, 0.0134, -0.0123, -0.0188), (0.008, 0.008), (14, 0.7)
+    ),
+}
+#: The collapse is k³ P_δθ² / (2π² P_θθ x²), taken near this x. The flow is half smooth and half
+#: collapsed at the second value, and the fits end at the third.
+_COLLAPSE_AT, _HALF_COLLAPSED, _MOST_COLLAPSE = 1.3, 0.06, 1.7
+#: The x at which the fits end. Beyond it the correction stays as it is, and the errors take over.
+_LAST_X = 2.5
+#: The noise in P_θθ over that in P_ωω. It would be a half if the noise had no direction.
+_THETA_NOISE = 0.55
+#: The noise is known to this share of itself.
+_NOISE_ERROR = 0.6
+#: The variance that noise gives a spectrum, over that from Gaussian noise.
+_LUMPINESS = 1.4
+#: Chance changes each halo's mass, and so P_δδ at all k. This is its relative variance, times N.
+_HALO_SCATTER = 40
+#: The relative error that rounding and the mesh leave, and that which thinning adds.
+_LEAST_ERROR, _THINNING_ERROR = 0.003, 0.05
+#: The spectra that are sums over the particles, and owe nothing to the tessellation.
+_DEPOSITED = ("delta_delta", "compressive_momentum", "solenoidal_momentum")
+
+
+class Estimate(NamedTuple):
+    """Spectra and their errors, in the units of `Measured`."""
+
+    k: np.ndarray
+    modes: np.ndarray
+    powers: Shells
+    errors: Shells
+    #: The shot noise that was taken from P_δδ.
+    shot_noise: float
+
+
+class _Sampled(NamedTuple):
+    """One quantity of one flow, such as θ, as its particles sampled it."""
+
+    #: Its measured spectrum, and the part of that which may be noise.
+    power: np.ndarray
+    noise: np.ndarray
+    #: The factor that sampling has put on its modes, and the relative error of that squared.
+    gain: np.ndarray
+    gain_error: np.ndarray
+    #: From 0 to 1: how far the particles have lost it altogether.
+    lost: np.ndarray
+
+
+def estimate(one: Measured, other: Measured, corrected: bool, thinned: bool) -> Estimate:
+    """Return the cross-spectra of two flows, which may be the same one, with their errors.
+
+    The velocity's spectra are those of the momentum, if that was measured.
+    """
+    raw = one.spectra if one is other else shell_spectra(one.modes, other.modes)
+    raw = {name: values[: one.shells] for name, values in raw.items()}
+    a, b = (_quantities(flow, len(raw["k"]), thinned) for flow in (one, other))
+
+    # Two flows share their noise only as far as they share their vorticity, or their particles.
+    shares = [_ratio(flow["omega_omega"].noise, flow["omega_omega"].power) for flow in (a, b)]
+    share = np.sqrt(shares[0] * shares[1])
+    densities = [flow["delta_delta"].power for flow in (a, b)]
+    has_shot = one.is_random and np.allclose(densities, raw["delta_delta"], 1e-4, 0)
+    shot, momentum_shot = np.sqrt(np.multiply(one.shot_noise, other.shot_noise)) * has_shot
+    noises = _noises(raw, share, shot, momentum_shot) | {"delta_theta": 0 * share}
+
+    powers, errors = {}, {}
+    for name in raw.keys() & noises.keys():
+        if name == "delta_theta":
+            first, second, modes = a["delta_delta"], b["theta_theta"], raw["modes"]
+        else:
+            first, second, modes = a[name], b[name], raw["modes"] / 2
+        best = (raw[name] - noises[name]) / (first.gain * second.gain)
+        is_known = name == "delta_theta" or (has_shot and name in _DEPOSITED)
+        doubt = _NOISE_ERROR * np.minimum(first.noise, second.noise) * (not is_known)
+        error = _error(best, first, second, doubt, modes)
+        powers[name] = best if corrected else raw[name]
+        errors[name] = np.hypot(error, powers[name] - best)
+    for each in powers, errors:
+        for part in ("compressive", "solenoidal"):
+            each[part] = each.pop(f"{part}_momentum", each[part])
+        each["velocity"] = each["compressive"] + each["solenoidal"]
+    return Estimate(raw["k"], raw["modes"].astype(int), powers, errors, shot * corrected)
+
+
+def _error(
+    best: np.ndarray, one: _Sampled, other: _Sampled, doubt: np.ndarray, modes: np.ndarray
+) -> np.ndarray:
+    """Return the error of a corrected spectrum of two quantities.
+
+    `doubt` is the error of the noise that they share, and `modes` counts the independent products.
+    """
+    signal = [np.maximum(each.power - each.noise, 0) for each in (one, other)]
+    scatter = (signal[0] * other.noise + signal[1] * one.noise + one.noise * other.noise) / modes
+    error = np.sqrt(_LUMPINESS * scatter + doubt**2) / (one.gain * other.gain)
+    error = np.hypot(error, best * (one.gain_error + other.gain_error) / 2)
+    # Where the particles see nothing, the spectrum may still be as high as where they last did.
+    lost, most = np.maximum(one.lost, other.lost), abs(best) + error
+    last_seen = most[max(np.count_nonzero(lost == 0) - 1, 0)]
+    return np.hypot(error, lost * np.maximum(most, last_seen))
+
+
+def _noises(
+    spectra: Shells, share: np.ndarray, shot: np.ndarray, momentum_shot: np.ndarray
+) -> Shells:
+    """Return the noise in each spectrum, from its share of the vorticity and from shot noise."""
+    curl, solenoidal, ones = share * spectra["omega_omega"], share * spectra["solenoidal"], share**0
+    most = abs(spectra["theta_theta"]), abs(spectra["compressive"])
+    return {
+        "theta_theta": np.clip(_THETA_NOISE * curl, -most[0], most[0]),
+        "omega_omega": curl,
+        "compressive": np.clip(_THETA_NOISE * solenoidal, -most[1], most[1]),
+        "solenoidal": solenoidal,
+        "delta_delta": shot * ones,
+        "compressive_momentum": momentum_shot / 3 * ones,
+        "solenoidal_momentum": momentum_shot * 2 / 3 * ones,
+    }
+
+
+def _quantities(flow: Measured, shells: int, thinned: bool) -> dict[str, _Sampled]:
+    """Return how a flow's quantities were sampled in the first shells, by their spectra's names."""
+    spectra, loss = flow.spectra, _LOSSES[str(flow.details["method"])]
+    # Each shell stands at the wave number of its power, which matters for a flow of a few waves.
+    square = _ratio(_gradient(spectra), spectra["compressive"] + spectra["solenoidal"])
+    x = np.where(square > 0, np.sqrt(square), spectra["k"]) * flow.spacing
+    share = _noise_share(flow, loss, x)
+    gain, gain_error = _gain(flow, loss, np.minimum(x, _LAST_X), share * spectra["omega_omega"])
+    gain_error = np.hypot(gain_error, _THINNING_ERROR * (1 + x) * thinned)
+    interpolated = gain, gain_error, np.clip((x - _LAST_X) / 2, 0, 1)
+
+    # Any other sample has less noise than a random one, and no more than δ strays from θ.
+    straying = spectra["delta_delta"] - _following(spectra)
+    poisson = np.clip(straying / flow.shot_noise[0], flow.is_random, 1)
+    noises = _noises(spectra, share, *np.outer(flow.shot_noise, poisson))
+    aliases = (spectra["k"] / (2 * flow.modes.nyquist - spectra["k"])) ** 8
+    variance = aliases**2 + _LEAST_ERROR**2 + _HALO_SCATTER * noises["delta_delta"]
+    deposited, found = (x**0, np.sqrt(variance), 0 * x), {}
+    for name in spectra.keys() & noises.keys():
+        how = deposited if name in _DEPOSITED else interpolated
+        found[name] = _Sampled(*(each[:shells] for each in (spectra[name], noises[name], *how)))
+    return found
+
+
+def _gain(
+    flow: Measured, loss: _Loss, x: np.ndarray, noise: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the factor on the velocity's modes in each shell, and its square's relative error.
+
+    `noise` is that in P_ωω.
+    """
+    spectra, k = flow.spectra, flow.spectra["k"]
+    volume = flow.modes.sides.prod()
+    collapse = _following(spectra) * volume * k / (2 * np.pi**2 * flow.spacing**2)
+    # No shell looks further than itself or the fitted ones, so that none depends on `dims`.
+    seen = np.minimum(np.maximum(k, k[:FITTED_SHELLS][-1]), _COLLAPSE_AT / flow.spacing)
+    collapse = np.minimum(np.interp(seen, k, collapse), _MOST_COLLAPSE)
+    smooth = (loss.smooth + loss.is_linear * flow.in_step / flow.spacing**2) * x**2
+    if flow.delaunay is not None:
+        ratio = _ratio(_gradient(spectra), _gradient(flow.delaunay))
+        smooth += np.log(np.clip(np.where(ratio > 0, ratio, 1), 0.9, 1 + x**2))
+    # The noise over the signal grows about as x³, and this is its excess over the usual factor.
+    noisiness = np.log(np.clip(_ratio(noise, 0.008 * x**3 * spectra["theta_theta"]), 0.37, 7.4))
+    terms = 1, collapse, x**2, x**4, collapse * x**2, noisiness * x**2, np.log(collapse + 0.02) * x
+    collapsed = x**2 * sum(map(np.multiply, loss.collapsed, terms))
+    weight = 1 / (1 + (collapse / _HALF_COLLAPSED) ** 2)
+    error = np.dot(loss.errors, [weight, 1 - weight]) * x**2
+    return np.exp((weight * smooth + (1 - weight) * collapsed) / 2), np.hypot(error, _LEAST_ERROR)
+
+
+def _noise_share(flow: Measured, loss: _Loss, x: np.ndarray) -> np.ndarray:
+    """Return the share of P_ωω that is noise, in each shell.
+
+    An eighth of the particles sees the same vorticity with many times the noise. What it does not
+    share with all of them is that noise, which is scaled back to the spacing of all.
+    """
+    share = np.ones(len(x))
+    if flow.eighth is not None:
+        # Its last shell is not whole if its mesh ends there.
+        count = len(flow.eighth[0]["k"])
+        count -= flow.eighth[0]["modes"][-1] != flow.spectra["modes"][count - 1]
+        alone, crossed, own = (each["omega_omega"][:count] for each in (*flow.eighth, flow.spectra))
+        times, slope = loss.eighth_noise
+        # A lattice has half the noise of random points, but an eighth of it is random.
+        times *= np.interp(flow.spacing / flow.mean_spacing, (1, 1.15), (2, 1))
+        noise = np.maximum(alone - _ratio(crossed**2, own), 0)
+        noise /= np.maximum(times * np.exp(-slope * x[:count] ** 2), 1)
+        share[:count] = _ratio(noise, np.sqrt(np.hypot(noise**2, own**2)))  # it tends to 1
+    return share
+
+
+def _following(spectra: Shells) -> np.ndarray:
+    """Return the part of P_δδ that follows θ, which holds no shot noise."""
+    return _ratio(spectra["delta_theta"] ** 2, spectra["theta_theta"])
+
+
+def _gradient(spectra: Shells) -> np.ndarray:
+    """Return the spectrum of the whole velocity gradient."""
+    return spectra["theta_theta"] + spectra["omega_omega"]
+
+
+def _ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:
+    """Return a quotient, which is 0 where the divisor is."""
+    return np.divide(above, below, out=np.zeros(len(above)), where=below != 0)
