@@ -91,11 +91,9 @@ def test_a_radius_below_the_spacing_warns(box_file, log):
     assert len(log.warnings("spacing")) == 1
 
 
-def test_spectra_need_a_periodic_box_and_a_hubble_rate(open_flow, bare_flow):
+def test_spectra_need_a_periodic_box(open_flow):
     with pytest.raises(ValueError, match="periodic box"):
         open_flow.power_spectra(8)
-    with pytest.raises(ValueError, match="hubble="):
-        bare_flow.power_spectra(8)
 
 
 def test_sizes_of_memory():

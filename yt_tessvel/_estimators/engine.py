@@ -15,7 +15,7 @@ from .._errors import option
 from .._runtime.communicator import Communicator
 from .._runtime.kernel_cache import cache_folder, is_cold
 from .._runtime.resources import Budget
-from . import gaussian_points, spectra, tiling
+from . import gaussian_points, tiling
 from .box import Box
 from .centres import Centres, GridCentres, ScatteredCentres
 from .job import Job, Loaded
@@ -150,11 +150,6 @@ class Engine:
         """Lend the particles to a block, in which an error on any rank is raised on all."""
         with self._comm.together():
             yield self._particles(())
-
-    def spectra(self, dims: int, method: str) -> spectra.Spectra:
-        """Return the power spectra of a periodic box, up to the Nyquist k of `dims` cells."""
-        with self.loaded() as loaded:
-            return spectra.measure(loaded, METHODS[method], dims)
 
     def tessellation(self) -> Tessellation:
         """Return the whole tessellation as arrays. The engine must have no MPI communicator."""

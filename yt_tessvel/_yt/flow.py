@@ -36,6 +36,7 @@ from .aliases import (
     YTDataset,
 )
 from .analysis.convergence import Convergence, convergence
+from .analysis.spectra import power_spectra
 from .io import files, streaming
 from .on_demand import derived
 from .on_demand.sampler import Sampler, digest
@@ -51,7 +52,7 @@ from .request import (
 )
 from .results.grid import make_grid
 from .results.profiles import Profiles, balls_of, profiles_of
-from .results.spectra import PowerSpectra, in_units
+from .results.spectra import PowerSpectra
 from .results.values import PointValues, Values
 from .snapshot.arrays import from_arrays
 from .snapshot.dataset import open_snapshot
@@ -650,17 +651,32 @@ class VelocityField:
         return convergence(self._measure, snapshot.frame, cells, request)
 
     @mpi.together()
-    def power_spectra(self, dims: int = 128, *, method: str = "delaunay") -> PowerSpectra:
-        """Return the volume-weighted spectra of θ, δ and ω in a periodic box.
+    def power_spectra(
+        self,
+        dims: int = 128,
+        *,
+        method: str = "delaunay",
+        corrected: bool = False,
+        cross: VelocityField | None = None,
+        weight: str = "volume",
+    ) -> PowerSpectra:
+        """Return the spectra of θ, δ, ω and the velocity in a periodic box, with their errors.
 
-        The call is collective under MPI.
+        The call is collective under MPI. See :doc:`spectra`.
 
         Parameters
         ----------
         dims : int, optional
             The shells of k end at the Nyquist wave number of so many cells a side.
         method : str, optional
-            As for `covering_grid`, but for the two-step method.
+            As for `covering_grid`, but for the two-step method. "sharp" is the most accurate.
+        corrected : bool, optional
+            Restore the power that interpolation loses, and take out the noise of sampling.
+        cross : VelocityField, optional
+            Another flow in the same box, to cross this one with. ``delta_theta`` then has this
+            flow's δ and the other's θ.
+        weight : "volume" or "mass", optional
+            With "mass", the velocity's three spectra are those of the momentum (1 + δ) v.
 
         Returns
         -------
@@ -668,27 +684,14 @@ class VelocityField:
 
         Examples
         --------
-        >>> spectra = flow.power_spectra(16)
+        >>> spectra = flow.power_spectra(16, method="sharp", corrected=True)
         >>> bool((spectra.delta_theta[spectra.trusted] < 0).all())
         True
         """
-        frame = self._snapshot.frame
-        dims = arguments.whole(dims, "dims", 4)
-        arguments.choice(method, "method", [m.name for m in METHODS.values() if m.can_sample])
-        support.check_particles(METHODS[method], self._snapshot)
-        if frame.hubble is None:
-            raise ValueError(
-                '"theta" is in units of the Hubble rate H(z), and the data have no cosmology. Give '
-                f"VelocityField a {option('hubble', (..., 'km/s/Mpc'))}"
-            )
-        if not all(frame.periodic):
-            raise ValueError(
-                f"power spectra need a whole periodic box, but periodic is {frame.periodic}; "
-                f"if the data do wrap, give {option('periodic', True)}"
-            )
-        mpi.require_same((dims, method), "options")
-        with self._engine() as engine:
-            return in_units(engine.spectra(dims, method), frame, self._snapshot.origin())
+        if cross is not None and not isinstance(cross, VelocityField):
+            raise TypeError(f"cross must be another VelocityField, got {type(cross).__name__}")
+        flows = [(flow._snapshot, flow._engine) for flow in (self, cross) if flow is not None]
+        return power_spectra(flows, dims, method, corrected, weight)
 
     def tessellation(self) -> Tessellation:
         """Return the Delaunay tetrahedra and Voronoi cells, as arrays in the file's units.
