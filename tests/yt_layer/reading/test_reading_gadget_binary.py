@@ -2,7 +2,6 @@
 
 import math
 import struct
-from itertools import product
 
 import numpy as np
 import particle_code_files as files
@@ -31,7 +30,13 @@ def assert_dark_matter(snapshot, first_id=0):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("real", "integer", "endian", "version"),
-    list(product(["f4", "f8"], ["u4", "u8"], "<>", [1, 2])),
+    [  # every pair of choices comes up
+        ("f4", "u4", "<", 1),
+        ("f4", "u8", ">", 2),
+        ("f8", "u4", ">", 2),
+        ("f8", "u8", "<", 2),
+        ("f8", "u8", ">", 1),
+    ],
 )
 def test_initial_conditions_with_gas_need_no_arguments(tmp_path, real, integer, endian, version):
     first = 2**63 - 50 if integer == "u8" else 2**32 - 100

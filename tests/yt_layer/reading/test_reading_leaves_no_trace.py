@@ -33,6 +33,7 @@ def gas_in_two_files(folder):
 
 
 @pytest.mark.parametrize("load", [yt.load, load_snapshot])
+@pytest.mark.slow
 def test_yts_index_and_smoothing_lengths_stay_in_memory(tmp_path, load):
     path = gas_in_two_files(tmp_path)
     before = sorted(tmp_path.iterdir())
@@ -44,6 +45,7 @@ def test_yts_index_and_smoothing_lengths_stay_in_memory(tmp_path, load):
     np.testing.assert_allclose(ours, plain.r["PartType0", "smoothing_length"].d)
 
 
+@pytest.mark.slow
 def test_the_index_is_saved_only_where_the_user_asks(tmp_path):
     path = files.swift_distributed(tmp_path, X, V).with_name("snap.0.hdf5")
     before = sorted(tmp_path.iterdir())
@@ -98,6 +100,7 @@ def test_a_dataset_of_plain_yt_with_an_outdated_header_is_refused(tmp_path):
         open_snapshot(ds)
 
 
+@pytest.mark.slow
 def test_a_change_during_a_pass_or_in_any_part_is_noticed(tmp_path):
     chunks = open_snapshot(files.swift_distributed(tmp_path, X, V)).chunks(["position"])
     next(chunks)

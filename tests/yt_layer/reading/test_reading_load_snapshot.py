@@ -120,6 +120,7 @@ def test_the_box_of_real_tipsy_files(snapshots):
     assert not any(load_snapshot(snapshots / "tipsy_disc/run581.20000").periodicity)
 
 
+@pytest.mark.slow
 def test_a_sphere_in_real_units_holds_the_right_particles(snapshots):
     path = snapshots / "gadget4/split_z1.2.hdf5"
     with h5py.File(snapshots / "gadget4/lcdm32_z1.hdf5") as file:

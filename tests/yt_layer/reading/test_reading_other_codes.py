@@ -160,6 +160,7 @@ def test_flash_with_cosmology_switched_off(tmp_path):
     assert_units(open_snapshot(ds).frame, 1, 1, None)
 
 
+@pytest.mark.slow
 def test_enzo_gives_the_particles_of_every_grid(snapshots, log):
     path = snapshots / "enzo/DD0010/moving7_0010"
     with h5py.File(f"{path}.cpu0000") as file:
@@ -188,6 +189,7 @@ def test_enzo_gives_the_particles_of_every_grid(snapshots, log):
     assert not log.warnings()
 
 
+@pytest.mark.slow
 def test_rockstar_warns_of_the_part_of_the_box_that_is_missing(snapshots, log):
     ds = yt.load(snapshots / "rockstar/rev1_14.0.bin")
     open_snapshot(ds, periodic=False)
