@@ -170,7 +170,8 @@ def write_fields(
                 return slice(start + rows.start, start + rows.stop)
 
             numbers = values.evaluate(name, (min(step, count - start), *row), shifted)
-            numbers /= unit.size
+            if unit.size != 1:
+                numbers /= unit.size
             if array.dtype == np.float32:
                 _check_float32(numbers, name, unit)
             array.write(stream, (corner[0] + start, *corner[1:]), numbers)

@@ -68,7 +68,8 @@ class GridJob(NamedTuple):
             "fields": [field.name for field in self.fields],
             "dtype": self.dtype.name,
         }
-        return json.loads(layout.to_json(asked))
+        # The last digits of H(z) or the age may differ on the machine that resumes the job.
+        return json.loads(layout.to_json(asked), parse_float=lambda x: float(f"{float(x):.13g}"))
 
 
 def save_tiles(

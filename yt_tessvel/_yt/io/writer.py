@@ -47,10 +47,11 @@ class Array(NamedTuple):
         counts = (-(-n // side) for n, side in zip(numbers.shape, self.chunk, strict=True))
         for index in np.ndindex(*counts):
             spans = (slice(i * n, (i + 1) * n) for i, n in zip(index, self.chunk, strict=True))
-            part, chunk = numbers[tuple(spans)], np.zeros(self.chunk, self.dtype)
-            chunk[tuple(map(slice, part.shape))] = part
+            chunk = np.ascontiguousarray(numbers[tuple(spans)], self.dtype)
+            if chunk.shape != self.chunk:
+                chunk = np.pad(chunk, [(0, n) for n in np.subtract(self.chunk, chunk.shape)])
             stream.seek(self.offsets[tuple(first + index)])
-            stream.write(chunk.tobytes() + _fletcher32(chunk))
+            stream.write(b"".join([chunk.data, _fletcher32(chunk)]))
 
 
 class Draft:
@@ -189,7 +190,9 @@ def _fletcher32(chunk: np.ndarray) -> bytes:
     both modulo 65535. In that arithmetic, swapping a word's bytes multiplies it by 256.
     """
     words = chunk.reshape(-1).view("<u2")
-    table = np.concatenate([np.zeros(-len(words) % 256, "<u2"), words]).reshape(-1, 256)
+    if missing := -len(words) % 256:
+        words = np.pad(words, (missing, 0))  # zeros in front change neither sum
+    table = words.reshape(-1, 256)
     rows, columns = (table.sum(axis, np.uint32).astype(np.int64) for axis in (1, 0))
     running = 256 * int(rows.cumsum()[:-1].sum()) + int(columns.cumsum().sum())
     sums = [total and (256 * total - 1) % 65535 + 1 for total in (int(rows.sum()), running)]
