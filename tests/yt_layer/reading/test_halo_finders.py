@@ -277,3 +277,13 @@ def test_a_real_binary_agrees_with_the_text_of_the_same_run(snapshots, log):
         assert found.units == expected.units
         np.testing.assert_allclose(found.d, expected.d, rtol=1e-3)
     assert len(found) == 289
+
+
+def test_a_binary_catalogue_keeps_the_header_and_the_haloes_of_yts_dataset(snapshots):
+    path = snapshots / "rockstar" / "rev1_14.0.bin"
+    ours, plain = tv.load_snapshot(path), yt.load(path)
+    assert ours.parameters["num_halos"] == 508
+    assert ours.parameters["particle_mass"] == plain.parameters["particle_mass"]
+    number, mass = (ours.r["halos", name][3] for name in ("particle_identifier", "particle_mass"))
+    found = ours.halo("halos", int(number)).mass.to_value("Msun/h")
+    assert found == pytest.approx(mass.to_value("Msun/h"))

@@ -16,7 +16,7 @@ from yt.geometry.particle_geometry_handler import ParticleIndex
 from yt.utilities.io_handler import BaseIOHandler
 
 from ...._estimators.box import Box
-from ...aliases import YTDataset
+from ...aliases import YTContainer, YTDataset
 from ...units.cosmology import Cosmology
 from ..convention import Convention, Units
 from ..files import ParticleFiles, ReadRows
@@ -49,6 +49,8 @@ class Catalogue:
     doubts: list[str] = field(default_factory=list)
     doubt_if_periodic: str = ""
     velocity_cure: str = ""  # what to do if it has no velocities, and the flow needs them
+    #: Opens it as yt does, where yt can, for the dataset's `parameters` and `halo`.
+    open_with_yt: Callable[[], YTDataset] | None = None
 
 
 def convention(ds: YTDataset, found: Convention) -> None:
@@ -143,6 +145,12 @@ class CatalogueDataset:
     def _is_valid(cls, filename: str, *args: Any, **kwargs: Any) -> bool:
         return False
 
+    def halo(self: YTDataset, ptype: str, particle_identifier: int) -> YTContainer:
+        """Return yt's object for one halo and the IDs of its members, where yt has one."""
+        if self.catalogue.open_with_yt is None:
+            raise ValueError(f"yt cannot list the members of the haloes in {self}; use its fields")
+        return self._as_in_yt.halo(ptype, particle_identifier)
+
     def _parse_parameter_file(self: YTDataset) -> None:
         """Set what yt needs of every dataset. The correction then sets the box and cosmology."""
         self.dimensionality, self.refine_by, self.domain_dimensions = 3, 2, np.ones(3, "int32")
@@ -151,6 +159,9 @@ class CatalogueDataset:
         self.omega_matter = self.omega_lambda = 0.0
         self.filename_template, self.file_count = self.parameter_filename.replace("%", "%%"), 1
         self.particle_types = self.particle_types_raw = (self.catalogue.particle_type,)
+        if self.catalogue.open_with_yt is not None:
+            self._as_in_yt = self.catalogue.open_with_yt()
+            self.parameters.update(self._as_in_yt.parameters)
 
     def _set_code_unit_attributes(self: YTDataset) -> None:
         """Set placeholders, which the correction replaces."""

@@ -3,14 +3,17 @@
 import os
 import re
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
+from yt.frontends.rockstar.api import RockstarDataset
 from yt.frontends.rockstar.definitions import halo_dts
 
 from ...._errors import UnreadableFile, option
 from ...._estimators.box import Box
 from ...aliases import YTDataset
+from ...compat.reading import accepts
 from ...units.cosmology import Cosmology
 from ..convention import Convention
 from . import halo_finders as finders
@@ -181,7 +184,10 @@ def _read_binary(path: str) -> Catalogue:
         columns[key] = np.stack([columns.pop(f"particle_{key}_{x}") for x in "xyz"], 1, dtype=float)
     columns["mass"] = columns.pop("particle_mass").astype(float)
     columns["id"] = columns.pop("particle_identifier").astype(np.int64)
-    return _catalogue(paths, headers, columns, finders.units_of(columns, finders.ROCKSTAR_UNITS))
+    found = _catalogue(paths, headers, columns, finders.units_of(columns, finders.ROCKSTAR_UNITS))
+    if accepts(RockstarDataset, path, {}):
+        found.open_with_yt = partial(RockstarDataset, path)
+    return found
 
 
 def _read_haloes(path: str) -> tuple[dict[str, Any], np.ndarray]:
