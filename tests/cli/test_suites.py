@@ -98,6 +98,14 @@ def test_spectra_of_a_suite_resume(run, boxes, box_file, box_flow):
 
 
 @pytest.mark.slow
+def test_saved_spectra_count_as_done_only_for_the_same_job(run):
+    line = "spectra BOX -o p.h5 --resume --workers 1 --dims"
+    assert "Wrote" in run(f"{line} 8")[1] and "Kept" in run(f"{line} 8 --workers 2")[1]
+    assert "already exists" in run(f"{line} 4")[2]
+    assert "Wrote" in run(f"{line} 4 --overwrite")[1]
+
+
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("mpirun"), reason="needs mpirun")
 def test_ranks_share_a_suite(boxes, box_grid):
     pytest.importorskip("mpi4py")

@@ -112,6 +112,20 @@ def test_spectra_as_a_table_a_file_and_a_picture(run, box_flow):
     assert "<svg" in Path("s.svg").read_text(encoding="utf-8")
 
 
+@pytest.mark.parametrize("options", ["--corrected", "--weight mass --cross-type all"])
+def test_the_options_of_spectra_and_their_errors(run, box_file, box_flow, options):
+    status, _, err = run(f"spectra BOX --dims 8 --method sharp {options}")
+    assert status == 0, err
+    other = {"weight": "mass", "cross": tv.VelocityField(box_file, "all")}
+    keywords = {"corrected": True} if options == "--corrected" else other
+    found, expected = csv("box_spectra.csv"), box_flow.power_spectra(8, method="sharp", **keywords)
+    columns = {title.split()[0]: found[title] for title in found.colnames}
+    assert list(columns).index("trusted") == 6
+    for name in ("theta_theta", "velocity"):
+        assert_allclose(columns[name], getattr(expected, name).d, rtol=1e-9)
+        assert_allclose(columns[f"{name}_error"], expected.errors[name].d, rtol=1e-6)
+
+
 def test_a_part_of_the_box_as_a_file_and_as_a_table(run, box_grid):
     line = (
         "grid BOX -r 5 cMpc/h --dims 2 3 1 --left-edge -5 0 10 cMpc/h --right-edge 5 15 15 cMpc/h"

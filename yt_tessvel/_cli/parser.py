@@ -257,6 +257,16 @@ def _spectra(parser: argparse.ArgumentParser) -> None:
     add("--dims", type=int, metavar="N", help=text)
     methods = {name: row.summary for name, row in METHODS.items() if row.can_sample}
     _add_choice(parser, "--method", methods)
+    text = "undo the loss from sampling, and take out the shot noise of a random sample"
+    add("--corrected", action="store_true", default=None, help=text)
+    text = "of the velocity's spectra; mass gives those of the momentum (default: volume)"
+    add("--weight", choices=("volume", "mass"), help=text)
+    text = "cross the flow with that of this snapshot or catalogue, which has the same box"
+    add("--cross", type=typed.path, metavar="SNAPSHOT", help=text)
+    text = "the type of the other flow's particles, by default in the same snapshot"
+    add("--cross-particle-type", "--cross-type", metavar="TYPE", help=text)
+    keyword: dict[str, Any] = {"action": "append", "metavar": "NAME=VALUE"}
+    add("--load-cross", type=_reading(typed.keyword), help="as --load, for --cross", **keyword)
     text = "also draw the spectra, in a PNG, PDF or SVG file (default: beside the output)"
     add("--plot", "--plots", nargs="?", const=True, type=typed.path, metavar="FILE", help=text)
     text = "a table of the linear k (h/Mpc) and P(k) at the snapshot's redshift, for the plot"

@@ -1,18 +1,22 @@
 """``yt-tessvel spectra``: the power spectra of θ, δ and ω."""
 
+import hashlib
 from argparse import Namespace
 from pathlib import Path
 
 import numpy as np
 
+from .._yt import mpi
 from .._yt.flow import snapshot_of
-from .._yt.io.files import save
+from .._yt.io.files import is_saved, save
+from .._yt.io.output import check_output
 from .._yt.results.spectra import PowerSpectra, columns_of
 from . import outputs
-from .parser import given
+from .parser import OF_PARTICLES, given
 from .session import open_flow, say
 from .tables.linear_spectrum import read_spectrum
 
+_OF_SPECTRA = ("dims", "method", "corrected", "weight")
 _FIRST_COLUMNS = ("k", "modes", "theta_theta", "delta_theta", "delta_delta", "omega_omega")
 
 
@@ -25,7 +29,14 @@ def run(arguments: Namespace) -> None:
         paths.append(outputs.checked_name(picture, outputs.PICTURES))
     outputs.check_outputs(paths, arguments)
 
-    if not (wanted := outputs.still_wanted(paths, arguments)):
+    record, is_h5 = {"command": _fingerprint(arguments)}, path.suffix == ".h5"
+    wanted = outputs.still_wanted(paths[is_h5:], arguments)
+    if is_h5 and arguments.resume and mpi.from_all(is_saved(path, record))[0]:
+        say(f"Kept {path}")
+    elif is_h5:
+        outputs.on_root(check_output, path, arguments.overwrite)  # it may be another job's
+        wanted.append(path)
+    if not wanted:
         return
 
     flow, linear = open_flow(arguments.snapshot, arguments), None
@@ -33,14 +44,33 @@ def run(arguments: Namespace) -> None:
         if (model := snapshot_of(flow).frame.cosmology) is None:
             raise ValueError("--spectrum is in Mpc/h, so it needs a snapshot with a cosmology")
         linear = read_spectrum(arguments.spectrum, model.hubble_constant)
-    spectra = flow.power_spectra(**given(arguments, "dims", "method"))
-    if path in wanted and path.suffix in outputs.TABLES:
+    keywords = given(arguments, *_OF_SPECTRA)
+    if arguments.cross or arguments.cross_particle_type:
+        other = {"particle_type": arguments.cross_particle_type}
+        other |= {"load": arguments.load_cross} if arguments.cross else {}
+        source = arguments.cross or arguments.snapshot
+        keywords["cross"] = open_flow(source, Namespace(**vars(arguments) | other))
+    spectra = flow.power_spectra(**keywords)
+    if path in wanted and not is_h5:
         outputs.on_root(outputs.write_table, _columns(spectra), path, arguments.overwrite)
     elif path in wanted:
+        spectra.provenance.update(record)
         save(spectra, path, overwrite=arguments.overwrite)
         say(f"Wrote {path}")
     for picture in set(wanted) - {path}:
         outputs.on_root(_draw, spectra, linear, picture, arguments.overwrite)
+
+
+def _fingerprint(arguments: Namespace) -> str:
+    """Return a digest of the options and the input files, by which ``--resume`` knows its job."""
+    names = *_OF_SPECTRA, *OF_PARTICLES, "cross_particle_type", "load", "load_cross", "load_initial"
+    inputs = given(arguments, "snapshot", "cross", "initial").items()
+    files = [
+        (name, path.resolve(), path.stat().st_size, path.stat().st_mtime_ns)
+        for name, path in inputs
+        if path.exists()
+    ]
+    return hashlib.sha256(repr((given(arguments, *names), files)).encode()).hexdigest()[:32]
 
 
 def _columns(spectra: PowerSpectra) -> dict[str, np.ndarray]:
