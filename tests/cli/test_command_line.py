@@ -221,7 +221,7 @@ def test_ctrl_c_and_debug(run, monkeypatch):
         raise KeyboardInterrupt
 
     assert "Traceback" in run("grid absent -r 8cMpc --debug")[2]
-    monkeypatch.setattr(Engine, "measure", interrupt)
+    monkeypatch.setattr(Engine, "measure_tiles", interrupt)
     assert run("grid BOX -r 8cMpc")[::2] == (130, "yt-tessvel: interrupted\n")
 
 
@@ -247,7 +247,9 @@ def test_a_batch_script_with_several_tasks_is_one_process(run, monkeypatch):
 @pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="queues send POSIX signals")
 @pytest.mark.parametrize("output", ["out.h5", "out.csv"])
-def test_a_job_that_the_queue_ends_leaves_the_old_file_and_no_other(box_file, scratch, output):
+def test_a_job_that_the_queue_ends_leaves_the_old_file_and_resumes(
+    run, box_file, engine_calls, output
+):
     Path(output).write_text("old")
     script = (
         "import os, signal, sys; from yt_tessvel._cli.main import main; "
@@ -258,7 +260,10 @@ def test_a_job_that_the_queue_ends_leaves_the_old_file_and_no_other(box_file, sc
     line = f"grid {box_file} -r 8cMpc --dims 2 --overwrite -o {output}"
     done = subprocess.run([sys.executable, "-c", script, *line.split()], capture_output=True)
     assert done.returncode in (-15, 143), done.stderr
-    assert os.listdir() == [output] and Path(output).read_text() == "old"
+    remains = [f"{output}.unfinished"] if output == "out.h5" else []
+    assert sorted(os.listdir()) == [output, *remains] and Path(output).read_text() == "old"
+    assert run(f"{line} --resume")[0] == 0 and os.listdir() == [output]
+    assert Path(output).read_bytes() != b"old" and bool(engine_calls) != bool(remains)
 
 
 @pytest.mark.slow
