@@ -50,7 +50,7 @@ def expected():
         ),
         ({"RA [h]": RA.hour, "Dec": DEC.deg, "Vcmb": CZ, "Dist": D, "eD": RELATIVE}, (), ""),
         (
-            {"RAJ2000": RA.to_string("hour", sep=":"), "DEJ2000": DEC.to_string(sep=":")}
+            {"RAJ2000": RA.to_string("hour", sep=" "), "DEJ2000": DEC.to_string(sep=":")}
             | {"cz": CZ_SUN, "DM": MU, "eDM": ERRORS},
             (),
             "--heliocentric",

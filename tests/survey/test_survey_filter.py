@@ -103,8 +103,11 @@ def test_one_seed_is_one_flow_whose_gradient_is_that_of_its_velocity(survey):
     np.testing.assert_allclose((ahead - behind).T / 3, centre, atol=0.02 * np.abs(centre).max())
 
 
-@pytest.mark.parametrize(("dims", "rough"), [((33, 30, 9), 260), ((70, 50, 1), 3000)])
-def test_an_interpolated_grid_has_the_values_at_its_cells(survey, dims, rough, monkeypatch):
+@pytest.mark.parametrize(
+    ("dims", "rough", "zoom"),
+    [((33, 30, 9), 260, 1), ((70, 50, 1), 3000, 1), ((24, 24, 24), 3000, 5)],
+)
+def test_an_interpolated_grid_has_the_values_at_its_cells(survey, dims, rough, zoom, monkeypatch):
     monkeypatch.setattr(wiener, "_FEW_PAIRS", 0)
     monkeypatch.setattr(wiener, "_ROUGH_TRACERS", rough)
     counted, error = [], wiener.WienerFilter._error
@@ -113,7 +116,10 @@ def test_an_interpolated_grid_has_the_values_at_its_cells(survey, dims, rough, m
         "_error",
         lambda *args: counted.append(len(args[-1]) * (args[0] is survey._filter)) or error(*args),
     )
-    edges = {"left_edge": [-30, -40, -10], "right_edge": [130, 110, 25]}
+    edges = {
+        "left_edge": np.array([-30, -40, -10]) / zoom,
+        "right_edge": np.array([130, 110, 25]) / zoom,
+    }
     grid = survey.covering_grid((12, "Mpc/h"), dims, fields=["velocity"], **edges)
     assert sum(counted) < 0.5 * 4 * np.prod(dims)
     some = np.random.default_rng(0).integers(0, np.prod(dims), 800)

@@ -34,6 +34,6 @@ def hatch_unknown(plot: YTPlot, ds: YTDataset) -> None:
         font.set_size(0.8 * font.get_size_in_points())
         box = {"boxstyle": "round,pad=0.3", "fc": "white", "ec": "none", "alpha": 0.85}
         note = "hatched: the data say little"
-        axes.text(0.975, 0.91, note, font=font, ha="right", transform=axes.transAxes, bbox=box)
+        axes.text(0.975, 0.95, note, font=font, ha="right", transform=axes.transAxes, bbox=box)
 
     annotate(plot, draw)

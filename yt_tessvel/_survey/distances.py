@@ -95,7 +95,7 @@ def _usable(
     # all such objects out would keep only those that recede fastest, and so bias the local flow.
     noises = 70 * 10 ** (np.minimum(moduli, 50) / 5 - 5) * errors * _LOG_PER_MAGNITUDE
     is_placed = (LIGHT * z > _NEAREST) | ((moduli > 25) & (noises < 400) & (z > -0.005))
-    too_near = f"with cz below {_NEAREST} km/s, where redshift is no distance, and no precise one"
+    too_near = f"with cz below {_NEAREST} km/s and no precise distance"
     is_used, unused = np.ones(len(z), bool), {}
     for reason, is_good in {
         "with a missing value": np.isfinite([*directions.T, z, moduli, errors]).all(axis=0),

@@ -204,14 +204,10 @@ def _refined(
     """
 
     def nodes(level: int) -> list[Cells]:
-        """Return the cells of a level along each axis. The coarsest levels have at least four."""
-        strides = (
-            2 ** int(np.clip(level - late, 0, np.log2(max(len(axis) - 1, 3) / 3)))
-            for axis, late in zip(axes, lags, strict=True)
-        )
+        """Return the cells along each axis, after its step has been halved so many times."""
         return [
-            np.union1d(np.arange(0, len(axis), stride), len(axis) - 1)
-            for axis, stride in zip(axes, strides, strict=True)
+            np.union1d(np.arange(0, len(axis), 2 ** max(depth - level, 0)), len(axis) - 1)
+            for axis, depth in zip(axes, depths, strict=True)
         ]
 
     def evaluate(cells: list[Cells], chosen: NDArray[np.bool_]) -> Array:
@@ -220,16 +216,18 @@ def _refined(
         batches = np.array_split(found, len(found) // 2**16 + 1)
         return np.concatenate([exact(batch) for batch in batches])
 
-    steps = [np.ptp(axis) / (len(axis) - 1) if len(axis) > 1 else math.inf for axis in axes]
-    halvings = [math.floor(math.log2(max(spacing / step, 1)) + 1e-9) for step in steps]
-    lags = [max(halvings) - own for own in halvings]
-    # The level above the first is there only to measure the first one's misses.
-    top = max(halvings) + 1 if max(halvings) else 0
-    cells = nodes(top)
+    # The first step is twice the spacing, and serves only to measure the misses of the second.
+    # A cubic spline needs four cells.
+    strides = [
+        min(2 * spacing / (axis[1] - axis[0]), (len(axis) - 1) / 3) if len(axis) > 1 else 1
+        for axis in axes
+    ]
+    depths = [math.floor(math.log2(max(stride, 1)) + 1e-9) for stride in strides]
+    cells = nodes(0)
     doubtful = np.ones([len(own) for own in cells], bool)
     values = evaluate(cells, doubtful)
     values = values.reshape(*doubtful.shape, *values.shape[1:])
-    for level in reversed(range(top)):
+    for level in range(1, max(depths) + 1):
         finer = nodes(level)
         for axis, (old, new) in enumerate(zip(cells, finer, strict=True)):
             if len(new) > len(old):
