@@ -82,6 +82,7 @@ class MPICommunicator(Communicator):
         services: Services,
         progress: Callable[[int], None],
     ) -> None:
+        """Hand the numbers of the tasks out from the first rank, to ranks as they fall idle."""
         done = 0  # which only the first rank counts
 
         def next_number() -> int:

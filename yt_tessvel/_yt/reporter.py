@@ -91,6 +91,8 @@ def _open_bar(title: str, done: int, total: int, began: float) -> Any:
     from tqdm import tqdm  # which yt needs too
 
     class Bar(tqdm):
+        """A bar that does not count the time spent on compiling."""
+
         @property
         def format_dict(self) -> dict[str, Any]:
             elapsed = _working_clock() - began

@@ -127,6 +127,7 @@ class Tessellated(Estimator):
         probes: Sequence[Probe] = (),
         with_spacing: bool = False,
     ) -> Sampled:
+        """Sweep the tessellation once, to fill the mesh and to average exactly in the probes."""
         region = None if mesh.wraps.all() else mesh.bounds
         offsets = self.sites.means([name.removeprefix("plain:") for name in columns])
         columns = self.stored_columns(near.tessellation, columns, region)

@@ -274,6 +274,8 @@ def _index_class(index_class: Any, reader: Any, computes_smoothing: bool) -> typ
         reader = type(reader.__name__, (_SmoothingInMemory, reader), names)
 
     class Index(index_class):
+        """yt's index, which keeps nothing in the folder of the snapshot."""
+
         def _setup_data_io(self) -> None:
             self.io = reader(self.dataset)
 

@@ -206,7 +206,7 @@ def _bad_rows(path: str, header: Header, error: Exception) -> UnreadableFile:
         )
     return UnreadableFile(
         f"{path} has the header of {header.finder}, but not {len(header.names)} numbers in each "
-        f"row; numpy says: {str(error).partition('; use')[0].rstrip('.')}. If the file is cut "
+        f"row (numpy says: {error}). If the file is cut "
         "short, copy it again; if it was edited, pass its columns to VelocityField.from_arrays",
         path=path,
     )
