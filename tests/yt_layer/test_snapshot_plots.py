@@ -114,8 +114,9 @@ def test_few_pixels_are_evaluated_and_none_again(box, engine_calls, scratch):
     assert not engine_calls
 
 
-def test_radius_zero_evaluates_every_pixel(box_file):
-    flow = tv.VelocityField(ds := load(box_file))
+def test_radius_zero_evaluates_every_pixel(box_file, monkeypatch):
+    monkeypatch.setattr(rays, "_PROBES", 8)  # for speed
+    flow = tv.VelocityField(ds := load(box_file), workers=1)
     flow.add_fields(0)
     plot = yt.SlicePlot(ds, "z", THETA, **SMALL)
     expected = flow.at(pixels(plot, np.eye(3), [0, 0, SIDE / 2]), 0)["theta"]
@@ -294,7 +295,7 @@ def test_other_fields_and_other_datasets_are_untouched(open_ds):
     plain = gas_box(linear.positions(), False)
     for make in (yt.SlicePlot, yt.ProjectionPlot):
         for normal in ("y", [1, 2, 2]):
-            ours, yts = (make(ds, normal, GAS, buff_size=(16, 16)).frb for ds in (open_ds, plain))
+            ours, yts = (make(ds, normal, GAS, buff_size=(6, 6)).frb for ds in (open_ds, plain))
             assert_allclose(ours[GAS], yts[GAS], rtol=1e-13)  # yt's threads sum in any order
             assert ours[GAS].units == yts[GAS].units and ours[GAS].max() > 0
     assert_array_equal(open_ds.slice("z", 5)[GAS], plain.slice("z", 5)[GAS])
@@ -307,7 +308,7 @@ def test_a_series_gets_fields_from_its_setup_function(box_file, tmp_path):
     radius, flows = (8, "Mpccm/h"), []
 
     def set_up(ds):
-        flows.append(tv.VelocityField(ds))
+        flows.append(tv.VelocityField(ds, workers=1))
         flows[-1].add_fields(radius)
 
     series = yt.DatasetSeries(

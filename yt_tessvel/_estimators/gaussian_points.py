@@ -175,17 +175,20 @@ class _Averager:
         weights = sizes**4 * np.exp(-(sizes**2) / 2)
         weights /= weights.sum()
         tolerance = self._tolerance if self._path is Path.QUADRATURE else None
-        balls = tuple((radii.max() * sizes).tolist())
-        request = replace(request, radii=balls, window="tophat", tolerance=tolerance)
+        largest = float(radii.max() * sizes.max())
+        request = replace(request, radii=(largest,), window="tophat", tolerance=tolerance)
         rows, squares = np.zeros((len(points), self._width)), np.zeros(3)
         order = np.argsort(points[:, 0], kind="stable")  # so that each part needs few particles
         for part in np.array_split(order, math.ceil(rows.size * len(sizes) / self._most_values)):
-            results = self._measure(Points(points[part], radii[part] / radii.max()), request)
-            for size, weight, result in zip(sizes, weights, results, strict=True):
-                found = np.stack(list(self._linear(result, size * radii[part])), -1)
-                rows[part] += weight * found
-                errors = np.array([(result.errors or {}).get(name, 0) for name in _NAMES])
-                squares += (weight * errors) ** 2 * np.nansum(invariants(found[:, :9].T) ** 2, 1)
+            # One list of all the balls is several times quicker than a list for each radius.
+            balls = np.outer(radii[part], sizes).ravel()
+            centres = Points(np.repeat(points[part], len(sizes), axis=0), balls / largest)
+            (result,) = self._measure(centres, request)
+            found = np.stack(list(self._linear(result, balls)), -1)
+            rows[part] = weights @ found.reshape(len(part), len(sizes), -1)
+            errors = np.array([(result.errors or {}).get(name, 0) for name in _NAMES])
+            typical = np.nansum(invariants(found[:, :9].T) ** 2, axis=1) / len(sizes)
+            squares += errors**2 * typical * np.sum(weights**2)
         return rows, squares
 
     def _checked_splines(

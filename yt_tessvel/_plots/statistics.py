@@ -319,8 +319,6 @@ def plot_profiles(
         ax.plot(radii, mean.to_value(unit)[order], "--", color=colour, linewidth=1.2)
         if not is_named:
             ax.plot([], [], "--", color="0.2", linewidth=1.2, label=text)
-    if np.prod(ax.get_ylim()) < 0:
-        ax.axhline(0, color="0.75", linewidth=0.6, zorder=0)
     length = length_label(str(stack.radii.units))
     ax.set_xlabel("$R$ / scale" if made["scaled"] else f"$R$ ({length})")
     label_axis(ax, "y", *_label(profiles, name, unit))

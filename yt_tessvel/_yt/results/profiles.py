@@ -1,6 +1,6 @@
 """The fields in balls of many radii about many centres, and their mean over the centres."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,7 +12,7 @@ from ..units import arguments
 from ..units.frame import Frame
 from ..units.quantities import as_floats, has_unit, in_unit
 from .fields import Field
-from .values import PointValues, Provenance, Values, file_units
+from .values import PointValues, file_units, parts_of
 
 _OUTFLOW = Field(
     "radial_velocity",
@@ -126,7 +126,7 @@ def stacked(name: str, radii: unyt_array, values: unyt_array) -> Stack:
     return Stack(name, radii, mean, error, count, len(values) - count)
 
 
-def balls_of(
+def _checked(
     frame: Frame, centres: Positions, radii: Lengths, scale: Lengths | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Check the arguments of `VelocityField.profiles`. Return n centres, m radii and n scales.
@@ -159,33 +159,25 @@ def balls_of(
     return points.reshape(-1, 3).copy(), steps, np.broadcast_to(scales, points.shape[:-1]).ravel()
 
 
-def profiles_of(
-    results: Sequence[tuple[Values, Provenance]],
+def measure_profiles(
+    at: Callable[[Positions, Lengths], PointValues],
     frame: Frame,
-    centres: np.ndarray,
-    radii: np.ndarray,
-    scales: np.ndarray | None,
+    centres: Positions,
+    radii: Lengths,
+    scale: Lengths | None,
 ) -> Profiles:
-    """Return the profiles that the results at each radius make, with the outflow added."""
-    first, made = results[0]
-    stored = {
-        name: np.stack([values.stored[name] for values, _ in results], axis=1).ravel()
-        for name in first.stored
-    }
-    values = replace(first, stored=stored)
-    balls = np.outer(np.ones(len(centres)) if scales is None else scales, radii)
+    """Return the profiles about some centres, from one call of a flow's `at` with all the balls."""
+    points, steps, scales = _checked(frame, centres, radii, scale)
+    balls = np.outer(scales, steps)
+    found = at(np.repeat(points, len(steps), axis=0), (balls.ravel(), "code_length"))
+    values, name, units = parts_of(found)[0], _OUTFLOW.name, file_units([_OUTFLOW], frame)
     outflow = values.evaluate("velocity_divergence") * balls.ravel() * frame.length_cm / 3
-    name, units = _OUTFLOW.name, file_units([_OUTFLOW], frame)
     values = replace(
         values,
         fields=values.fields | {name: _OUTFLOW},
-        stored=stored | {name: outflow / units[name].size * units[name].size},  # see `Values`
+        stored=values.stored | {name: outflow / units[name].size * units[name].size},  # see Values
         units=values.units | units,
     )
-    errors = [record["errors"] or {} for _, record in results]
-    worst = {key: max(each.get(key, 0) for each in errors) for key in set().union(*errors)}
-    record = made | {"radius": None, "radius_label": "several for each point"}
-    record |= {"radii": radii.tolist(), "scaled": scales is not None}
-    return Profiles(
-        values, frame, centres, balls, record | {"errors": dict(sorted(worst.items())) or None}
-    )
+    record = found.provenance | {"radius": None, "radius_label": "several for each point"}
+    record |= {"radii": steps.tolist(), "scaled": scale is not None}
+    return Profiles(values, frame, points, balls, record)
