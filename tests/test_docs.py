@@ -22,6 +22,8 @@ from yt_tessvel._yt.results.fields import TABLE
 ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
+#: tests/examples runs the page on haloes, which needs a real catalogue.
+RUN_HERE = [page for page in PAGES if page.name != "haloes.md"]
 
 
 def text_of(page):
@@ -37,7 +39,7 @@ def blocks(page, language):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
+    "page", [page for page in RUN_HERE if blocks(page, "python")], ids=lambda page: page.name
 )
 def test_the_python_of_a_page_runs(page, docs_snapshot, scratch, capsys):
     """It must not print NaN or leave an empty file, and its own assertions must hold."""

@@ -51,7 +51,7 @@ from .request import (
     results_of,
 )
 from .results.grid import make_grid
-from .results.profiles import Profiles, balls_of, profiles_of
+from .results.profiles import Profiles, measure_profiles
 from .results.spectra import PowerSpectra
 from .results.values import PointValues, Values
 from .snapshot.arrays import from_arrays
@@ -540,21 +540,9 @@ class VelocityField:
         >>> flow.profiles(voids, [0.5, 1, 2], ([9, 12], "Mpccm/h"))["radial_velocity"].shape
         (2, 3)
         """
-        snapshot = self._snapshot
-        points, steps, scales = balls_of(snapshot.frame, centres, radii, scale)
-        request = make_request(
-            snapshot,
-            tuple((steps * scales.max()).tolist()),
-            method=method,
-            fields=[*field_list(snapshot, fields), "delta"],
-            tolerance=tolerance,
-            mesh=mesh,
-        )
-        mpi.require_same((digest(points), digest(scales), request), "centres or options")
-        results = self._measure(Points(points, scales / scales.max()), request)
-        return profiles_of(
-            results, snapshot.frame, points, steps, None if scale is None else scales
-        )
+        wanted = [*field_list(self._snapshot, fields), "delta"]
+        at = partial(self.at, method=method, fields=wanted, tolerance=tolerance, mesh=mesh)
+        return measure_profiles(at, self._snapshot.frame, centres, radii, scale)
 
     def add_fields(
         self,
