@@ -131,6 +131,7 @@ def test_ids_that_fit_no_layout_are_refused(name, growth):
 def test_missing_repeated_massless_and_open_particles_are_refused():
     for flow, reason in (
         (flow_of(Q[1:], MOVES[1:]), "some are missing"),
+        (flow_of(Q[:3072], MOVES[:3072] / 9, ids=PLAIN[:3072]), "gap .* seem to be missing"),
         (flow_of(Q[SHUFFLED[:512]], MOVES[SHUFFLED[:512]], ids=SHUFFLED[:512]), "no known order"),
         (flow_of(Q[1:], MOVES[1:], masses=1 + PLAIN[1:] % 8), "zoom"),
         (flow_of(Q, MOVES, ids=PLAIN // 2), "2,048 of the 4,096 IDs repeat"),

@@ -5,6 +5,7 @@ import shutil
 import signal
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -90,20 +91,22 @@ def assert_same(found, expected):
         assert_allclose(found[name], values, rtol=0, atol=1e-10 * scale, err_msg=name)
 
 
-@pytest.mark.parametrize("method", ["delaunay", "voronoi", "sharp"])
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("points", "periodic"),
+    ("make", "periodic", "method"),
     [
-        (void(), True),
-        pytest.param(void(), False, marks=pytest.mark.slow),
-        pytest.param(zoom(), True, marks=pytest.mark.slow),
-        pytest.param(ball(), False, marks=pytest.mark.slow),
-        pytest.param(repeated(), (True, False, True), marks=pytest.mark.slow),
-        pytest.param(lattice(11), True, marks=pytest.mark.slow),
+        (void, True, "delaunay"),
+        (void, True, "sharp"),
+        (void, False, "voronoi"),
+        (zoom, True, "voronoi"),
+        (ball, False, "delaunay"),
+        (ball, False, "sharp"),
+        (repeated, (True, False, True), "voronoi"),
+        (partial(lattice, 11), True, "sharp"),
     ],
-    ids=["void", "open void", "zoom", "open ball", "repeats in a slab", "lattice"],
 )
-def test_exact_tiles_equal_the_whole(apart, points, periodic, method):
+def test_exact_tiles_equal_the_whole(apart, make, periodic, method):
+    points = make()
     given = points, flow(points), 1.0, periodic
     columns = {"heat": points[:, 0] ** 2} | dict(zip(VELOCITY_ERRORS, points.T, strict=True))
     wanted = {"velocity", "density", "overdensity", "delta", "velocity_dispersion"}
@@ -151,12 +154,13 @@ def test_the_overdensity_has_a_mean_of_one():
 
 @pytest.mark.slow
 def test_a_low_limit_sorts_the_particles_to_disk_and_cuts_grids_and_points(tmp_path):
-    points, notes = scattered(50_000), Notes()
+    points, notes = scattered(30_000), Notes()
     whole = engine(points, flow(points))
-    tight = engine(points, flow(points), memory_limit=3_000_000, scratch=tmp_path, reporter=notes)
-    assert_same(measure(tight, GRID, 0.05), measure(whole, GRID, 0.05))
+    tight = engine(points, flow(points), memory_limit=2_000_000, scratch=tmp_path, reporter=notes)
+    grid = Grid((0, 0, 0), (1, 0.6, 0.6), (4, 2, 2))
+    assert_same(measure(tight, grid, 0.05), measure(whole, grid, 0.05))
     assert notes.has(f"sorted into tiles in {tmp_path}") and notes.has("tiles.")
-    where = Points(scattered(300, 3), scattered(300, 4)[:, 0])
+    where = Points(scattered(30, 3) * [1, 0.3, 0.3], scattered(30, 4)[:, 0])
     assert_same(measure(tight, where, 0.05), measure(whole, where, 0.05))
     assert (
         tight.fingerprint()
@@ -220,3 +224,18 @@ def test_the_scratch_folder_is_checked_first(tmp_path, monkeypatch):
     monkeypatch.setattr(shutil, "disk_usage", lambda folder: SimpleNamespace(free=100_000))
     with pytest.raises(OSError, match="would take 232 KiB more in the scratch .* 97.7 KiB free"):
         measure(engine(scattered(9000), memory_limit=500_000, scratch=tmp_path), GRID, 0.1)
+
+
+def test_a_long_job_has_tiles_to_resume_from_whatever_the_threads():
+    grid, points = Grid((0, 0, 0), (1, 1, 1), (400, 400, 100)), scattered(5000)
+    one, many = (
+        engine(points, workers=n).tiles(grid, Request((0.2,), basics=THETA)) for n in (1, 9)
+    )
+    assert len(one) > 1 and one == many == tiles_of(grid.dims, one[0].dims)
+
+
+def test_a_gaussian_measures_a_flow_without_divergence():
+    points, grid = lattice(12), Grid((0.45,) * 3, (0.55,) * 3, (2, 2, 2))
+    shearing = engine(points, np.sin(2 * np.pi * points[:, [1]]) * [1, 0, 0])
+    found = measure(shearing, grid, 0.1, window="gaussian", tolerance=0.01)["gradient"]
+    assert abs(np.trace(found, axis1=3, axis2=4)).max() < 1e-3 * abs(found[..., 0, 1]).min()

@@ -10,10 +10,12 @@ from mpi4py import MPI
 from numpy.testing import assert_allclose
 
 import yt_tessvel as tv
-from yt_tessvel._estimators import tessellation
+from yt_tessvel._estimators import tessellation, tiling
 from yt_tessvel._estimators.particles.buckets import Buckets
+from yt_tessvel._estimators.request import tiles_of
 from yt_tessvel._runtime import resources
 from yt_tessvel._yt import reporter
+from yt_tessvel._yt.io import layout
 from yt_tessvel._yt.results import values
 from yt_tessvel._yt.snapshot import dataset
 
@@ -70,8 +72,19 @@ for owner, name in (
         if WORLD.rank == (owner is not tessellation):  # a single tile is the first rank's
             patch.setattr(owner, name, broken)
         flow = tv.VelocityField(ds)
+        print("Breaking", name, flush=True)
         with pytest.raises(OSError, match="one rank is broken"):
             flow.covering_grid((1, "Mpccm/h"), 2)
+
+# Each rank writes its own tiles of a file, which appears only if all of them succeed.
+with pytest.MonkeyPatch.context() as patch:
+    patch.setattr(tiling, "lattice", lambda job: tiles_of((4, 4, 4), (1, 4, 4)))
+    saved = flow.save_grid("whole.h5", R, 4, only="theta")
+    assert_allclose(tv.load(saved)[THETA], grid[THETA], atol=1e-12)
+    if WORLD.rank == 1:
+        patch.setattr(layout, "write_fields", broken)
+    with pytest.raises(OSError, match="one rank is broken"):
+        flow.save_grid("never.h5", R, 4, only="theta")
 points = np.random.default_rng(0).random((100, 3))
 with pytest.raises(ValueError, match="ranks hold different particles"):
     tv.VelocityField.from_arrays((points, "Mpc"), (points * WORLD.rank, "km/s"), 1).at(points, 0)

@@ -45,7 +45,7 @@ def test_so_it_does_with_the_other_methods_and_options(split, scratch):
 def test_shares_groups_plots_and_errors(split, scratch):
     status, output = mpirun(3, "-m", "mpi4py", HERE / "sharing.py", split)
     assert status == 0, output
-    expected = ["all.png", "passed_0", "passed_1", "passed_2", "root.png"]
+    expected = ["all.png", "passed_0", "passed_1", "passed_2", "root.png", "whole.h5"]
     assert sorted(file.name for file in scratch.iterdir()) == expected
 
 

@@ -41,7 +41,7 @@ for request in (
             assert abs(one.values[name] - values).max() < 1e-10 * rms(values), name
 
 # One process takes a job that fits as one tile, and several ranks cut it so that none is idle.
-run.exact_seconds = lambda centres, *rest: centres
+run.exact_seconds = lambda centres, *rest: centres / 10
 request = Request((0.05,))
 assert len(alone.tiles(GRID, request)) == 1 and len(together.tiles(GRID, request)) >= WORLD.size
 with together.loaded():

@@ -115,7 +115,7 @@ class Filter:
     @property
     def copy_bytes(self) -> int:
         """The memory that `evaluate` takes beside it, if a matrix acts on all of it."""
-        return 0 if self._spans.all() else 2 * self.nbytes
+        return 0 if self._spans.all() else 8 * self.nbytes // 5
 
     def zeros(self) -> np.ndarray:
         """Return an empty array of modes."""

@@ -6,6 +6,7 @@ one process, and a `Job` measures some centres from it. Lengths are in the geome
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -253,9 +254,11 @@ class Neighbourhood:
         self.loaded, self.estimator, self.reporter = loaded, loaded.estimator(method), reporter
         self.region, self.threads, self._is_alone = region, loaded.comm.threads, is_alone
         sites, outwards = self.estimator.sites, np.repeat([-1, 1], 3)
-        around = region + outwards * 2 * sites.spacing
-        density = sites.count_in(around) / (sites.volume * share_of_box(sites, around) or 1)
-        spacing = min(max(density, 1e-300) ** (-1 / 3), 2 * sites.spacing)
+        spacing, last = sites.spacing, math.inf
+        while spacing < last / 2:  # in a zoom, each closer look finds denser particles
+            around, last = region + outwards * 2 * spacing, spacing
+            density = sites.count_in(around) / (sites.volume * share_of_box(sites, around) or 1)
+            spacing = float(np.clip(max(density, 1e-300) ** (-1 / 3), 1e-9, 2 * sites.spacing))
         #: The boxes whose sites are tessellated in large blocks, and whose particles are fetched.
         self.core = region + outwards * self.estimator.margin * spacing
         self.fetched = self.core + outwards * max(_GHOST_MARGIN * spacing, pad)

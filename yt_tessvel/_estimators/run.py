@@ -164,10 +164,15 @@ def needs(job: Job) -> tuple[float, float]:
     return _bytes(job, mesh), seconds + tessellation_seconds(sites)
 
 
-def is_worth_halving(job: Job) -> bool:
-    """Return whether halves of a job would take much less memory than it does."""
-    extent = (job.centres.bounds[3:] - job.centres.bounds[:3]).max()
-    is_wide = extent > 2 * job.window.reach(max(job.radii)) + job.spacing / 4
+def is_worth_halving(job: Job, narrowest: float = 1) -> bool:
+    """Return whether halves of a job would take much less memory than it does.
+
+    They would if its results are large, or if it is wider than `narrowest` times its margin.
+    """
+    bounds, margin = job.centres.bounds, job.window.reach(max(job.radii))
+    if not job.loaded.everything.is_small:
+        margin = (bounds - job.neighbourhood(None).fetched).max()
+    is_wide = (bounds[3:] - bounds[:3]).max() > narrowest * margin
     has_many = job.layout.nbytes(job.centres.count, on_mesh=False) > job.room / 8
     return job.room > 0 and job.centres.count > 1 and (is_wide or has_many)
 
@@ -183,7 +188,7 @@ def _bytes(job: Job, mesh: Mesh | None) -> float:
 
 def _require(job: Job, size: float, what: str, cure: str) -> None:
     """Raise `TooLarge` or a MemoryError if so many bytes do not fit in the job's room."""
-    if size > job.room and is_worth_halving(job):
+    if size > job.room and is_worth_halving(job, 1 / 4):
         raise TooLarge
     budget = job.loaded.budget
     budget.require(size + budget.room - job.room, what, cure)

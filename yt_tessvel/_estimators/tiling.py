@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from .centres import Index
+from .centres import GridCentres, Index
 from .job import Job
 from .particles.population import LARGEST_TILE
 from .reporter import Reporter
@@ -18,13 +18,17 @@ from .request import Measurement, Tile, combined, tiles_of
 from .run import TooLarge, announce_long_wait, is_worth_halving, may_use_fft, needs, run
 
 #: The share of the room that a usual tile is planned to take, since some hold more particles.
-_PLANNED = 0.92
+_PLANNED = 0.95
+#: The most seconds on one core that a tile is planned to take, since a stopped job loses it.
+_LONGEST = 300
 #: A job of fewer seconds is not cut for the sake of idle ranks.
 SHORT = 2.0
 #: With so many tiles for each rank, none waits long.
 _ENOUGH = 8
 #: On a few ranks, a finer cut must be expected to take less than this share of the time.
 _GAIN = 0.88
+#: The bytes of a scattered centre and of its number.
+_POINT_BYTES = 28
 
 
 def measure(job: Job) -> list[Measurement]:
@@ -40,8 +44,10 @@ def measure(job: Job) -> list[Measurement]:
         measure_parts(job, [None], lambda number, found: results.extend(found))
         return comm.allgather(results)[0]
     whole = _Whole(job)
-    job = Job(job.loaded, job.centres, job.layout, job.reporter, whole.nbytes)
-    if len(job.centres.shape) == 3:
+    is_grid = isinstance(job.centres, GridCentres)
+    reserved = whole.nbytes + (0 if is_grid else _POINT_BYTES * job.centres.count)
+    job = Job(job.loaded, job.centres, job.layout, job.reporter, reserved)
+    if is_grid:
         parts: list[Index] = [tile.slices for tile in lattice(job)]
     else:
         parts = _groups(job)
@@ -101,14 +107,15 @@ def measure_parts(
 def lattice(job: Job) -> list[Tile]:
     """Return tiles of one shape that fill a job's grid. Collective.
 
-    They are the largest that fit in memory, whatever the ranks and threads. Only if that would
-    leave ranks idle are they cut finer.
+    They are the largest that fit in memory and take a few minutes, whatever the ranks and threads.
+    Only if that would leave ranks idle are they cut finer.
     """
     comm, dims = job.loaded.comm, job.centres.shape
     room, shape = min(job.room, LARGEST_TILE) * _PLANNED, dims
     while (finer := _finer(job, shape)) != shape:
         usual = _usual_tiles(job, shape)
-        if np.median([needs(part)[0] for part in usual]) <= room or not is_worth_halving(usual[0]):
+        size, seconds = np.median([needs(part) for part in usual], axis=0)
+        if (size <= room and seconds <= _LONGEST) or not is_worth_halving(usual[0]):
             break
         shape = finer
     best = tiles = tiles_of(dims, shape)

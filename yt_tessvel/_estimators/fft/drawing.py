@@ -68,10 +68,10 @@ class Roughness:
     ) -> None:
         # Only the region's own particles count, since a tile may hold any number of others.
         self._particles, self._boxes = particles, images(space, region)
-        self.mesh = Mesh.covering(space, region, step)
+        self.mesh = Mesh.covering(space, region, step, taper=2)
         while self.mesh.size > _MOST_CELLS:
             step *= 1.1 * (self.mesh.size / _MOST_CELLS) ** (1 / 3)
-            self.mesh = Mesh.covering(space, region, step)
+            self.mesh = Mesh.covering(space, region, step, taper=2)
         #: The greatest v and −v in each cell, or −∞.
         self._extremes = _extremes(self.mesh, particles, self._boxes, threads)
 

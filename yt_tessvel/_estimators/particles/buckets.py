@@ -7,6 +7,7 @@ a run of them, in memory or in a scratch file of its own.
 
 import itertools
 from collections.abc import Callable, Iterator
+from functools import reduce
 from pathlib import Path
 
 import numpy as np
@@ -38,13 +39,12 @@ def images(space: Space, region: np.ndarray) -> np.ndarray:
 
 
 def in_boxes(points: np.ndarray, boxes: np.ndarray) -> np.ndarray:
-    """Return which points are in any of some closed boxes."""
-    found = np.zeros(len(points), bool)
-    for box in boxes:
-        inside = np.ones(len(points), bool)
-        for x, low, high in zip(points.T, box[:3], box[3:], strict=True):
-            inside &= (x >= low) & (x <= high)
-        found |= inside
+    """Return which points are in one closed box, or in any of the `images` of a region."""
+    found = np.full(len(points), len(boxes) > 0)
+    for axis, x in enumerate(points.T):
+        spans = set(map(tuple, boxes[:, axis::3].tolist())) - {(-np.inf, np.inf)}
+        if spans:
+            found &= reduce(np.logical_or, ((x >= low) & (x <= high) for low, high in spans))
     return found
 
 

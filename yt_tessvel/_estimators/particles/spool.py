@@ -4,7 +4,6 @@ import os
 import pickle
 import shutil
 import tempfile
-import threading
 import weakref
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -27,7 +26,7 @@ class ScratchFile:
     """A temporary file without a name, which the system removes however the process ends."""
 
     def __init__(self, folder: Path | None) -> None:
-        self._folder, self._lock = Path(folder or tempfile.gettempdir()), threading.Lock()
+        self._folder = Path(folder or tempfile.gettempdir())
         with self._explained():
             self._file = tempfile.TemporaryFile(buffering=0, dir=self._folder)  # noqa: SIM115
         self.close = weakref.finalize(self, self._file.close)
@@ -47,18 +46,17 @@ class ScratchFile:
     def write(self, offset: int, data: bytes | np.ndarray) -> None:
         """Write bytes at an offset, from any thread."""
         rest = memoryview(data)  # type: ignore[arg-type]
-        with self._lock, self._explained():
-            self._file.seek(offset)
+        with self._explained():
             while len(rest):
-                rest = rest[self._file.write(rest) :]
+                count = os.pwrite(self._file.fileno(), rest, offset)
+                rest, offset = rest[count:], offset + count
 
     def read(self, offset: int, size: int) -> np.ndarray:
-        """Return so many bytes from an offset, on any thread."""
+        """Return so many bytes from an offset, on any thread or in a forked process."""
         data, done = np.empty(size, np.uint8), 0
-        with self._lock, self._explained():
-            self._file.seek(offset)
+        with self._explained():
             while done < size:
-                if not (count := self._file.readinto(data.data[done:])):
+                if not (count := os.preadv(self._file.fileno(), [data.data[done:]], offset + done)):
                     raise OSError("the file ended early")
                 done += count
         return data
