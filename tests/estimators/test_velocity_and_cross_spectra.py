@@ -19,7 +19,7 @@ def small_meshes(monkeypatch):
     monkeypatch.setattr("yt_tessvel._estimators.spectra._FEWEST", 64**3)
 
 
-def test_a_box_without_a_hubble_rate_gives_the_velocitys_two_parts():
+def test_a_box_without_a_hubble_rate_gives_the_velocitys_two_parts(scratch):
     x = lattice(16) * SIDE
     v = np.c_[3 * np.sin(x[:, 0]), 4 * np.sin(2 * x[:, 2]), 0 * x[:, 0]] + 100
     spectra = tv.VelocityField.from_arrays(x, v, SIDE, **UNITS).power_spectra(6, corrected=True)
