@@ -131,13 +131,14 @@ class Measured(NamedTuple):
 def measure(loaded: Loaded, method: Method, dims: int, momentum: bool = False) -> Measured:
     """Measure the modes up to the Nyquist k of `dims` cells, or that of the mesh. Collective."""
     space, estimator = loaded.space, loaded.estimator(method)
-    sites, longest, is_sharp = estimator.sites, space.size.max(), method.name == "sharp"
+    sites, longest = estimator.sites, space.size.max()
     mesh = _mesh_of(space, max(_NODES_PER_SITE * sites.total, _FEWEST))
     fields = 7 if momentum else 4
     shells = _affordable_shells(loaded, mesh, (dims + 1) // 2 - 1, fields + 3)
     measured = max(shells, FITTED_SHELLS)
 
-    modes, plain = Modes(mesh, measured, fields), Modes(mesh, measured, 3) if is_sharp else None
+    modes = Modes(mesh, measured, fields)
+    plain = Modes(mesh, measured, 3) if estimator.corrects_values else None
     spacing = _fill(loaded, method, mesh, modes, plain)
     delaunay, eighth = shell_spectra(plain, plain) if plain else None, None
     del plain

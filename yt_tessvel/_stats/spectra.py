@@ -36,6 +36,8 @@ _LOSSES = {
         -1 / 6, (0.033, 0, -0.0718, 0.00599, 0.0134, -0.0123, -0.0188), (0.008, 0.008), (14, 0.7)
     ),
 }
+#: A method without a row is corrected as the Delaunay method is, with wide errors.
+_UNFITTED = _LOSSES["delaunay"]._replace(errors=(0.1, 0.1))
 #: The collapse is k³ P_δθ² / (2π² P_θθ x²), taken near this x. The flow is half smooth and half
 #: collapsed at the second value, and the fits end at the third.
 _COLLAPSE_AT, _HALF_COLLAPSED, _MOST_COLLAPSE = 1.3, 0.06, 1.7
@@ -151,7 +153,7 @@ def _noises(
 
 def _quantities(flow: Measured, shells: int, thinned: bool) -> dict[str, _Sampled]:
     """Return how a flow's quantities were sampled in the first shells, by their spectra's names."""
-    spectra, loss = flow.spectra, _LOSSES[str(flow.details["method"])]
+    spectra, loss = flow.spectra, _LOSSES.get(str(flow.details["method"]), _UNFITTED)
     # Each shell stands at the wave number of its power, which matters for a flow of a few waves.
     square = _ratio(_gradient(spectra), spectra["compressive"] + spectra["solenoidal"])
     x = np.where(square > 0, np.sqrt(square), spectra["k"]) * flow.spacing
