@@ -75,6 +75,8 @@ class Estimator(ABC):
     #: The end of the spectra's trusted range, as k times the spacing in `Sampled`. It is measured:
     #: up to there, P_θθ is within about a tenth of the truth.
     trusted_k: float = np.pi / 4
+    #: Whether it corrects the sites' values. It then samples "plain:NAME" without the correction.
+    corrects_values: bool = False
     #: Whether `sample` follows `Mesh.passes`.
     can_interlace: bool = False
 
