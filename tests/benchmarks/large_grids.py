@@ -1,12 +1,11 @@
 """Save θ for many periodic copies of a snapshot, and count the time, memory and bytes.
 
-    python tests/benchmarks/large_grids.py [size] [memory] [ranks] [work] [points] [--snapshot FILE]
+    python tests/benchmarks/large_grids.py [size] [ranks] [work] [points] [--snapshot FILE]
 
 size    128³ particles in memory, then 6 and 64 copies (512³) through a scratch file within 2 GiB;
         and the last run's tiles replayed for 2048³ particles on 1,024 cores
-memory  1 and 10 copies within 600 MiB, where neither fits
-ranks   80 tiles on one rank and on two, of one thread each
-work    the same tiles on 4 and 8 ranks, which need not have a core each
+ranks   64 tiles on one rank and on two, of one thread each
+work    the same tiles on 8 ranks, which need not have a core each
 points  `at` for 10⁷ points
 
 The snapshot is a GADGET-4 HDF5 file with 128³ particles in 200 Mpc/h. Without one,
@@ -39,7 +38,7 @@ from yt_tessvel._runtime import collective
 
 UNIT, SIDE, CELLS, RADIUS = "Mpccm/h", 200.0, 128, 8.0
 COSMOLOGY = {"redshift": 0, "hubble_constant": 0.7, "omega_matter": 0.3}
-#: A limit at which the snapshot's own grid has over 64 tiles.
+#: A limit at which the snapshot's own grid has 64 tiles.
 LOW_LIMIT = "24MiB"
 
 
@@ -104,8 +103,8 @@ def grid_job(folder, copies, **resources):
 
 
 def points_job(folder, count, **resources):
-    points = np.random.default_rng(0).uniform(0, SIDE, (count, 3)) * [2, 2, 2]
-    flow, start = copies_of(folder, (2, 2, 2), **resources), process_time()
+    points = np.random.default_rng(0).uniform(0, SIDE, (count, 3))
+    flow, start = copies_of(folder, (1, 1, 1), **resources), process_time()
     flow.at((points, UNIT), (1, UNIT))["theta"]
     return {"time": process_time() - start}
 
@@ -197,10 +196,10 @@ def main():
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("parts", nargs="*", default=["size", "memory", "ranks", "work", "points"])
+    parser.add_argument("parts", nargs="*", default=["size", "ranks", "work", "points"])
     parser.add_argument("--snapshot")
     arguments = parser.parse_args()
-    if unknown := set(arguments.parts) - {"size", "memory", "ranks", "work", "points"}:
+    if unknown := set(arguments.parts) - {"size", "ranks", "work", "points"}:
         parser.error(f"no part is called {unknown.pop()}")
     with tempfile.TemporaryDirectory() as folder:
         path = arguments.snapshot or tv.make_snapshot(
@@ -216,9 +215,7 @@ def main():
                 counted = report(folder, copies, memory_limit="2GiB")
                 print("error {:.2g}, recorded as {:.2g}".format(*error(folder)), flush=True)
             replay(counted)
-        for copies in [one, (5, 2, 1)] * ("memory" in arguments.parts):
-            report(folder, copies, memory_limit="600MiB")
-        for ranks in [1, 2] * ("ranks" in arguments.parts) + [4, 8] * ("work" in arguments.parts):
+        for ranks in [1, 2] * ("ranks" in arguments.parts) + [8] * ("work" in arguments.parts):
             report(folder, one, ranks, memory_limit=LOW_LIMIT)
         if "points" in arguments.parts:
             found = measure(

@@ -98,15 +98,16 @@ def test_several_radii_share_one_mesh(always_mesh):
         assert 1e-6 < error(theta(found.values), theta(measure(flow, WHOLE, radius))) < 0.01
 
 
-@pytest.mark.parametrize(("limit", "reason"), [(None, "is cheaper"), (2_000_000, "would take")])
+@pytest.mark.parametrize(("limit", "reason"), [(None, "is cheaper"), (500_000, "would take")])
 def test_the_exact_path_is_used_where_a_mesh_is_no_good(limit, reason, monkeypatch):
     if limit:
         monkeypatch.setattr(run, "exact_seconds", lambda *job: 100.0)
     notes = Notes()
     flow = machine(reporter=notes, memory_limit=limit)
-    (found,) = flow.measure(WHOLE, Request((0.1,), tolerance=1e-2))
+    grid = Grid((0, 0, 0), (0.1, 0.1, 0.1), (3, 3, 3))  # too small to be cut into tiles
+    (found,) = flow.measure(grid, Request((0.1,), tolerance=1e-2))
     assert notes.has(reason) and found.errors is None
-    assert_allclose(theta(found.values), theta(measure(flow, WHOLE, 0.1)), atol=1e-12)
+    assert_allclose(theta(found.values), theta(measure(flow, grid, 0.1)), atol=1e-12)
 
 
 def test_a_long_exact_job_says_what_a_tolerance_would_save(monkeypatch):

@@ -20,6 +20,8 @@ from .store import Columns
 
 _BITS = 16  # of a key, for each axis
 _MOST_BUCKETS = 1 << 15
+#: The particles that are asked for at once. Each request leaves the rank that waits idle.
+_MESSAGE = 1 << 20
 #: A bucket with so many times the usual number of particles is split again.
 _CROWDED = 16
 #: The bits of each whole number, with two zeros after each.
@@ -156,7 +158,7 @@ class Buckets:
         The buckets of other ranks can be fetched only within `Communicator.share`.
         """
         most, parts = int(self.counts[numbers].sum()), []
-        for batch in self._batches(numbers):
+        for batch in self._batches(numbers, _MESSAGE):
             holders = self._holders[batch]
             calls = {rank: (batch[holders == rank], boxes) for rank in np.unique(holders).tolist()}
             if set(calls) == {self._comm.rank}:
@@ -178,11 +180,11 @@ class Buckets:
 
     def own_batches(self) -> Iterator[np.ndarray]:
         """Yield the numbers of this rank's buckets, a few at a time."""
-        return self._batches(np.array(self.own, int))
+        return self._batches(np.array(self.own, int), self._rows)
 
-    def _batches(self, numbers: np.ndarray) -> Iterator[np.ndarray]:
+    def _batches(self, numbers: np.ndarray, rows: int) -> Iterator[np.ndarray]:
         """Yield groups of some buckets that hold about `rows` particles."""
-        groups = np.cumsum(self.counts[numbers]) // self._rows
+        groups = np.cumsum(self.counts[numbers]) // rows
         return filter(len, np.split(numbers, np.flatnonzero(np.diff(groups)) + 1))
 
     def _offset(self, number: int) -> int:
