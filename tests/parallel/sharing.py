@@ -69,10 +69,9 @@ for owner, name in (
     (values.Values, "measured"),
 ):
     with pytest.MonkeyPatch.context() as patch:
-        if WORLD.rank == (owner is not tessellation):  # a single tile is the first rank's
+        if WORLD.rank == (0 if owner is tessellation else 2):  # a single tile is the first rank's
             patch.setattr(owner, name, broken)
         flow = tv.VelocityField(ds)
-        print("Breaking", name, flush=True)
         with pytest.raises(OSError, match="one rank is broken"):
             flow.covering_grid((1, "Mpccm/h"), 2)
 
