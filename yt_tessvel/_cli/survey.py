@@ -44,7 +44,7 @@ _MODULUS = "mu|μ|dm|mm|modulus|moduli|distmod|distancemodulus"
 _DISTANCE = "d|dl|dist|distance|lumdist|luminositydistance"
 _ERROR = "(e|d|err|error|sig|sigma|unc|uncertainty|std)"
 
-_MAP_CELLS = 800
+_MAP_CELLS = 200
 _BULK_RADII = (20, 50, 100)  # Mpc/h
 
 
