@@ -203,7 +203,8 @@ def test_results_work_with_the_rest_of_the_package(survey, scratch, log):
 @pytest.mark.slow
 def test_cosmicflows_3_shows_the_known_flow_and_attractors(monkeypatch):
     if not CATALOGUE.exists():
-        pytest.skip(f"no catalogue at {CATALOGUE}; set TESSVEL_CF3 to its path")
+        reason = f"no catalogue at {CATALOGUE}; set TESSVEL_CF3 to its path"
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
     monkeypatch.setattr(wiener, "MOST_TRACERS", 2000)
     b, lon, cz, moduli, errors = np.loadtxt(CATALOGUE, usecols=range(2, 7), unpack=True)
     sky = SkyCoord(lon, b, unit="deg", frame="galactic")
