@@ -15,6 +15,7 @@ The snapshot is a GADGET-4 HDF5 file with 128³ particles in 200 Mpc/h. Without 
 import argparse
 import heapq
 import itertools
+import json
 import math
 import os
 import tempfile
@@ -99,7 +100,9 @@ def grid_job(folder, copies, **resources):
         from mpi4py import MPI
 
         ranks = MPI.COMM_WORLD.allgather(ranks[0])
-    return {"time": time, "ranks": ranks}
+    if yt.is_root():  # in a file, since the ranks' long lines would mix in the output
+        Path(folder, "ranks.json").write_text(json.dumps(ranks))
+    return {"time": time}
 
 
 def points_job(folder, count, **resources):
@@ -125,7 +128,7 @@ def report(folder, copies, ranks=0, **resources):
     found = measure(
         "large_grids.grid_job", ranks=ranks, folder=folder, copies=copies, workers=1, **resources
     )
-    shares, count = found["ranks"], math.prod(copies) * CELLS**3
+    shares, count = json.loads(Path(folder, "ranks.json").read_text()), math.prod(copies) * CELLS**3
     cpu, tiles = [share["cpu"] for share in shares], [t for share in shares for t in share["tiles"]]
     sent, written, read = [
         sum(share.get(key, 0) for share in shares) / count for key in ("pack", "write", "read")
