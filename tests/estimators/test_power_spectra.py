@@ -2,6 +2,7 @@
 
 import itertools
 import pickle
+import pkgutil
 import re
 import runpy
 import sys
@@ -178,5 +179,8 @@ def test_each_methods_range_is_within_what_the_example_measures(monkeypatch, cap
     found = re.findall(r"smooth \w+ +(\w+) +a tenth off at ks = ([\d.]+)", output)
     assert {name for name, _ in found} == {name for name, m in METHODS.items() if m.can_sample}
     for name, limit in found:
-        assert 0.75 < METHODS[name].load().trusted_k / float(limit) < 1.01, name
+        estimator = pkgutil.resolve_name(
+            f"yt_tessvel._estimators.methods.{METHODS[name].estimator}"
+        )
+        assert 0.75 < estimator.trusted_k / float(limit) < 1.01, name
     assert "random 1/64" in output
