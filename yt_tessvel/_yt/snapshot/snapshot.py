@@ -95,7 +95,7 @@ class Snapshot(ABC):
                 values["mass"] = f"{frame.mass_g / float(Msun.in_cgs()):.4g} Msun"
         if model := frame.cosmology:
             values["cosmology"] = (
-                f"z = {model.redshift:.4g}, h = {model.hubble_constant:.4g}, "
+                f"z = {round(model.redshift, 9) + 0.0:.4g}, h = {model.hubble_constant:.4g}, "
                 f"Omega_m = {model.omega_matter:.4g}, Omega_Lambda = {model.omega_lambda:.4g}"
             )
         if frame.hubble:
