@@ -219,3 +219,23 @@ def test_a_flow_that_has_worked_is_pickled_with_its_options(box_file, open_flow)
         expected, found = flow.at(*where), pickle.loads(pickle.dumps(flow)).at(*where)
         assert np.isfinite(found["theta"]) and found["theta"] == expected["theta"]
         assert found.provenance == expected.provenance
+
+
+def test_our_overdensity_warns_if_it_hides_a_particle_field(box_file, log):
+    x, radius = np.random.default_rng(0).random((200, 3)), (0.2, "unitary")
+    ds = tv.load_snapshot(box_file)
+    flow = tv.VelocityField(ds, workers=1)
+    flow.at([0, 0, 0], radius, fields="overdensity")
+    assert not log.warnings("particle_overdensity")
+
+    def own(field, data):
+        return data["PartType1", "particle_ones"]
+
+    ds.add_field(("PartType1", "overdensity"), function=own, sampling_type="particle", units="")
+    flow.at([0, 0, 0], radius, fields="overdensity")
+    assert log.warnings("PartType1', 'overdensity")
+
+    flow = tv.VelocityField.from_arrays(x, x, 1, fields={"overdensity": np.full(200, 7)}, workers=1)
+    found = flow.at([0, 0, 0], radius, fields=["overdensity", ("all", "overdensity")])
+    assert log.warnings("all', 'overdensity")
+    assert found["particle_overdensity"] == pytest.approx(7) and found["overdensity"] < 3

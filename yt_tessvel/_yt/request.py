@@ -16,6 +16,8 @@ from .._estimators.request import Grid, Measurement, Request
 from .._estimators.windows import WINDOWS
 from . import mpi, support
 from .aliases import Dims, FieldName, FieldNames, Lengths, Positions
+from .compat.reading import has_index
+from .log import warn
 from .results.fields import (
     ARRAYS,
     FIELD_TYPE,
@@ -203,7 +205,28 @@ def _wanted(snapshot: ObservedSnapshot, entries: list[FieldName]) -> tuple[set[s
             raise ValueError(why_missing(name))
         elif not TABLE[name].is_default:
             quantities.add(TABLE[name].quantity)
+            if entry == "overdensity":
+                _warn_if_hidden(snapshot, name)
     return quantities, list(dict.fromkeys(columns))
+
+
+def _warn_if_hidden(snapshot: ObservedSnapshot, name: str) -> None:
+    """Warn if a field of ours hides a particle field, which an earlier release took by that name.
+
+    Only fields that yt already lists count, since listing them may build a slow index.
+    """
+    key = snapshot.particle_type, name
+    if snapshot.ds is None:
+        try:
+            snapshot.field_unit(name)
+        except UnknownField:
+            return
+    elif not (has_index(snapshot.ds) and key in snapshot.ds.field_info):
+        return
+    warn(
+        f'"{name}" is the field of the tessellation. For the average of the particles\' own '
+        f'"{name}", ask for {key}, which comes as "particle_{name}".'
+    )
 
 
 def _check_particle_field(snapshot: ObservedSnapshot, name: str) -> None:
