@@ -1,6 +1,7 @@
-"""Draw the pictures of the README, the method page and the tutorial.
+"""Draw the pictures of the README, the method page and the statistics page.
 
-python docs/images/draw.py [SNAPSHOT]
+python docs/images/draw.py [SNAPSHOT]    # draw them
+python docs/images/draw.py PICTURE.png   # add a small copy of a picture that an example drew
 """
 
 import contextlib
@@ -69,24 +70,34 @@ def method():
     figure.savefig(HERE / "method.png", dpi=100)
 
 
-def tutorial(folder):
-    """Run the tutorial in a folder, and keep small copies of the pictures that it shows."""
-    text = (HERE.parent / "tutorial.md").read_text(encoding="utf-8")
+def statistics(folder):
+    """Run the lines that open the statistics page, on a small simulation."""
+    text = (HERE.parent / "statistics.md").read_text(encoding="utf-8")
     with contextlib.ExitStack() as stack:
         stack.callback(os.chdir, os.getcwd())
         os.chdir(folder)
-        blocks = re.findall(r"^```(py|python)\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
-        exec("".join([blocks[0][1], *(code for kind, code in blocks if kind == "python")]), {})
-        for name in re.findall(r"images/tutorial_(\w+)\.png", text):
-            picture = Image.open(next(Path().glob(f"{name}*.png"))).convert("RGB")
-            picture.thumbnail((640, 640), Image.Resampling.LANCZOS)
-            picture.save(HERE / f"tutorial_{name}.png", optimize=True)
+        tv.make_snapshot("snapshot.hdf5", particles=64, omega_matter=0.3)
+        exec(re.search(r"^```python\n(.*?)^```", text, re.MULTILINE | re.DOTALL)[1], {})
+        keep(Path("statistics.png"))
+
+
+def keep(path):
+    """Put a copy here that has 256 colours, and is at most 1,200 pixels wide or 640 high."""
+    picture = Image.open(path).convert("RGB")
+    picture.thumbnail((1200, 640), Image.Resampling.LANCZOS)
+    picture.quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=3).save(
+        HERE / path.name, optimize=True
+    )
 
 
 if __name__ == "__main__":
-    method()
-    with tempfile.TemporaryDirectory() as folder:
-        tutorial(folder)
-        overview(
-            sys.argv[1] if sys.argv[1:] else tv.make_snapshot(f"{folder}/run.hdf5", particles=128)
-        )
+    given = Path(sys.argv[1]) if sys.argv[1:] else None
+    if given and given.suffix == ".png":
+        keep(given)
+    else:
+        with tempfile.TemporaryDirectory() as folder:
+            statistics(folder)
+            overview(given or tv.make_snapshot(f"{folder}/run.hdf5", particles=128))
+        method()
+        for name in ("overview.png", "method.png"):
+            keep(HERE / name)
