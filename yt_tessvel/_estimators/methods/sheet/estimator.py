@@ -96,10 +96,8 @@ class Sheet(Estimator):
             if radius:
                 rows, errors = self._in_balls(job, radius, kept)
             else:
-                rows, errors = (
-                    at_centres(patches, job.near, job.centres, values, len(kept), True),
-                    None,
-                )
+                rows = at_centres(patches, job.near, job.centres, values, len(kept), True)
+                errors = None
             if layout.means:
                 rows[3 * count : 3 * count + 3] += patches.drift[:, None]
             results.append(Measurement(job.named(rows), errors))

@@ -85,15 +85,12 @@ class Patches(ABC):
         self.drift = particles.means(VELOCITY)
         most = max(self.comm.allgather(max((len(patch.points) for patch in own), default=0)))
         self._drifts = np.tile(self.drift, most)  # far quicker to subtract than a broadcast row
-        factor = particles.mass / self._total([patch.each_mass.sum() for patch in own])
+        sums = self.comm.allgather([patch.each_mass.sum() for patch in own])
+        factor = particles.mass / math.fsum(itertools.chain(*sums))  # the same in any order
         for patch in own:
             patch.masses = patch.masses * factor
         self._has_slopes = False
         self._borrow = lru_cache(_BORROWED)(partial(_fetch, self.comm, self._firsts))
-
-    def _total(self, values: list[float]) -> float:
-        """Return the sum of all ranks' values, which does not depend on their order."""
-        return math.fsum(itertools.chain(*self.comm.allgather(values)))
 
     @abstractmethod
     def _find_slopes(self) -> None:
@@ -108,10 +105,8 @@ class Patches(ABC):
 
     def streams(self, patch: SheetPatch) -> Streams:
         """Return a patch as the kernels take it."""
-        velocities = (patch.velocities.ravel() - self._drifts[: patch.velocities.size]).reshape(
-            -1, 3
-        )
-        return Streams(patch.points, velocities, patch.tets, patch.masses, patch.twigs)
+        relative = patch.velocities.ravel() - self._drifts[: patch.velocities.size]
+        return Streams(patch.points, relative.reshape(-1, 3), patch.tets, patch.masses, patch.twigs)
 
     def near(self, box: np.ndarray) -> np.ndarray:
         """Return the numbers of the patches that have an image in a box."""
@@ -287,10 +282,8 @@ class GlassPatches(Patches):
             )
 
         particles = _starting_particles(table, loaded)
-        sweep, buckets = (
-            Sweep("Tessellating the initial conditions", work, _COLUMNS),
-            particles.buckets,
-        )
+        sweep = Sweep("Tessellating the initial conditions", work, _COLUMNS)
+        buckets = particles.buckets
 
         def tessellate(number: int) -> None:
             if buckets is None:

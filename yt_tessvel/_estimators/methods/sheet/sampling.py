@@ -113,9 +113,9 @@ def at_centres(
     return rows
 
 
-def _spans(first: int, stop: int) -> list[tuple[int, int]]:
-    """Return nearly equal parts of a range."""
-    ends = np.linspace(first, stop, -(-(stop - first) // _SIDE) + 1).astype(int).tolist()
+def _spans(size: int) -> list[tuple[int, int]]:
+    """Return nearly equal parts of `range(size)`."""
+    ends = np.linspace(0, size, -(-size // _SIDE) + 1).astype(int).tolist()
     return list(itertools.pairwise(ends))
 
 
@@ -176,6 +176,6 @@ def sample_nodes(
                 total = total[1:-1, 1:-1, 1:-1] / len(shifts)
             slab[place] = total
 
-    parts = itertools.product(*(_spans(0, size) for size in mesh.shape))
+    parts = itertools.product(*map(_spans, mesh.shape))
     run_each("Sampling the sheet", fill, list(parts), near)
     return slabs
