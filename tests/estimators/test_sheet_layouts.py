@@ -149,6 +149,12 @@ def test_displacements_of_over_half_the_box_are_refused():
         sheet_at(flow_of(Q, waves(Q, (3.5, 0, 0))), POINTS)
 
 
+def test_initial_positions_need_no_ids_even_if_the_positions_and_their_unit_are_a_list(expected):
+    flow = tv.VelocityField.from_arrays([(Q + MOVES) % 1, "pc"], (MOVES, "km/s"), 1, initial=Q)
+    found = flow.at(POINTS, 0, method="sheet", fields="streams")
+    assert_array_equal(found["streams"], expected["streams"])
+
+
 def test_a_memory_limit_is_checked_before_the_sheet_is_built():
     with pytest.raises(MemoryError, match="sheet"):
         sheet_at(flow_of(lattice(24), 0 * lattice(24), memory_limit=120 * 24**3), [0, 0, 0])

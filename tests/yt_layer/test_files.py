@@ -252,6 +252,18 @@ def test_one_wrong_bit_in_the_header_is_noticed(copy, text):
     assert not files.is_saved(copy, {})
 
 
+@pytest.mark.parametrize("heap", [bytes.index, bytes.rindex])
+@pytest.mark.parametrize("size", [0, 2**64 - 16])
+def test_a_heap_of_strings_that_hdf5_would_walk_for_ever_is_noticed(copy, heap, size):
+    """The heap's first entry is made one that takes no room: free space, or 16 bytes short."""
+    content = copy.read_bytes()
+    start = heap(content, b"GCOL") + 16
+    entry = np.array([size > 0, size], "<u8").tobytes()
+    copy.write_bytes(content[:start] + entry + content[start + 16 :])
+    with pytest.raises(ValueError, match="truncated or damaged"):
+        tv.load(copy)
+
+
 def test_attributes_may_be_added_but_not_changed(copy):
     with h5py.File(copy, "r+") as file:
         file.attrs["label"] = file["grid/theta"].attrs["label"] = "training set"

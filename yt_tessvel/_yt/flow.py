@@ -62,7 +62,7 @@ from .snapshot.physics import check_points
 from .snapshot.pieces import Piece, PieceSnapshot
 from .snapshot.snapshot import SOURCES
 from .units import arguments
-from .units.quantities import use_true_lengths
+from .units.quantities import as_quantity, use_true_lengths
 
 if TYPE_CHECKING:
     from .._estimators.engine import Engine
@@ -194,7 +194,8 @@ class VelocityField:
         0.3
         """
         if initial is not None and description.get("ids") is None:
-            rows = positions[0] if type(positions) is tuple else positions
+            quantity = as_quantity(positions, "positions")
+            rows = positions if quantity is None else quantity.numbers
             description["ids"] = np.arange(len(cast(Sized, rows)))
         snapshot, first = from_arrays(positions, velocities, box, **description), None
         if initial is not None:
@@ -377,12 +378,7 @@ class VelocityField:
         >>> bool(small["tessvel", "theta"].std() > large["tessvel", "theta"].std())
         True
         """
-        options: dict[str, Any] = {
-            "method": method,
-            "fields": fields,
-            "tolerance": tolerance,
-            "mesh": mesh,
-        }
+        options = {"method": method, "fields": fields, "tolerance": tolerance, "mesh": mesh}
         snapshot = self._snapshot
         cells, request = grid_request(
             snapshot, radii, dims, left_edge, right_edge, window, **options
@@ -587,14 +583,8 @@ class VelocityField:
             )
         if not isinstance(suffix, str):
             raise TypeError(f'suffix must be a string such as "_8", got {suffix!r}')
-        options: dict[str, Any] = {
-            "method": method,
-            "fields": fields,
-            "tolerance": tolerance,
-            "window": _window_at_points(window),
-            "mesh": mesh,
-        }
-        sampler = sampler_of(self, radius, **options)
+        options = {"method": method, "fields": fields, "tolerance": tolerance, "mesh": mesh}
+        sampler = sampler_of(self, radius, window=_window_at_points(window), **options)
         derived.register(snapshot.ds, snapshot.particle_type, sampler, suffix)
 
     @mpi.together()
@@ -631,9 +621,8 @@ class VelocityField:
         True
         """
         radii, snapshot = None if radius is None else [radius], self._snapshot
-        options: dict[str, Any] = {"method": method, "tolerance": tolerance}
         cells, request = grid_request(
-            snapshot, radii, dims, left_edge, right_edge, window, **options
+            snapshot, radii, dims, left_edge, right_edge, window, method=method, tolerance=tolerance
         )
         support.check_converges(METHODS[method])
         return convergence(self._measure, snapshot.frame, cells, request)
@@ -790,17 +779,7 @@ def save_grids(
     kind = files.float_type(dtype)
     mpi.require_same((targets, overwrite, resume, kind), "paths or options")
     cells, request = grid_request(flow._snapshot, radii, dims, **options)
-    snapshot = flow._snapshot
-    fields = fields_of(snapshot, request)
-    job = streaming.GridJob(
-        snapshot.frame,
-        cells,
-        request,
-        [fields[name] for name in request.only or fields],
-        kind,
-        partial(results_of, snapshot, request),
-        partial(provenance, snapshot, request),
-    )
+    job = streaming.GridJob(flow._snapshot, cells, request, kind)
     with flow._engine() as engine:
         streaming.save_tiles(targets, job, engine, overwrite=overwrite, resume=resume)
     return targets

@@ -29,12 +29,12 @@ from .results.fields import (
     of_particle_field,
     why_missing,
 )
-from .results.values import Values
+from .results.values import Provenance, Values
 from .snapshot.observed import ObservedSnapshot
 from .units import arguments
 
 #: Values in physical units, and the record of how they were made.
-Result = tuple[Values, dict[str, Any]]
+Result = tuple[Values, Provenance]
 
 _TRACE_ALONE = {"theta", "velocity_divergence"}  # the fields that need no more of the gradient
 
@@ -151,7 +151,7 @@ def results_of(
 
 def provenance(
     snapshot: ObservedSnapshot, request: Request, radius: float, result: Measurement
-) -> dict[str, Any]:
+) -> Provenance:
     """Return the record of how the result for one radius was made."""
     has_radius = WINDOWS[request.window].has_radius
     return snapshot.origin() | {

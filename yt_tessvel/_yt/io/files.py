@@ -4,7 +4,7 @@ import errno
 import json
 import os
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from types import EllipsisType
@@ -20,13 +20,13 @@ from ..._runtime import resources
 from ..._version import __version__
 from .. import mpi
 from ..aliases import FieldNames, PathName
-from ..results.fields import chosen
+from ..results.fields import Field, chosen
 from ..results.grid import dataset_of
 from ..results.spectra import PowerSpectra
 from ..results.values import Index, PointValues, Values, parts_of
 from . import layout
-from .output import check_output
-from .writer import CHECKSUMS, Draft, check_attributes, new_file
+from .output import check_output, replacing, writing
+from .writer import CHECKSUMS, Draft, check_attributes
 
 #: The arrays of a grid stay on disk if they take more than this, or a quarter of the memory.
 LARGEST_IN_MEMORY = 512 << 20
@@ -79,14 +79,19 @@ def save(
     >>> tv.save(grid, "theta.h5", only=["theta", "delta"], overwrite=True).name
     'theta.h5'
     """
-
     target = grid_path(path)
 
     def write() -> None:
         fill = _contents(grid, only, dtype)
         check_output(target, overwrite)
-        with new_file(target, overwrite) as (draft, stream):
+        with (
+            writing(target),
+            replacing(target, overwrite) as scratch,
+            scratch.open("xb") as stream,
+            closing(Draft()) as draft,
+        ):
             fill(draft, stream)
+            draft.finish(stream)
 
     mpi.on_root(f"save {target}", write)
     return target
@@ -149,14 +154,9 @@ def float_type(dtype: DTypeLike) -> np.dtype:
 def grid_path(path: object) -> Path:
     """Return the path of a file that is to be saved, and refuse one that yt could not open."""
     target = _as_path(path)
-    check_suffix(target)
+    if target.suffix != ".h5":
+        raise ValueError(f'the file name must end in ".h5", or yt cannot open it; got "{target}"')
     return target
-
-
-def check_suffix(path: Path) -> None:
-    """Refuse a name that does not end in ``.h5``."""
-    if path.suffix != ".h5":
-        raise ValueError(f'the file name must end in ".h5", or yt cannot open it; got "{path}"')
 
 
 def _as_path(path: object) -> Path:
@@ -176,19 +176,20 @@ def _contents(result: object, only: object, dtype: DTypeLike) -> Callable[[Draft
             )
         return partial(layout.write_spectra, spectra=result)
     if isinstance(result, PointValues):
-        names = _names(parts_of(result)[0], only)
-        return partial(layout.write_points, points=result, names=names, dtype=kind)
+        fields = _chosen(parts_of(result)[0], only)
+        return partial(layout.write_points, points=result, fields=fields, dtype=kind)
     if not isinstance(result, YTCoveringGrid):
         raise TypeError(
             "expected one result of covering_grid, at, power_spectra or load, got "
             f"{type(result).__name__}"
         )
     ds = dataset_of(result)
-    return partial(layout.write_grid, ds=ds, names=_names(ds.values, only), dtype=kind)
+    return partial(layout.write_grid, ds=ds, fields=_chosen(ds.values, only), dtype=kind)
 
 
-def _names(values: Values, only: object) -> list[str]:
-    return list(values.fields) if only is None else chosen(values.fields, only)
+def _chosen(values: Values, only: object) -> list[Field]:
+    names = values.fields if only is None else chosen(values.fields, only)
+    return [values.fields[name] for name in names]
 
 
 @contextmanager
@@ -209,9 +210,13 @@ def _opened(path: Path) -> Iterator[tuple[h5py.File, ExitStack]]:
             names = list(cleanup.enter_context(file).attrs)  # `get` would hide a failed checksum
             if "tessvel_format" not in names:
                 raise _foreign(path)
-            _check_version(path, version := file.attrs["tessvel_format"])
+            if (version := file.attrs["tessvel_format"]) > layout.FORMAT_VERSION:
+                raise ValueError(
+                    f"{path} has the newer format version {version}, and yt_tessvel {__version__} "
+                    f"reads up to {layout.FORMAT_VERSION}; upgrade yt_tessvel"
+                )
             if version >= 3 or CHECKSUMS in names:
-                check_attributes(file)
+                check_attributes(path)
             yield file, cleanup
     except BlockingIOError as error:
         raise OSError(f"{path} is locked by a program that writes to it; close that") from error
@@ -241,14 +246,6 @@ def _foreign(path: Path) -> ValueError:
     return ValueError(
         f"{path} is not a grid that yt_tessvel saved; if it is a snapshot, open it with yt.load"
     )
-
-
-def _check_version(path: Path, version: int) -> None:
-    if version > layout.FORMAT_VERSION:
-        raise ValueError(
-            f"{path} has the newer format version {version}, and yt_tessvel {__version__} reads "
-            f"up to {layout.FORMAT_VERSION}; upgrade yt_tessvel"
-        )
 
 
 def _read_or_leave(path: Path, arrays: list[tuple[h5py.Dataset, float]]) -> list[Any]:

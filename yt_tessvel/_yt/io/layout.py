@@ -45,13 +45,13 @@ _CELLS_AT_ONCE = 2**20
 
 
 def write_grid(
-    draft: Draft, stream: BinaryIO, ds: TessvelDataset, names: Sequence[str], dtype: np.dtype
+    draft: Draft, stream: BinaryIO, ds: TessvelDataset, fields: Sequence[Field], dtype: np.dtype
 ) -> None:
     """Write some fields of a whole grid in the group "grid"."""
     values = ds.values
-    _write_all(draft, stream, values, ds.frame, names, dtype)
+    _write_all(draft, stream, values, ds.frame, fields, dtype)
     measured = {name for name, field in values.fields.items() if field.formula is None}
-    is_whole = set(names) == set(values.fields) and measured == set(values.stored)
+    is_whole = len(fields) == len(values.fields) and measured == set(values.stored)
     cells = as_grid(ds.frame.left, ds.frame.right, values.shape)
     derive = is_whole and dtype == np.float64
     describe_grid(draft, ds.frame, cells, ds.parameters[FIELD_TYPE], derive)
@@ -79,14 +79,14 @@ def read_grid(file: h5py.File, reader: ArrayReader) -> YTCoveringGrid:
 
 
 def write_points(
-    draft: Draft, stream: BinaryIO, points: PointValues, names: Sequence[str], dtype: np.dtype
+    draft: Draft, stream: BinaryIO, points: PointValues, fields: Sequence[Field], dtype: np.dtype
 ) -> None:
     """Write the fields in the group "data", and the positions and radii in the group "points"."""
     values, frame = parts_of(points)
     kind = next(name for name, each in reversed(POINT_KINDS.items()) if isinstance(points, each))
     attributes = _table_attributes(frame, points.provenance, kind)
     draft.set_attributes("/", attributes | {"tessvel_shape": to_json(points.positions.shape[:-1])})
-    _write_all(draft, stream, values, frame, names, dtype)
+    _write_all(draft, stream, values, frame, fields, dtype)
     positions = points.positions.to_value("code_length").reshape(-1, 3)
     draft.set_attributes("points", {"num_elements": len(positions)})
     columns = {f"position_{axis}": positions[:, k] for k, axis in enumerate("xyz")}
@@ -193,11 +193,10 @@ def _write_all(
     stream: BinaryIO,
     values: Values,
     frame: Frame,
-    names: Sequence[str],
+    fields: Sequence[Field],
     dtype: np.dtype,
 ) -> None:
     """Write some fields as one tile."""
-    fields = [values.fields[name] for name in names]
     units = file_units(fields, frame) | values.units
     arrays = reserve_fields(draft, fields, units, values.shape, dtype, values.shape)
     write_fields(stream, arrays, values, (0,) * len(values.shape))
@@ -295,7 +294,7 @@ def _common_attributes(frame: Frame, provenance: Provenance) -> dict[str, object
 
 def _grid_attributes(frame: Frame, shape: tuple[int, ...]) -> dict[str, object]:
     """Return the attributes of one of yt's saved arbitrary grids, which fills the frame's box."""
-    left, right, dims = np.array(frame.left), np.array(frame.right), np.array(shape)
+    (left, right, _), dims = frame.box, np.array(shape)
     # yt calls an axis periodic if the grid spans the domain along it.
     margin = np.where(frame.periodic, 0, (right - left) / dims)
     return {

@@ -30,9 +30,9 @@ def check_output(path: Path, overwrite: bool, size: float = 0) -> None:
             os.fsync(trial.fileno())
     except OSError as error:
         reason = f"cannot write in the folder {path.parent} ({error.strerror}); choose another"
-        raise os_error(error.errno, reason) from None
+        raise _os_error(error.errno, reason) from None
     if size > (limit := resources.largest_file()):
-        raise os_error(
+        raise _os_error(
             errno.EFBIG,
             f"{path} would take {resources.in_words(size)}, but files are limited to "
             f"{resources.in_words(limit)}; raise that with ulimit -f, or save fewer fields",
@@ -44,18 +44,33 @@ def check_space(folder: Path, size: float) -> None:
     """Refuse to put more bytes in a folder than its disk has free. Quotas are not seen."""
     disk = shutil.disk_usage(folder)
     if disk.total and size > disk.free:  # some network disks report no size at all
-        raise os_error(
+        raise _os_error(
             errno.ENOSPC,
             f"the output would take {resources.in_words(size)}, but the disk of {folder.resolve()} "
             f"has {resources.in_words(disk.free)} free; choose another, or save fewer fields",
         )
 
 
-def os_error(number: int | None, message: str) -> OSError:
+def _os_error(number: int | None, message: str) -> OSError:
     """Return the kind of `OSError` that goes with an error number, with a message of our own."""
     error = type(OSError(number, ""))(message)
     error.errno = number
     return error
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Turn the system's errors in this block into one that names `path` and the cure."""
+    try:
+        yield
+    except OSError as error:
+        if error.strerror is None:  # one of our own
+            raise
+        raise _os_error(
+            error.errno,
+            f"cannot write {path} ({error.strerror}), and nothing was changed; make room, choose "
+            "another folder, or save fewer fields",
+        ) from None
 
 
 @contextmanager

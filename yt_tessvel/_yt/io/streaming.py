@@ -11,10 +11,10 @@ import json
 import math
 import os
 import uuid
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, BinaryIO, NamedTuple
 
 import numpy as np
 
@@ -24,13 +24,14 @@ from ..._estimators.request import Grid, Measurement, Request, Tile
 from ..._runtime import signals
 from ..._version import __version__
 from .. import log, mpi
+from ..request import fields_of, provenance, results_of
 from ..results.fields import Field
-from ..results.values import Provenance, Values, file_units
-from ..units.frame import Frame
+from ..results.values import Values, file_units
+from ..snapshot.observed import ObservedSnapshot
 from . import layout
 from .files import saved_record
-from .output import check_output, check_space, publish
-from .writer import Draft, open_in_place, writing
+from .output import check_output, check_space, publish, writing
+from .writer import Draft
 
 if TYPE_CHECKING:
     from ..._estimators.engine import Engine
@@ -44,26 +45,26 @@ _OPTIONS = (
 
 
 class GridJob(NamedTuple):
-    """The grids to save, one for each radius of a request, and how to make them from tiles."""
+    """The grids to save, one for each radius of a request, and the type of their numbers."""
 
-    frame: Frame
+    snapshot: ObservedSnapshot
     cells: Grid
     request: Request
-    #: The fields to write, and the type of their numbers.
-    fields: Sequence[Field]
     dtype: np.dtype
-    #: Turns the engine's measurements of one tile into fields.
-    results: Callable[[Sequence[Measurement]], Sequence[tuple[Values, Provenance]]]
-    #: Gives the provenance for a radius, from the measurement of the whole grid.
-    provenance: Callable[[float, Measurement], Provenance]
+
+    @property
+    def fields(self) -> list[Field]:
+        """The fields to write."""
+        fields = fields_of(self.snapshot, self.request)
+        return [fields[name] for name in self.request.only or fields]
 
     def record(self, radius: float, particles: str) -> dict[str, Any]:
         """Return all that decides the numbers in the file for one radius, as JSON reads it."""
-        provenance = self.provenance(radius, Measurement({}))
-        asked = {key: provenance.get(key) for key in _OPTIONS} | {
+        made = provenance(self.snapshot, self.request, radius, Measurement({}))
+        asked = {key: made.get(key) for key in _OPTIONS} | {
             "mesh": self.request.mesh,
             "particles": particles,
-            "frame": layout.described(self.frame),
+            "frame": layout.described(self.snapshot.frame),
             "grid": vars(self.cells),
             "fields": [field.name for field in self.fields],
             "dtype": self.dtype.name,
@@ -108,7 +109,7 @@ def save_tiles(
                 check_space(paths[0].parent, size * len(files) * len(missing) / len(tiles))
 
         def deliver(tile: Tile, measured: Sequence[Measurement]) -> None:
-            results = job.results(measured)
+            results = results_of(job.snapshot, job.request, measured)
             for file in files:
                 if tile.first not in file.done:
                     file.write(tile, results[file.number][0], measured[file.number])
@@ -129,7 +130,6 @@ class _GridFile:
         self.radius = job.request.radii[number]
         self.record = job.record(self.radius, particles)
         self.remains = _Remains(path)
-        self.units = file_units(job.fields, job.frame)
         self.arrays: layout.FieldArrays = {}
         #: What the engine said of each tile, by its first cell: in earlier runs, and on this rank.
         self.done: dict[tuple[int, ...], dict[str, Any]] = {}
@@ -155,9 +155,10 @@ class _GridFile:
     def drafted(self, tile: tuple[int, ...]) -> Iterator[None]:
         """Lay the file out for tiles of this shape, and find those that are written already."""
         job = self.job
+        units = file_units(job.fields, job.snapshot.frame)
         with closing(Draft()) as self._draft:
             self.arrays = layout.reserve_fields(
-                self._draft, job.fields, self.units, job.cells.dims, job.dtype, tile
+                self._draft, job.fields, units, job.cells.dims, job.dtype, tile
             )
             offsets = b"".join(array.offsets.tobytes() for array, _ in self.arrays.values())
             making = {
@@ -175,7 +176,7 @@ class _GridFile:
         note = measured._replace(values={})._asdict()
         note["path"] = measured.path and measured.path.value
         with writing(self.path):
-            with open_in_place(self.remains.cells) as stream:
+            with self.remains.open_cells() as stream:
                 layout.write_fields(stream, self.arrays, values, tile.first)
                 stream.flush()
                 os.fsync(stream.fileno())
@@ -187,14 +188,14 @@ class _GridFile:
         job, draft = self.job, self._draft
         parts = [Measurement(**note) for note in notes]
         parts = [part._replace(path=part.path and requests.Path(part.path)) for part in parts]
-        provenance = job.provenance(self.radius, requests.combined(parts))
+        made = provenance(job.snapshot, job.request, self.radius, requests.combined(parts))
         if len(parts) > 1:
-            provenance["pieces"] = len(parts)
+            made["pieces"] = len(parts)
         derive = job.request.only is None and job.dtype == np.float64
-        layout.describe_grid(draft, job.frame, job.cells, provenance, derive)
+        layout.describe_grid(draft, job.snapshot.frame, job.cells, made, derive)
         draft.set_attributes("/", {layout.JOB: json.dumps(self.record)})
         with writing(self.path):
-            with open_in_place(self.remains.cells) as stream:
+            with self.remains.open_cells() as stream:
                 draft.finish(stream)
             publish(self.remains.cells, self.path, self.overwrite)
         self.remains.remove()
@@ -220,6 +221,13 @@ class _Remains:
     def cells(self) -> Path:
         """The file that the tiles are written in."""
         return self.folder / f"{self.token}.cells"
+
+    def open_cells(self) -> BinaryIO:
+        """Open that file to write in, without emptying it.
+
+        It is not opened for reading too, or NFS would write back whole pages with others' bytes.
+        """
+        return open(os.open(self.cells, os.O_WRONLY | getattr(os, "O_BINARY", 0)), "wb")
 
     @contextmanager
     def held(self, resume: bool) -> Iterator[Mapping[str, Any]]:

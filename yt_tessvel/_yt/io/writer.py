@@ -15,7 +15,6 @@ import operator
 import os
 import zlib
 from collections.abc import Iterator, Mapping
-from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
@@ -24,11 +23,11 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ..._runtime.signals import deferred_signals
-from .output import os_error, replacing
 
 #: The attribute at the root that holds a checksum for each of the other attributes.
 CHECKSUMS = "tessvel_checksums"
 _PAGE = 4096
+_HEAD = 16  # bytes before a heap of strings, and before each of its entries
 _CHECKSUM_BYTES = 4  # after each chunk
 
 
@@ -129,52 +128,39 @@ class Draft:
         return np.sort(np.concatenate(spans), axis=0)
 
 
-@contextmanager
-def new_file(path: Path, overwrite: bool) -> Iterator[tuple[Draft, BinaryIO]]:
-    """Yield a draft and the stream for its chunks. The file appears only if all goes well."""
-    with (
-        writing(path),
-        replacing(path, overwrite) as scratch,
-        scratch.open("xb") as stream,
-        closing(Draft()) as draft,
-    ):
-        yield draft, stream
-        draft.finish(stream)
-
-
-def check_attributes(file: h5py.File) -> None:
+def check_attributes(path: Path) -> None:
     """Raise `OSError` if an attribute has changed since `Draft.finish`. New ones are allowed.
 
-    HDF5 keeps strings in a heap that has no checksum of its own.
+    HDF5 keeps strings in heaps that have no checksums of their own.
     """
-    for name, expected in json.loads(file.attrs[CHECKSUMS]).items():
-        found = _checksums(file[name])
-        for key, checksum in expected.items():
-            if found.get(key) != checksum:
-                raise OSError(f'the attribute "{key}" of "{name}" fails its checksum')
+    with deferred_signals(), _HeapChecker(path) as stream, h5py.File(stream, "r") as file:
+        for name, expected in json.loads(file.attrs[CHECKSUMS]).items():
+            found = _checksums(file[name])
+            for key, checksum in expected.items():
+                if found.get(key) != checksum:
+                    raise OSError(f'the attribute "{key}" of "{name}" fails its checksum')
 
 
-def open_in_place(path: Path) -> BinaryIO:
-    """Open an existing file to write in, without emptying it.
+class _HeapChecker(io.FileIO):
+    """A file that refuses a heap whose entries do not lead to its end, as HDF5 would hang on it."""
 
-    It is not opened for reading too, or NFS would write back whole pages with others' bytes.
-    """
-    return open(os.open(path, os.O_WRONLY | getattr(os, "O_BINARY", 0)), "wb")
+    def readinto(self, buffer: Any) -> int:
+        start, count = self.tell(), super().readinto(buffer) or 0
+        if bytes(buffer[:4]) == b"GCOL":
+            place, end = start + _HEAD, start + self._head_at(start)[1]
+            while place + _HEAD <= end:
+                number, size = self._head_at(place)
+                step = _HEAD + -(-size // 8) * 8 if number else size  # entry 0 is the free space
+                if not _HEAD <= step <= end - place:
+                    raise OSError("a heap of strings is broken")
+                place += step
+        return count
 
-
-@contextmanager
-def writing(path: Path) -> Iterator[None]:
-    """Turn the system's errors in this block into one that names `path` and the cure."""
-    try:
-        yield
-    except OSError as error:
-        if error.strerror is None:  # one of our own
-            raise
-        raise os_error(
-            error.errno,
-            f"cannot write {path} ({error.strerror}), and nothing was changed; make room, choose "
-            "another folder, or save fewer fields",
-        ) from None
+    def _head_at(self, place: int) -> tuple[int, int]:
+        """Return the number and the size with which a heap, or an entry of one, begins."""
+        self.seek(place)
+        head = self.read(_HEAD)
+        return int.from_bytes(head[:2], "little"), int.from_bytes(head[8:], "little")
 
 
 def _checksums(item: h5py.HLObject) -> dict[str, int]:
