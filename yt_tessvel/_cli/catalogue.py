@@ -300,8 +300,7 @@ def _check_extent(positions: np.ndarray, frame: Frame) -> None:
     """Warn if the points' extent suggests that they are in another unit than was said."""
     if not len(positions):
         raise ValueError("the catalogue holds no points with all their coordinates")
-    sides = np.subtract(frame.right, frame.left)
-    farthest = (np.abs(positions - frame.left) / sides).max()
+    farthest = (np.abs(positions - frame.left) / frame.box.sides).max()
     if farthest > 2 or (len(positions) > 10 and farthest < 2e-3):
         warn(
             f"The catalogue's points reach {farthest:.3g} times the side of the snapshot's box "

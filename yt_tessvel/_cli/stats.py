@@ -147,7 +147,7 @@ def _predict(
     if model is None or arguments.index is not None:
         n, gamma2 = [arguments.index] * len(made), [0.0] * len(made)
     else:
-        radii = np.array([one["radius"] for one in made]) / frame.code_length((1, "Mpccm/h"), "R")
+        radii = np.array([one["radius"] for one in made]) / frame.size_of("Mpccm/h")
         slopes = theory.spectral_slopes(radii, *_spectrum(model, arguments.spectrum))
         n, gamma2 = (np.ravel(values).tolist() for values in slopes)
     t3 = [float(theory.t3(index, f)) for index in n]
@@ -214,7 +214,7 @@ def _labels(grids: list[YTContainer], rows: int | list[int]) -> dict[str, ArrayL
     frames = [dataset_of(grid).frame for grid in grids]
     made, unit = [grid.ds.parameters[FIELD_TYPE] for grid in grids], frames[0].natural_unit()
     radii = [
-        np.nan if one["radius"] is None else one["radius"] / frame.code_length((1, unit), "radius")
+        np.nan if one["radius"] is None else one["radius"] / frame.size_of(unit)
         for one, frame in zip(made, frames, strict=True)
     ]
     columns = {key: [one[key] for one in made] for key in ("source", "method", "window")}

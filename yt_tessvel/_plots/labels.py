@@ -1,13 +1,10 @@
 """The words with which plots say how a result was made, from its provenance."""
 
 import re
-from collections.abc import Mapping
-from typing import Any
 
 from .._estimators.methods import METHODS
 from .._estimators.windows import WINDOWS
-
-Provenance = Mapping[str, Any]
+from .._yt.results.values import Provenance
 
 
 def method_label(made: Provenance) -> str:

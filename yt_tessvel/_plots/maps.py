@@ -1,5 +1,7 @@
 """Slices and projections, as yt's own plots with defaults that suit our fields."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any
 
@@ -95,12 +97,8 @@ def plot_slice(
     looks = _take_looks(options)
     data, keys = _source(source, field, options | {"radius": radius, "resolution": resolution})
     window = make_window(data.frame, data.locate, axis, center, width)
-    if isinstance(window, ObliqueWindow):
-        ds, more = data.oblique()
-        plot = SlicePlot(ds, window.normal, keys, **_oblique_layout(ds, window) | more | looks)
-    else:
-        ds = data.grid(window, _SLICE_CELLS, flat=True).ds
-        plot = _slice(ds, keys, window, looks)
+    ds, layout = _slice(data, window)
+    plot = SlicePlot(ds, fields=keys, **layout | looks)
     hatch_unknown(plot, ds)
     return _finish(plot, ds, keys)
 
@@ -146,7 +144,7 @@ def plot_projection(
     if isinstance(window, ObliqueWindow):
         ds, more = data.oblique()
         normal, along, deep = window.normal, "", window.depth
-        layout = _oblique_layout(ds, window) | more | {"depth": deep}
+        layout = _place(ds, window.center, window.widths) | more | {"depth": deep}
         if isinstance(data, _GridSource):
             layout["data_source"] = _defined_cells(ds, ds.all_data(), keys)
     else:
@@ -193,14 +191,9 @@ def plot_web(
     options |= {"radius": radius, "resolution": resolution}
     data, _ = _source(source, "web_class", options)
     window = make_window(data.frame, data.locate, axis, center, width)
-    if isinstance(window, ObliqueWindow):
-        ds, more = data.oblique()
-        key = web_field(ds, threshold)
-        plot = SlicePlot(ds, window.normal, key, **_oblique_layout(ds, window) | more | looks)
-    else:
-        ds = data.grid(window, _SLICE_CELLS, flat=True).ds
-        key = web_field(ds, threshold)
-        plot = _slice(ds, [key], window, looks)
+    ds, layout = _slice(data, window)
+    key = web_field(ds, threshold)
+    plot = SlicePlot(ds, fields=key, **layout | looks)
     labels = [name.capitalize() for name in WEB_CLASSES]
     if isinstance(data, _GridSource):
         shares = classify_web(ds, threshold=threshold).fractions.values()
@@ -231,20 +224,29 @@ def _finish(plot: YTPlot, ds: YTDataset, keys: list[FieldKey], *notes: str) -> Y
 
 def _cell(ds: YTDataset) -> np.ndarray:
     """Return the sides of a grid's cells in code_length."""
-    return np.subtract(ds.frame.right, ds.frame.left) / ds.domain_dimensions
+    return ds.frame.box.sides / ds.domain_dimensions
 
 
-def _slice(ds: YTDataset, keys: list[FieldKey], window: Window, looks: dict[str, Any]) -> YTPlot:
-    """Return the slice through the centres of the cells that hold the window's plane."""
-    axis, first, cell = window.axis, ds.frame.left[window.axis], _cell(ds)[window.axis]
+def _slice(
+    data: _GridSource | _FlowSource, window: Window | ObliqueWindow
+) -> tuple[YTDataset, dict[str, Any]]:
+    """Return the dataset for a slice, and yt's options that say where the slice lies.
+
+    Along an axis it goes through the centres of the cells that hold the window's plane.
+    """
+    if isinstance(window, ObliqueWindow):
+        ds, more = data.oblique()
+        return ds, _place(ds, window.center, window.widths) | more | {"normal": window.normal}
+    ds, axis = data.grid(window, _SLICE_CELLS, flat=True).ds, window.axis
+    first, cell = ds.frame.left[axis], _cell(ds)[axis]
     layer = min(int((window.plane - first) / cell + 1e-9), ds.domain_dimensions[axis] - 1)
     window = window._replace(plane=first + (layer + 0.5) * cell)
-    return SlicePlot(ds, axis, keys, **_layout(ds, window) | looks)
+    return ds, _layout(ds, window) | {"normal": axis}
 
 
 def _slab(ds: YTDataset, window: Window | None, axis: int) -> tuple[YTContainer, float]:
     """Return the cells centred within the window's depth, or all cells, and their depth."""
-    left, right, cell = np.array(ds.frame.left), np.array(ds.frame.right), _cell(ds)[axis]
+    (left, right, _), cell = ds.frame.box, _cell(ds)[axis]
     if window is None:
         return ds.box(left, right), right[axis] - left[axis]
     if window.sides[axis] < cell * (1 - 1e-9):
@@ -273,10 +275,6 @@ def _layout(ds: YTDataset, window: Window) -> dict[str, Any]:
     center[window.axis] = window.plane
     pixels = tuple((cells * -(-_LEAST_PIXELS // cells.max())).tolist())
     return _place(ds, center, sides) | {"origin": "native", "buff_size": pixels}
-
-
-def _oblique_layout(ds: YTDataset, window: ObliqueWindow) -> dict[str, Any]:
-    return _place(ds, window.center, window.widths)
 
 
 def _place(ds: YTDataset, center: np.ndarray, sides: np.ndarray) -> dict[str, Any]:
@@ -317,8 +315,7 @@ class _GridSource:
         if np.isnan(values).all():
             raise ValueError(f"{field!r} is NaN in every cell, so it has no {kind}")
         cell = np.unravel_index(getattr(np, f"nanarg{kind}")(values), values.shape)
-        sides = np.subtract(self.frame.right, self.frame.left)
-        return self.frame.left + (np.array(cell) + 0.5) * sides / values.shape
+        return self.frame.left + (np.array(cell) + 0.5) * self.frame.box.sides / values.shape
 
     def grid(self, window: Window, resolution: int, *, flat: bool) -> YTContainer:
         """Return the grid itself."""
@@ -349,7 +346,7 @@ class _FlowSource:
         name = "delta" if field is None else field_key(field)[1]
         radius = arguments.radius(self.frame, self._options.get("radius", 0))
         if radius == 0:
-            radius = _SEARCH_RADIUS * np.subtract(self.frame.right, self.frame.left).max()
+            radius = _SEARCH_RADIUS * self.frame.box.sides.max()
         options = {key: v for key, v in self._options.items() if key in ("method", "mesh")}
         options["fields"] = self._fields([name])
         sampler = sampler_of(self._flow, (radius, "code_length"), **options)

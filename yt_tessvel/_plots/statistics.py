@@ -17,6 +17,7 @@ from .._yt.analysis.statistics import (
     Result,
     conditional,
     field_key,
+    frame_of,
     moments,
     pdf,
     read,
@@ -30,7 +31,6 @@ from .._yt.results.grid import grid_of
 from .._yt.results.profiles import Profiles, stacked
 from .._yt.results.registration import REDSHIFT_SPACE
 from .._yt.results.values import PointValues, parts_of
-from .._yt.units.frame import Frame
 from .axes import (
     GrowthRate,
     add_legend,
@@ -94,7 +94,7 @@ def plot_pdf(
         if field_key(field) != _THETA:
             raise ValueError(f"the theory is for 'theta' only, not {field!r}; leave out n")
         require_top_hat(grid)
-        f = growth_rate_of(_frame(grid), growth_rate)
+        f = growth_rate_of(frame_of(grid), growth_rate)
         margin = 0.06 * np.ptp(measured.edges)
         theta = np.linspace(measured.edges[0] - margin, measured.edges[-1] + margin, 400)
         predicted = theory.theta_pdf(theta, moments(grid).rms, n, f)
@@ -287,7 +287,7 @@ def plot_profiles(
         raise TypeError(
             f"expected the result of VelocityField.profiles, got {type(profiles).__name__}"
         )
-    name, frame, made = field_key(field)[1], parts_of(profiles)[1], profiles.provenance
+    name, frame, made = field_key(field)[1], frame_of(profiles), profiles.provenance
     stack = profiles.stack(name)
     if stack.mean.ndim > 1:
         raise ValueError(f"{name!r} is not a scalar field; name one of its components")
@@ -329,7 +329,7 @@ def plot_profiles(
 
 def _conditional_theory(grid: Result, growth_rate: GrowthRate) -> float | None:
     """Return the f of the curve of θ against δ, or None if the theory does not hold here."""
-    f = growth_rate_of(_frame(grid), growth_rate)
+    f = growth_rate_of(frame_of(grid), growth_rate)
     if space_labels(settings(grid)) and growth_rate != "cosmology":
         require_top_hat(grid)
     if reason := why_no_theory(grid):
@@ -361,10 +361,6 @@ def _shade(ax: Axes, x: Array, y: Array, x_ends: Array, y_ends: Array) -> None:
         rasterized=True,
         zorder=0,
     )
-
-
-def _frame(grid: Result) -> Frame | None:
-    return parts_of(grid)[1] if isinstance(grid, PointValues) else getattr(grid.ds, "frame", None)
 
 
 def _label(grid: Result, field: FieldName, unit: Unit | None = None) -> tuple[str, str]:

@@ -57,7 +57,7 @@ def make_window(
     depth: Length | None = None,
 ) -> Window | ObliqueWindow:
     """Return the window that these arguments describe. By default it is all of the frame's box."""
-    first, last = np.array(frame.left), np.array(frame.right)
+    first, last, _ = frame.box
     along, sides = _line_of_sight(axis), last - first
     widths = None if width is None else _widths(frame, width)
     deep = None if depth is None else _extent(frame, depth, "depth")
@@ -92,7 +92,7 @@ def _line_of_sight(axis: object) -> int | np.ndarray:
 
 def _center(frame: Frame, locate: Locate, along: int | np.ndarray, value: object) -> np.ndarray:
     """Return the middle of a map, inside the box."""
-    first, last = np.array(frame.left), np.array(frame.right)
+    first, last, _ = frame.box
     if value is None or isinstance(value, str):
         return _named_center(frame, locate, along, "center" if value is None else value)
     if isinstance(value, tuple | list) and len(value) == 2 and isinstance(value[0], str):
@@ -100,7 +100,7 @@ def _center(frame: Frame, locate: Locate, along: int | np.ndarray, value: object
     center = arguments.coordinates(frame, value, "center")
     if center.shape != (3,):
         raise ValueError(f"center must be three coordinates, got shape {center.shape}")
-    center = np.where(frame.periodic, first + (center - first) % (last - first), center)
+    center = frame.wrapped(center)
     if ((center < first) | (center > last)).any():
         raise ValueError(
             f"center must lie from {first.tolist()} to {last.tolist()} code_length, got "

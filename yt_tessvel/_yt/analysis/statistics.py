@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import replace
 from types import EllipsisType
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -26,8 +26,9 @@ from ..aliases import FieldKey, FieldName, YTContainer
 from ..log import warn
 from ..results.fields import FIELD_TYPE, TABLE
 from ..results.profiles import Profiles
-from ..results.values import PointValues, parts_of
+from ..results.values import PointValues, Provenance, parts_of
 from ..units.cosmology import HUBBLE_100
+from ..units.frame import Frame
 from ..units.quantities import in_unit
 
 #: The result of `VelocityField.at`, or a grid from `VelocityField.covering_grid`.
@@ -45,7 +46,7 @@ def field_key(field: object) -> FieldKey:
     raise TypeError(f"field must be a name such as 'theta' or a (type, name) pair, got {field!r}")
 
 
-def settings(grid: Result) -> Mapping[str, Any]:
+def settings(grid: Result) -> Provenance:
     """Return the provenance of a grid, or of the values at points."""
     if isinstance(grid, PointValues):
         return grid.provenance
@@ -165,11 +166,6 @@ def _noise(grid: Result, field: FieldName) -> NDArray[np.float64] | None:
     return read(grid, "theta_noise")[0] * hubble
 
 
-def _plain_bins(bins: int | ArrayLike, units: str) -> int | ArrayLike:
-    """Return bin edges that carry a unit as numbers in the unit of the field."""
-    return in_unit(bins, units or "dimensionless", "bins")
-
-
 def moments(grid: Result, field: FieldName = "theta", *, subvolumes: int | None = None) -> Moments:
     """Return the mean, rms, skewness T3 and kurtosis T4 of a field, with errors.
 
@@ -246,7 +242,8 @@ def pdf(
     1.0
     """
     values, units = read(grid, field)
-    result = measure_pdf(values[_order(grid)], _plain_bins(bins, units), log, subvolumes)
+    edges = in_unit(bins, units or "dimensionless", "bins")
+    result = measure_pdf(values[_order(grid)], edges, log, subvolumes)
     return replace(result, field=field_key(field)[1], units=units)
 
 
@@ -283,7 +280,7 @@ def conditional(
     array([ 1., -1.])
     """
     (values, units), (other, other_units) = read(grid, field), read(grid, given)
-    order, edges = _order(grid), _plain_bins(bins, other_units)
+    order, edges = _order(grid), in_unit(bins, other_units or "dimensionless", "bins")
     result = measure_conditional(values[order], other[order], edges, subvolumes)
     return replace(result, field=field_key(field)[1], units=units)
 
@@ -372,11 +369,14 @@ def growth_rate(grid: Result, n: float, *, subvolumes: int | None = None) -> Gro
     return growth_from_skewness(moments(grid, subvolumes=subvolumes), n, _redshift(grid))
 
 
+def frame_of(grid: Result) -> Frame:
+    """Return the box, units and cosmology of a grid, or of the values at points."""
+    return parts_of(grid)[1] if isinstance(grid, PointValues) else grid.ds.frame
+
+
 def _redshift(grid: Result) -> float:
-    if isinstance(grid, PointValues):
-        cosmology = parts_of(grid)[1].cosmology
-        return 1 / cosmology.scale_factor - 1 if cosmology else 0.0
-    return float(getattr(grid.ds, "current_redshift", None) or 0)
+    cosmology = frame_of(grid).cosmology
+    return float(cosmology.redshift) if cosmology else 0.0
 
 
 def region(grid: Result) -> list[list[float]]:

@@ -6,13 +6,11 @@ from numbers import Real
 
 import numpy as np
 
-from ..._stats.web import WEB_THRESHOLD, Web, class_fractions, count_above
+from ..._stats.web import WEB_THRESHOLD, Web, class_fractions
 from ..aliases import FieldKey, YTContainer, YTDataset
-from ..results.fields import FIELD_TYPE, Field, Reader, web_class
+from ..results.fields import ARRAYS, FIELD_TYPE, web_class
 from ..results.grid import TessvelDataset, dataset_of, grid_of
 from ..results.values import PointValues, Values, parts_of
-
-_EIGENVALUES = [f"web_eigenvalue_{rank}" for rank in (1, 2, 3)]
 
 
 def classify_web(grid: YTContainer | PointValues, *, threshold: float = WEB_THRESHOLD) -> Web:
@@ -46,7 +44,7 @@ def classify_web(grid: YTContainer | PointValues, *, threshold: float = WEB_THRE
     (2, 3, 3)
     """
     threshold = checked_threshold(threshold)
-    field = _class_field(threshold)
+    field = web_class(threshold)
     if isinstance(grid, PointValues):
         values, shape = parts_of(grid)[0], np.shape(grid.radius) or grid.positions.shape[:-1]
         if field.name not in grid:
@@ -69,17 +67,17 @@ def classify_web(grid: YTContainer | PointValues, *, threshold: float = WEB_THRE
 
 def web_field(ds: YTDataset, threshold: float) -> FieldKey:
     """Return the key of a dataset's field of classes for a threshold, which is added if need be."""
-    field = _class_field(threshold)
+    field = web_class(threshold)
     key = FIELD_TYPE, field.name
     if key in ds.derived_field_list:
         return key
     if isinstance(ds, TessvelDataset):
         _require_eigenvalues(ds.values)
         ds.register(field)
-    else:
+    elif formula := field.formula:
 
         def classes(field: object, data: YTContainer) -> np.ndarray:
-            return ds.arr(_count_above(threshold, lambda name: data[FIELD_TYPE, name].d), "")
+            return ds.arr(formula(lambda name: data[FIELD_TYPE, name].d), "")
 
         ds.add_field(key, function=classes, sampling_type="cell", units="", take_log=False)
     return key
@@ -92,12 +90,8 @@ def checked_threshold(threshold: object) -> float:
     return float(threshold) + 0.0
 
 
-def _class_field(threshold: float) -> Field:
-    return web_class(threshold)._replace(formula=partial(_count_above, threshold))
-
-
 def _require_eigenvalues(values: Values) -> None:
-    for name in _EIGENVALUES:
+    for name in ARRAYS["web_eigenvalues"]:
         if name not in values.fields:
             raise values.missing(name if "web_class" in values.fields else "web_class")
 
@@ -105,8 +99,3 @@ def _require_eigenvalues(values: Values) -> None:
 def _read(values: Values, name: str, shape: tuple[int, ...]) -> np.ndarray:
     """Return a field, or the web's axes, in the shape of the cells or points."""
     return (values.array if name == "web_axes" else values.evaluate)(name).reshape(shape)
-
-
-def _count_above(threshold: float, read: Reader) -> np.ndarray:
-    """Return the classes from the eigenvalues' fields, which a grid may hold without G."""
-    return count_above(np.array([read(name) for name in _EIGENVALUES]), threshold)

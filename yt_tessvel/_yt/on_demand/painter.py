@@ -176,7 +176,7 @@ def find_extremum(
 
     The box is searched in steps of two thirds of the radius. The best places are then refined.
     """
-    left, sides = np.array(frame.left), np.subtract(frame.right, frame.left)
+    left, sides = frame.box.left, frame.box.sides
     sign = 1 if kind == "max" else -1
 
     def height(points: np.ndarray) -> np.ndarray:
@@ -198,5 +198,4 @@ def find_extremum(
         points = best[:, None] + around * step / 2 ** (halving + 1)
         found = height(points.reshape(-1, 3)).reshape(points.shape[:2])
         best, heights = points[np.arange(len(best)), found.argmax(1)], found.max(1)
-    place = best[heights.argmax()]
-    return sign * heights.max(), np.where(frame.periodic, left + (place - left) % sides, place)
+    return sign * heights.max(), frame.wrapped(best[heights.argmax()])

@@ -97,7 +97,7 @@ class Projector:
         view, frame, half = self._view, self._frame, self._options.depth / 2
         origins, direction = view.points(columns, rows), view.axes[2]
         if view.axis is not None:
-            wrapped = self._left + (origins - self._left) % np.subtract(frame.right, frame.left)
+            wrapped = self._left + (origins - self._left) % frame.box.sides
             origins = np.where(np.array(frame.periodic) & (direction == 0), wrapped, origins)
         with np.errstate(divide="ignore", invalid="ignore"):
             ends = (np.array([self._left, self._right])[:, None] - origins) / direction
@@ -209,7 +209,7 @@ def _box(frame: Frame, view: View, selection: Selection | None) -> tuple[np.ndar
 
     Along a periodic axis, an oblique view sees the period that is centred on it, as yt's gas does.
     """
-    first, last = np.array(frame.left), np.array(frame.right)
+    first, last, _ = frame.box
     period = last - first
     left, right = (first, last) if selection is None else selection[:2]
     is_whole = right - left >= period * (1 - 1e-9)

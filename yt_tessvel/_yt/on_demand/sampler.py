@@ -3,7 +3,6 @@
 import hashlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import scipy  # which loads scipy.ndimage at first use, so that only plots wait for it
@@ -12,7 +11,7 @@ from ..._estimators.methods import METHODS
 from ..._estimators.request import Grid
 from ..compat.plots import PointFunction
 from ..results.fields import Field
-from ..results.values import Values
+from ..results.values import Provenance, Values
 from ..units.arguments import as_grid
 from ..units.frame import Frame
 
@@ -35,7 +34,7 @@ class Sampler:
     frame: Frame
     fields: dict[str, Field]
     #: The record that a grid has in ``ds.parameters["tessvel"]``.
-    provenance: dict[str, Any]
+    provenance: Provenance
     #: Takes the centres, and any options of `make_request` that are to differ.
     measure: Callable[..., Values]
     #: Says for (n, 3) points whether the fields are not NaN there, without measuring them.
@@ -47,16 +46,9 @@ class Sampler:
         """The radius in code_length."""
         return self.provenance["radius"]
 
-    def __call__(self, centres: Grid | np.ndarray) -> Values:
-        return self._recall(centres if isinstance(centres, Grid) else digest(centres), centres)
-
-    def approximate(self, grid: Grid, name: str, tolerance: float) -> np.ndarray:
-        """Return one field on a grid, to a tolerance."""
-        key = grid, name, tolerance
-        return self._recall(key, grid, tolerance=tolerance, only=[name]).evaluate(name)
-
-    def _recall(self, key: object, centres: Grid | np.ndarray, **changes: object) -> Values:
+    def __call__(self, centres: Grid | np.ndarray, **changes: object) -> Values:
         """Measure, unless the result is still kept, and drop the oldest that no longer fit."""
+        key = centres if isinstance(centres, Grid) else digest(centres), *changes.items()
         self._kept[key] = values = self._kept.pop(key, None) or self.measure(centres, **changes)
         size = sum(each.nbytes for each in self._kept.values())
         while size > max(_CACHE_BYTES, values.nbytes):
@@ -81,16 +73,17 @@ def approximations(
     is_smooth = sampler.fields[name].quantity in ("gradient", "velocity")
     if not (all(frame.periodic) and sampler.radius and method.can_sample and is_smooth):
         return
-    period = np.subtract(frame.right, frame.left)
+    period = frame.box.sides
     for tolerance, per_radius in _ATTEMPTS:
         cell = sampler.radius / per_radius
         low, sides = left - _MARGIN * cell, right - left + 2 * _MARGIN * cell
-        low, sides = np.where(sides < period, [low, sides], [np.array(frame.left), period])
+        low, sides = np.where(sides < period, [low, sides], [frame.box.left, period])
         dims = np.ceil(sides / cell)
         if dims.prod() > min(_MOST_CELLS, _CELLS_PER_POINT * points):
             return
+        cells = as_grid(low, low + sides, dims)
         try:
-            values = sampler.approximate(as_grid(low, low + sides, dims), name, tolerance)
+            values = sampler(cells, tolerance=tolerance, only=name).evaluate(name)
         except MemoryError:
             return
         yield _spline(values, low, sides / dims, period)

@@ -82,8 +82,14 @@ def _web_eigenvalue(rank: int, read: Reader) -> np.ndarray:
     return _web_eigenvalues(read)[rank]
 
 
+def _usual_web_class(read: Reader) -> np.ndarray:
+    """Return the classes from the gradient, which finds the eigenvalues once and not thrice."""
+    return count_above(_web_eigenvalues(read), WEB_THRESHOLD)
+
+
 def _web_class(threshold: float, read: Reader) -> np.ndarray:
-    return count_above(_web_eigenvalues(read), threshold)
+    """Return the classes from the eigenvalues' fields, which a grid may hold without G."""
+    return count_above(np.array([read(name) for name in ARRAYS["web_eigenvalues"]]), threshold)
 
 
 def web_class(threshold: float) -> Field:
@@ -150,7 +156,7 @@ def _web() -> Iterator[Field]:
             signed=True,
             needs_hubble=True,
         )
-    yield web_class(WEB_THRESHOLD)
+    yield web_class(WEB_THRESHOLD)._replace(formula=_usual_web_class)
 
 
 def _vector(name: str, unit: str, symbol: str, text: str, quantity: str) -> Iterator[Field]:

@@ -82,7 +82,7 @@ class Profiles(PointValues):
         if self.provenance["scaled"]:
             return frame.quantity(radii, "")
         unit = frame.natural_unit(radii.max())
-        return frame.quantity(radii / frame.code_length((1, unit), "radii"), unit)
+        return frame.quantity(radii / frame.size_of(unit), unit)
 
     def stack(self, name: FieldName) -> Stack:
         """Return the mean of a field over the centres, with its error, at each radius.

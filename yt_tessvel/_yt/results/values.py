@@ -299,7 +299,7 @@ class PointValues(dict[str, unyt_array]):
     def _places(self, unit: str) -> dict[str, unyt_array]:
         """Return the columns of the positions and the radii, with a row for each value."""
         unit = unit if self._frame.units_known else "code_length"
-        factor = float(self._frame.code_length((1, unit), "length"))
+        factor = self._frame.size_of(unit)
         more = (1,) * (len(self._shape) + 1 - self.positions.ndim)
         parts = [part.reshape(part.shape + more) for part in np.moveaxis(self.positions.d, -1, 0)]
         return {

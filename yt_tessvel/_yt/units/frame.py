@@ -55,6 +55,11 @@ class Frame:
         """yt's unit names, with this frame's code units, h and scale factor."""
         return _registry(self)
 
+    def wrapped(self, points: np.ndarray) -> np.ndarray:
+        """Return (..., 3) points, moved into the box along its periodic axes."""
+        box = self.box
+        return np.where(box.periodic, box.left + (points - box.left) % box.sides, points)
+
     def quantity(self, numbers: ArrayLike, unit: str) -> unyt_array:
         """Return the numbers, not copied, with a unit of this frame's registry."""
         return with_unit(numbers, unit, self.registry)
@@ -80,6 +85,10 @@ class Frame:
             f"{name} needs a length unit, got {given[:60]}; give a (value, unit) pair such as "
             f'({number}, "{self.natural_unit()}"), or a quantity'
         )
+
+    def size_of(self, unit: str) -> float:
+        """Return one of a unit of length, such as "Mpccm/h", in code_length."""
+        return self._factor(Quantity(1, unit), "length")
 
     def radius(self, value: object, name: str = "radius") -> float:
         """Return one finite length that is not negative, in code_length."""
@@ -126,7 +135,7 @@ class Frame:
     def describe(self, code_length: float) -> str:
         """Return a length as people would say it, such as "8 Mpccm/h" or "1.2 kpc"."""
         unit = self.natural_unit(code_length)
-        return f"{code_length / self._factor(Quantity(1, unit), 'length'):.4g} {unit}"
+        return f"{code_length / self.size_of(unit):.4g} {unit}"
 
     def doubt_about(self, positions: Quantity) -> str | None:
         """Return why positions from a yt dataset may not mean what their unit says, or None."""
@@ -165,7 +174,7 @@ class Frame:
             return "code_length"
         size = abs(code_length or self._widest / 10)
         choices = ("Mpccm/h", "kpccm/h") if self.cosmology else ("Mpc", "kpc", "pc", "km", "cm")
-        fitting = (u for u in choices if size >= 0.1 * self._factor(Quantity(1, u), "length"))
+        fitting = (u for u in choices if size >= 0.1 * self.size_of(u))
         return next(fitting, choices[-1])
 
     def ordinary_unit(self, unit: str) -> str:
@@ -198,10 +207,10 @@ class Frame:
             return "code_length"
         comoving = ("Mpccm/h", "kpccm/h", "Mpccm", "kpccm") if self.cosmology else ()
         for unit in (*comoving, "Mpc", "kpc", "pc", "km", "cm"):
-            if math.isclose(self._factor(Quantity(1, unit), "length"), 1, rel_tol=1e-12):
+            if math.isclose(self.size_of(unit), 1, rel_tol=1e-12):
                 return unit
         unit = self.natural_unit()
-        return f"{1 / self._factor(Quantity(1, unit), 'length'):.13g}*{unit}"
+        return f"{1 / self.size_of(unit):.13g}*{unit}"
 
     def _is_proper(self, length: Quantity, name: str) -> bool:
         """Return whether a length is proper, at a time when that differs from comoving."""
