@@ -138,10 +138,10 @@ def _drawn_points(ax: Axes) -> np.ndarray:
     return points[((points >= 0) & (points <= 1)).all(axis=1)].T
 
 
-def growth_rate_of(frame: Frame, given: GrowthRate) -> float:
+def growth_rate_of(frame: Frame | None, given: GrowthRate) -> float:
     """Return the f for a theory curve: the given number, or else the cosmology's, or else 1."""
     if isinstance(given, str) and given == "cosmology":
-        return 1.0 if frame.cosmology is None else frame.cosmology.growth_rate
+        return 1.0 if frame is None or frame.cosmology is None else frame.cosmology.growth_rate
     if isinstance(given, str) or np.ndim(given) or not 0 < given < np.inf:
         raise ValueError(f'growth_rate must be a number above 0, or "cosmology"; got {given!r}')
     return float(given)

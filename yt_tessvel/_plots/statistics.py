@@ -17,7 +17,6 @@ from .._yt.analysis.statistics import (
     Result,
     conditional,
     field_key,
-    frame_of,
     moments,
     pdf,
     read,
@@ -94,7 +93,7 @@ def plot_pdf(
         if field_key(field) != _THETA:
             raise ValueError(f"the theory is for 'theta' only, not {field!r}; leave out n")
         require_top_hat(grid)
-        f = growth_rate_of(frame_of(grid), growth_rate)
+        f = _growth_rate(grid, growth_rate)
         margin = 0.06 * np.ptp(measured.edges)
         theta = np.linspace(measured.edges[0] - margin, measured.edges[-1] + margin, 400)
         predicted = theory.theta_pdf(theta, moments(grid).rms, n, f)
@@ -287,7 +286,7 @@ def plot_profiles(
         raise TypeError(
             f"expected the result of VelocityField.profiles, got {type(profiles).__name__}"
         )
-    name, frame, made = field_key(field)[1], frame_of(profiles), profiles.provenance
+    name, frame, made = field_key(field)[1], parts_of(profiles)[1], profiles.provenance
     stack = profiles.stack(name)
     if stack.mean.ndim > 1:
         raise ValueError(f"{name!r} is not a scalar field; name one of its components")
@@ -327,9 +326,14 @@ def plot_profiles(
     return ax
 
 
+def _growth_rate(grid: Result, given: GrowthRate) -> float:
+    frame = parts_of(grid)[1] if isinstance(grid, PointValues) else getattr(grid.ds, "frame", None)
+    return growth_rate_of(frame, given)
+
+
 def _conditional_theory(grid: Result, growth_rate: GrowthRate) -> float | None:
     """Return the f of the curve of θ against δ, or None if the theory does not hold here."""
-    f = growth_rate_of(frame_of(grid), growth_rate)
+    f = _growth_rate(grid, growth_rate)
     if space_labels(settings(grid)) and growth_rate != "cosmology":
         require_top_hat(grid)
     if reason := why_no_theory(grid):

@@ -28,7 +28,6 @@ from ..results.fields import FIELD_TYPE, TABLE
 from ..results.profiles import Profiles
 from ..results.values import PointValues, Provenance, parts_of
 from ..units.cosmology import HUBBLE_100
-from ..units.frame import Frame
 from ..units.quantities import in_unit
 
 #: The result of `VelocityField.at`, or a grid from `VelocityField.covering_grid`.
@@ -369,14 +368,10 @@ def growth_rate(grid: Result, n: float, *, subvolumes: int | None = None) -> Gro
     return growth_from_skewness(moments(grid, subvolumes=subvolumes), n, _redshift(grid))
 
 
-def frame_of(grid: Result) -> Frame:
-    """Return the box, units and cosmology of a grid, or of the values at points."""
-    return parts_of(grid)[1] if isinstance(grid, PointValues) else grid.ds.frame
-
-
 def _redshift(grid: Result) -> float:
-    cosmology = frame_of(grid).cosmology
-    return float(cosmology.redshift) if cosmology else 0.0
+    if isinstance(grid, PointValues):
+        return float(getattr(parts_of(grid)[1].cosmology, "redshift", 0))
+    return float(grid.ds.current_redshift or 0)
 
 
 def region(grid: Result) -> list[list[float]]:
