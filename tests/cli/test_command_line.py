@@ -273,6 +273,24 @@ def test_astropy_is_not_loaded_until_a_table_is():
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "[]\n"
 
 
+def test_a_command_that_draws_nothing_does_without_matplotlib(box_file, tmp_path):
+    """The plots still work afterwards, and reading ahead changes no value."""
+    code = f"""
+import sys
+from yt_tessvel._cli.main import main
+sys.argv[1:] = ["grid", {str(box_file)!r}, "-r20 code_length", "--dims=4", "--workers=2", "-og.h5"]
+assert main() == 0
+unused = {{"matplotlib", "scipy.special", "yt.frontends.ramses"}} & set(sys.modules)
+assert not unused, unused
+import yt, yt_tessvel as tv
+saved, flow = tv.load("g.h5"), tv.VelocityField({str(box_file)!r}, workers=1)
+assert abs(flow.covering_grid((20, "code_length"), 4)["theta"] - saved["theta"]).max() < 1e-12
+yt.write_image(saved["theta"][0].d, "slice.png")
+"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, cwd=tmp_path)
+    assert done.returncode == 0 and (tmp_path / "slice.png").exists(), done.stderr.decode()
+
+
 def test_help_loads_nothing_heavy():
     command = [sys.executable, "-X", "importtime", "-m", "yt_tessvel", "grid", "--help"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)

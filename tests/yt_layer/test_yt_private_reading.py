@@ -8,13 +8,17 @@ import inspect
 import numpy as np
 import pytest
 import yt
+from unyt import UnitRegistry
+from yt.data_objects.static_output import Dataset
 from yt.frontends.gadget.data_structures import GadgetDataset
 from yt.frontends.gadget.io import IOHandlerGadgetBinary, IOHandlerGadgetHDF5
 from yt.frontends.gadget_fof.data_structures import GadgetFOFDataset
+from yt.frontends.stream.fields import StreamFieldInfo
 from yt.frontends.swift.data_structures import SwiftDataset
 from yt.frontends.tipsy.api import IOHandlerTipsyBinary, TipsyDataset
 
 from yt_tessvel._yt.compat import reading as private
+from yt_tessvel._yt.compat.uniform_grid import UniformDataset
 from yt_tessvel._yt.snapshot import loading
 from yt_tessvel._yt.snapshot.formats import tipsy
 from yt_tessvel._yt.snapshot.formats.gadget import datasets, subfind
@@ -77,3 +81,15 @@ def test_containers_and_chunks():
         for _, values in private.read_fields(ds.index.io, data, request)
     ]
     assert found == [(0, x[:4].tolist()), (2, x[8:].tolist())]
+
+
+def test_the_shortcuts_in_making_a_dataset_lose_no_unit_and_no_field(box_grid, monkeypatch):
+    quick = UniformDataset(box_grid.ds.frame, (4, 4, 4), "quick")
+    fields = quick.derived_field_list
+    monkeypatch.setattr(UniformDataset, "_field_info_class", StreamFieldInfo)
+    monkeypatch.setattr(UniformDataset, "set_code_units", Dataset.set_code_units)
+    usual = UniformDataset(box_grid.ds.frame, (4, 4, 4), "usual")
+    assert fields == usual.derived_field_list and set(quick.field_info) == set(usual.field_info)
+    assert type(quick.unit_registry) is UnitRegistry
+    assert quick.unit_registry.lut == usual.unit_registry.lut
+    assert quick.quan(1, "km/s").in_base("code") == usual.quan(1, "km/s").in_base("code")

@@ -8,14 +8,16 @@ import os
 import sys
 import time
 import traceback
+from argparse import Namespace
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from importlib import import_module
 from typing import TYPE_CHECKING
 
 from .._errors import UnusableSetup, on_command_line
 from .._runtime.garbage import collector_paused
 from .._runtime.resources import slurm_tasks
+from .._yt.compat.without_plots import plots_left_out
 from .parser import UsageError, parse
 
 if TYPE_CHECKING:
@@ -23,6 +25,7 @@ if TYPE_CHECKING:
 
 _SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE")
 _RANKS = ("PMIX_RANK", "PALS_RANKID")  # of launchers that do not say how many there are
+_MAY_DRAW_NOTHING = ("grid", "at", "spectra")
 _GRACE = 10  # seconds for the other ranks to meet the same error
 
 
@@ -34,7 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         world = _join_ranks()
         arguments = parse(argv)
         debug = arguments.debug
-        with _importing(is_own_process=argv is None):
+        with _importing(arguments) if argv is None else nullcontext():
             from .session import session
             from .suite import run_each
 
@@ -57,15 +60,14 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 @contextmanager
-def _importing(*, is_own_process: bool) -> Iterator[None]:
-    """Keep the garbage collector off the many objects that importing makes, which all stay.
+def _importing(arguments: Namespace) -> Iterator[None]:
+    """Import quickly, in ways that only a process of our own may take.
 
-    It would go through them again and again. Called from another program, this does nothing.
+    The garbage collector is kept off the many objects that importing makes, which all stay.
     """
-    if not is_own_process:
-        yield
-        return
-    with collector_paused():
+    pictures = (getattr(arguments, name, None) for name in ("plot", "plots"))
+    draws = arguments.command not in _MAY_DRAW_NOTHING or any(p is not None for p in pictures)
+    with collector_paused(), nullcontext() if draws else plots_left_out():
         try:
             yield
         finally:

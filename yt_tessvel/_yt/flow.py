@@ -5,9 +5,10 @@ from __future__ import annotations
 import gc
 import inspect
 import math
+import sys
 import threading
 from collections.abc import Iterable, Iterator, Sequence, Sized
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -719,7 +720,9 @@ class VelocityField:
         with self._lock:
             key = ranks or self._snapshot
             if key not in self._engines:
-                with importing():
+                is_tight = ranks or self._memory_limit or self._workers == 1
+                overlaps = not is_tight and "numba" not in sys.modules
+                with importing(), self._snapshot.reading_ahead() if overlaps else nullcontext():
                     from .._estimators.engine import Engine  # not at import: numba is slow to load
 
                 self._engines[key] = Engine(

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from unyt import UnitRegistry
 from yt.data_objects.particle_filters import dfi
 from yt.data_objects.static_output import Dataset
 from yt.frontends.arepo.io import IOHandlerArepoHDF5
@@ -31,6 +32,29 @@ def accepts(cls: Any, path: str, arguments: dict[str, Any]) -> bool:
         return bool(cls._is_valid(path, **arguments))
     except Exception:
         return False
+
+
+class QuickUnits:
+    """A base for our datasets that halves the time in which yt sets up their units.
+
+    To hash a unit, unyt prints its whole registry with sympy, anew after each of yt's many changes.
+    """
+
+    def set_code_units(self: YTDataset) -> None:
+        registry, usual = self.unit_registry, type(self.unit_registry)
+        registry.__class__ = _QuickRegistry if usual is UnitRegistry else usual
+        try:
+            super().set_code_units()  # type: ignore[misc]
+        finally:
+            registry.__class__ = usual
+
+
+class _QuickRegistry(UnitRegistry):
+    """A registry whose fingerprint holds in this process only."""
+
+    @property
+    def unit_system_id(self) -> str:
+        return f"{abs(hash(tuple(self.lut.items()))):x}"
 
 
 def loaded_datasets() -> list[YTDataset]:

@@ -15,15 +15,18 @@ from yt.frontends.stream.data_structures import (
     StreamDictFieldHandler,
     StreamHandler,
 )
+from yt.frontends.stream.fields import StreamFieldInfo
 from yt.geometry.coordinates.cartesian_coordinates import CartesianCoordinateHandler
 from yt.utilities.exceptions import YTFieldNotFound
 from yt.utilities.object_registries import output_type_registry
 
 from ..aliases import FieldKey, FieldName
 from ..units.frame import Frame
+from .reading import QuickUnits
 
 _BLOCK = 64  # cells along a side of the blocks that yt works through
 _BLOCKS_PER_CHUNK = 4
+_GAS_PLUGINS = ("angular_momentum", "astro", "cosmology", "fluid", "fluid_vector", "magnetic_field")
 _BYTES_WORTH_COLLECTING = 4 << 20  # collecting takes less time than yt needs to make a dataset
 _large_datasets: WeakSet[Any] = WeakSet()
 
@@ -36,11 +39,21 @@ class _Coordinates(CartesianCoordinateHandler):
         return self.ds.domain_width * np.where(self.ds.periodicity, 1, 1e9)
 
 
-class UniformDataset(StreamDataset):
+class _Fields(StreamFieldInfo):
+    """yt's fields, but for those of gas, which it would take long to try in vain."""
+
+    def load_plugin(self, plugin_name: str, *arguments: Any, **options: Any) -> Any:
+        if plugin_name in _GAS_PLUGINS:
+            return []
+        return super().load_plugin(plugin_name, *arguments, **options)
+
+
+class UniformDataset(QuickUnits, StreamDataset):
     """A uniform grid over a frame's box, with that frame's units and cosmology."""
 
     #: The bytes that the dataset keeps alive.
     nbytes = 0
+    _field_info_class = _Fields
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()

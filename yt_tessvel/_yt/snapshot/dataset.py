@@ -4,6 +4,7 @@ import copy
 import math
 import os
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from functools import cached_property
 from typing import Any
 
@@ -226,6 +227,11 @@ class DatasetSnapshot(Snapshot):
             if "position" in chunk and region.is_whole:
                 wrap(chunk["position"], region.box.left, region.box.sides, opened)
             yield chunk
+
+    def reading_ahead(self) -> AbstractContextManager[None]:
+        if self._files is None or self._ptype.is_partial:
+            return super().reading_ahead()
+        return self._files.reading_ahead(self._ptype.members)
 
     def check(self, tally: Tally) -> None:
         """Also refuse fewer particles than the header promises, and check their mass."""

@@ -6,12 +6,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import cached_property, partial
-from itertools import groupby, islice
+from itertools import groupby, islice, product
+from operator import itemgetter
 
 import numpy as np
 
 from ..._errors import UnreadableFile
 from ..._estimators.particles.source import Chunk
+from ..._runtime.thread_pool import ThreadPool, checkpoint
 from ..aliases import YTDataset
 from ..compat.reading import nothing_saved
 from .snapshot import PIECE_ROWS, extent
@@ -26,6 +28,7 @@ Stamps = dict[str, tuple[int, int] | None]
 
 _NUMBERED = r"(.*\.)\d+(\.[A-Za-z]\w*)?"  # as in "snap.3" or "snap.3.hdf5"
 _KEPT_PIECES = 4
+_PIECES_AHEAD = 8  # which take about as long to decompress as numba takes to import
 
 
 class ParticleFiles(ABC):
@@ -45,7 +48,7 @@ class ParticleFiles(ABC):
     def __init__(self) -> None:
         self.further_paths: set[str] = set()  # other files that the particles are read from
         self._extents: dict[str, tuple[np.ndarray, np.ndarray]] = {}
-        self._kept: dict[tuple[int, int, str], np.ndarray] = {}
+        self._kept: dict[tuple[int, int, str, str], np.ndarray] = {}
 
     @cached_property
     def stamps(self) -> Stamps:
@@ -89,8 +92,28 @@ class ParticleFiles(ABC):
                 for name, stop in self._ends(file, start, self.columns):
                     parts.append(rows(name, "position", start, stop))
                     if len(self._kept) < _KEPT_PIECES:
-                        self._kept[file, start, name] = parts[-1]
+                        self._kept[file, start, name, "position"] = parts[-1]
             yield np.concatenate(parts, dtype=np.float64)
+
+    @contextmanager
+    def reading_ahead(self, types: Sequence[str]) -> Iterator[None]:
+        """Read the first pieces on another thread during a block, and keep them for `pieces`."""
+
+        def read() -> None:  # if it fails, the real reading does too, and reports that
+            for file, places in groupby(islice(self._places(), _PIECES_AHEAD), itemgetter(0)):
+                with self.open(file) as rows:
+                    for (_, start), column in product(places, ("position", "velocity")):
+                        for name, stop in self._ends(file, start, types):
+                            checkpoint()
+                            if (key := (file, start, name, column)) not in self._kept:
+                                self._kept[key] = rows(name, column, start, stop)
+
+        (pool := ThreadPool([read], 1)).start()
+        try:
+            yield
+        finally:
+            pool.stop()
+            pool.finished.wait()
 
     def extent(self, types: Iterable[str]) -> tuple[np.ndarray, np.ndarray]:
         """Return the least and greatest coordinates of these types. Each type is read once."""
@@ -137,7 +160,7 @@ class ParticleFiles(ABC):
         for column in columns:
             parts = []
             for name, stop in self._ends(file, start, types):
-                kept = self._kept.pop((file, start, name), None) if column == "position" else None
+                kept = self._kept.pop((file, start, name, column), None)
                 parts.append(rows(name, column, start, stop) if kept is None else kept)
             empty = np.empty((0, 3) if column in ("position", "velocity") else 0)
             dtype = self.id_dtype if column == "id" else np.float64

@@ -21,7 +21,7 @@ from yt.sample_data.api import lookup_on_disk_data
 from ..._estimators.box import Box
 from .. import mpi
 from ..aliases import PathName, YTDataset
-from ..compat.reading import NOWHERE, has_bounding_box, loaded_datasets
+from ..compat.reading import NOWHERE, QuickUnits, has_bounding_box, loaded_datasets
 from ..log import only_from
 from ..units.quantities import TrueLength
 from . import boundaries
@@ -222,7 +222,7 @@ class Unlisted:
 @cache
 def combined(cls: type, *mixins: type) -> Any:
     """Return a subclass of one of yt's dataset classes that has its name and these changes."""
-    return type(cls)(cls.__name__, (*mixins, Unlisted, cls), {})  # type: ignore[misc]
+    return type(cls)(cls.__name__, (QuickUnits, *mixins, Unlisted, cls), {})  # type: ignore[misc]
 
 
 class Draft:

@@ -1,6 +1,7 @@
 """A snapshot with the options of its flow, which say how its particles are to be taken."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager
 
 import numpy as np
 from unyt import Unit, dimensions
@@ -63,6 +64,9 @@ class ObservedSnapshot(Snapshot):
 
     def count_hint(self) -> int | None:
         return self._stored.count_hint()
+
+    def reading_ahead(self) -> AbstractContextManager[None]:
+        return self._stored.reading_ahead()
 
     def field_unit(self, name: str) -> tuple[str, float]:
         if name not in self._field_units:  # finding one may read the file

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -80,6 +81,10 @@ class Snapshot(ABC):
         scalar particle field, for which `field_unit` must have been called. The arrays belong to
         the caller, no chunk is empty, and no call is collective under MPI.
         """
+
+    def reading_ahead(self) -> AbstractContextManager[None]:
+        """Return a block during which another thread may begin to read the particles."""
+        return nullcontext()
 
     def tally(self, chunk: Chunk) -> Tally:
         """Return what `check` needs to know of a chunk with position, velocity and mass."""

@@ -144,6 +144,8 @@ GADGET_LIKE = {
 #: Our own readers of halo catalogues, which are tried before yt's classes.
 CATALOGUES = (swift.read_groups, rockstar.read, ahf.read)
 
+#: Those of yt's frontends that read the HDF5 files of Gadget's family.
+_GADGET_FRONTENDS = ("arepo", "eagle", "gadget", "gadget_fof", "gizmo", "owls", "swift")
 _USUAL_NAMES = r"(snap|snapshot|groups|fof_tab|fof_subhalo_tab|eagle_subfind_tab)_\d"
 
 
@@ -200,12 +202,12 @@ def file_convention(ds: YTDataset, fmt: Format) -> Convention:
 
 def dataset_class(path: str, hint: str | None, arguments: dict[str, Any]) -> type:
     """Return the class that `yt.load` would choose, or for a Gadget-like file the right one."""
+    family = _hdf5_family(path)
     # A frontend's classes are registered by its "api". Its package alone may be imported already.
-    for name in yt.frontends.__all__:
+    for name in _GADGET_FRONTENDS if family and not hint else yt.frontends.__all__:
         import_module(f"yt.frontends.{name}.api")
     for entry in entry_points(group="yt.frontends"):
         entry.load()
-    family = _hdf5_family(path)
     if family and family is not GadgetHDF5Dataset and not (hint and family is ArepoHDF5Dataset):
         return family
     classes = [cls for cls in output_type_registry.values() if accepts(cls, path, arguments)]
