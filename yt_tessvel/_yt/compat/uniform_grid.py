@@ -26,7 +26,7 @@ from .reading import QuickUnits
 
 _BLOCK = 64  # cells along a side of the blocks that yt works through
 _BLOCKS_PER_CHUNK = 4
-_GAS_PLUGINS = ("angular_momentum", "astro", "cosmology", "fluid", "fluid_vector", "magnetic_field")
+_GAS_PLUGINS = ("angular_momentum", "astro", "fluid", "fluid_vector", "magnetic_field")
 _BYTES_WORTH_COLLECTING = 4 << 20  # collecting takes less time than yt needs to make a dataset
 _large_datasets: WeakSet[Any] = WeakSet()
 
