@@ -6,7 +6,7 @@ import rough_flows
 from numpy.testing import assert_allclose
 from references import engine, rms
 
-from yt_tessvel._estimators import run, tessellation
+from yt_tessvel._estimators import costs, tessellation
 from yt_tessvel._estimators.fft.error_check import Check
 from yt_tessvel._estimators.request import Grid, Request
 
@@ -16,8 +16,8 @@ GRID, RADIUS = Grid((0, 0, 0), (1, 1, 1), (24, 24, 24)), 0.06
 @pytest.fixture(autouse=True)
 def cheap_meshes(monkeypatch):
     """Any mesh of up to 120³ nodes beats the exact path."""
-    monkeypatch.setattr(run, "exact_seconds", lambda *job: 120.0**3)
-    monkeypatch.setattr(run, "mesh_seconds", lambda nodes, *job: nodes)
+    monkeypatch.setattr(costs, "of_own_path", lambda job: 120.0**3)
+    monkeypatch.setattr(costs, "of_mesh", lambda job, mesh: mesh.size)
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from references import Notes, engine, lattice, measure, rms, tiled
 from scipy.fft import next_fast_len
 
-from yt_tessvel._estimators import run
+from yt_tessvel._estimators import costs, run
 from yt_tessvel._estimators.mesh import fast_length
 from yt_tessvel._estimators.methods import METHODS
 from yt_tessvel._estimators.methods.delaunay import Delaunay
@@ -21,7 +21,7 @@ WHOLE = Grid((0, 0, 0), tuple(BOX), (12, 9, 7))
 
 @pytest.fixture
 def always_mesh(monkeypatch):
-    monkeypatch.setattr(run, "exact_seconds", lambda *job: 100.0)
+    monkeypatch.setattr(costs, "of_own_path", lambda *job: 100.0)
 
 
 def machine(**options):
@@ -101,7 +101,7 @@ def test_several_radii_share_one_mesh(always_mesh):
 @pytest.mark.parametrize(("limit", "reason"), [(None, "is cheaper"), (500_000, "would take")])
 def test_the_exact_path_is_used_where_a_mesh_is_no_good(limit, reason, monkeypatch):
     if limit:
-        monkeypatch.setattr(run, "exact_seconds", lambda *job: 100.0)
+        monkeypatch.setattr(costs, "of_own_path", lambda *job: 100.0)
     notes = Notes()
     flow = machine(reporter=notes, memory_limit=limit)
     grid = Grid((0, 0, 0), (0.1, 0.1, 0.1), (3, 3, 3))  # too small to be cut into tiles
@@ -111,13 +111,14 @@ def test_the_exact_path_is_used_where_a_mesh_is_no_good(limit, reason, monkeypat
 
 
 def test_a_long_exact_job_says_what_a_tolerance_would_save(monkeypatch):
-    monkeypatch.setattr(run, "exact_seconds", lambda *job: 7200.0)
+    monkeypatch.setattr(costs, "of_own_path", lambda *job: 7200.0)
     notes = Notes()
     measure(machine(reporter=notes, workers=2), WHOLE, 0.1)
     assert notes.has("about 60 minutes; tolerance=0.01 would take about 2 seconds")
 
 
-def test_a_long_quadrature_is_announced():
+def test_a_long_quadrature_is_announced(monkeypatch):
+    monkeypatch.setattr(costs, "_sites", lambda *job: 0)
     notes, sheet = Notes(), METHODS["sheet"]
     centres = SimpleNamespace(count=2_400_000)
     request = Request((0.1, 0.2), "sheet", tolerance=0.01)

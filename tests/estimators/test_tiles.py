@@ -15,7 +15,7 @@ import pytest
 from numpy.testing import assert_allclose
 from references import Notes, engine, lattice, measure, rms
 
-from yt_tessvel._estimators import job, run
+from yt_tessvel._estimators import costs, job
 from yt_tessvel._estimators.methods.sharp import Sharp
 from yt_tessvel._estimators.particles.population import Machine
 from yt_tessvel._estimators.particles.source import VELOCITY_ERRORS
@@ -173,7 +173,7 @@ def test_a_low_limit_sorts_the_particles_to_disk_and_cuts_grids_and_points(tmp_p
 @pytest.mark.slow
 @pytest.mark.parametrize("periodic", [True, False])
 def test_the_tolerance_holds_for_the_whole_grid(apart, periodic, monkeypatch):
-    monkeypatch.setattr(run, "exact_seconds", lambda *job: 100.0)
+    monkeypatch.setattr(costs, "of_own_path", lambda *job: 100.0)
     points, grid = scattered(3000), Grid((0, 0, 0), (1, 1, 1), (20, 20, 12))
     given = points, flow(points) * (0.1 + points[:, :1] ** 4), 1.0, periodic
     request = Request((0.1,), tolerance=0.04, basics=THETA)

@@ -10,12 +10,12 @@ sys.path.append(str(Path(__file__).parents[1]))
 
 from references import engine, rms  # noqa: E402
 
-from yt_tessvel._estimators import job, run, tiling  # noqa: E402
+from yt_tessvel._estimators import costs, job, tiling  # noqa: E402
 from yt_tessvel._estimators.particles.population import Machine  # noqa: E402
 from yt_tessvel._estimators.request import Grid, Request, Subsample, tiles_of  # noqa: E402
 
 WORLD, GRID = MPI.COMM_WORLD, Grid((0, 0, 0), (1, 1, 1), (12, 12, 4))
-run.exact_seconds, Machine.rows, job._GHOST_MARGIN = lambda *job: 100.0, 4000, 1
+costs.of_own_path, Machine.rows, job._GHOST_MARGIN = lambda *job: 100.0, 4000, 1
 points = np.random.default_rng(0).random((5000, 3))
 points = points[np.linalg.norm(points - 0.5, axis=1) > 0.35]
 given = points, np.sin(2 * np.pi * points) + points**20
@@ -41,7 +41,7 @@ for request in (
             assert abs(one.values[name] - values).max() < 1e-10 * rms(values), name
 
 # One process takes a job that fits as one tile, and several ranks cut it so that none is idle.
-run.exact_seconds = lambda centres, *rest: centres / 10
+costs.of_own_path = lambda job: job.centres.count / 10
 request = Request((0.05,))
 assert len(alone.tiles(GRID, request)) == 1 and len(together.tiles(GRID, request)) >= WORLD.size
 with together.loaded():

@@ -18,11 +18,11 @@ import numpy as np
 import scipy  # which loads its subpackages at first use
 
 from .box import Box
+from .costs import exact_seconds, filter_seconds, quadrature_seconds, sweep_seconds
 from .fft.error_check import invariants
 from .methods import METHODS
 from .reporter import Reporter
 from .request import PARTICLE_SUMS, Grid, Measurement, Path, Points, Request
-from .run import exact_seconds, mesh_seconds, quadrature_seconds
 
 Measure = Callable[[Grid | Points, Request], list[Measurement]]
 
@@ -228,7 +228,8 @@ class _Averager:
         cells, nodes = self._cover(points, radii.min())[0], len(_radius_nodes(radii))
         count, volume = math.prod(cells.dims), np.subtract(cells.right, cells.left).prod()
         mesh_nodes = int(10 * count * (5e-3 / tolerance))
-        seconds = mesh_seconds(mesh_nodes, int(volume / self._spacing**3), count, nodes)
+        seconds = sweep_seconds(mesh_nodes, volume / self._spacing**3)
+        seconds += filter_seconds(mesh_nodes, count, nodes)
         seconds += (1 + nodes) * _CHECKED * each + 3e-6 * len(points) * nodes  # checks and splines
         return seconds < len(points) * each * (8 if self._request.quantities & _PEAKED else 1)
 

@@ -9,9 +9,9 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from importlib import import_module
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -29,6 +29,9 @@ from .tessellation import KEPT_BYTES, BlockTessellation
 
 #: The spacings beyond a region's core in which particles are fetched, to be its ghosts.
 _GHOST_MARGIN = 6
+
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
 
 
 class Probe(NamedTuple):
@@ -52,6 +55,8 @@ class Sampled(NamedTuple):
     #: If it was asked for, the step of the cubic lattice that would resolve the flow as well. For a
     #: part of the box, its square is that part's share of the whole's.
     spacing: float | None = None
+    #: Whether the references are exact, or only good enough for this mesh.
+    are_exact: bool = True
 
 
 class Estimator(ABC):
@@ -79,6 +84,8 @@ class Estimator(ABC):
     corrects_values: bool = False
     #: Whether `sample` follows `Mesh.passes`.
     can_interlace: bool = False
+    #: Whether its field is the plain Delaunay one, which `fft.search` can sample too.
+    can_search: bool = False
 
     def __init__(self, loaded: Loaded) -> None:
         """Take the particles. Long work should wait until a result needs it."""
@@ -302,6 +309,22 @@ class Neighbourhood:
             size += each * sites.count_in(self.core)
         large = [each for each in {loaded.everything, sites} if not each.is_small]
         return size + sum(each.count_in(self.fetched) * (each.particle_bytes - 6) for each in large)
+
+    def map(
+        self, title: str, work: Callable[[_Item], _Result], items: Sequence[_Item]
+    ) -> list[_Result]:
+        """Return the results of some work on each item, from all threads, and show progress."""
+        results: dict[int, _Result] = {}
+
+        def task(i: int) -> None:
+            results[i] = work(items[i])
+
+        def tick() -> None:
+            self.reporter.progress(title, min(len(results), len(items) - 1), len(items))
+
+        self.threads.run([partial(task, i) for i in range(len(items))], tick)
+        self.reporter.progress(title, len(items), len(items))
+        return [results[i] for i in range(len(items))]
 
     def make_room(self, during: float, later: float = 0) -> None:
         """Keep so many bytes free of blocks in the next sweeps, and so many more after them."""

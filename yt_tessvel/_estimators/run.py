@@ -1,6 +1,6 @@
 """Run a job: choose the cheaper path, average along it, and add the sums over particles."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -8,7 +8,7 @@ import scipy
 
 from .._errors import option
 from .._runtime import resources
-from . import exact
+from . import costs, exact
 from .centres import GridCentres
 from .fft.averages import FFTPath
 from .fft.error_check import NAMES, invariants
@@ -155,13 +155,12 @@ def _squares(values: dict[str, np.ndarray]) -> dict[str, float] | None:
 
 def needs(job: Job) -> tuple[float, float]:
     """Return the bytes, and the rough seconds on one core, that a job is expected to take."""
-    mesh, seconds = None, _own_cost(job)
+    mesh, seconds = None, costs.of_own_path(job)
     if may_use_fft(job):
         first = FFTPath(job).first_mesh(job.request.tolerance or 0)
-        if _mesh_cost(job, first) <= seconds or not job.window_kind.is_exact:
-            mesh, seconds = first, _mesh_cost(job, first)
-    sites = job.estimator.sites.count_in(job.neighbourhood(mesh).core)
-    return _bytes(job, mesh), seconds + tessellation_seconds(sites)
+        if costs.of_mesh(job, first) <= seconds or not job.window_kind.is_exact:
+            mesh, seconds = first, costs.of_mesh(job, first)
+    return _bytes(job, mesh), seconds + costs.of_clustering(job, mesh)
 
 
 def is_worth_halving(job: Job, narrowest: float = 1) -> bool:
@@ -201,7 +200,7 @@ def _admits(job: Job, path: FFTPath, mesh: Mesh) -> bool:
     """
     what = f"a mesh of {' by '.join(map(str, mesh.shape))} cells, with the rest,"
     own, size = job.method.path.value, _bytes(job, mesh)
-    if job.window_kind.is_exact and _mesh_cost(job, mesh) > _own_cost(job):
+    if job.window_kind.is_exact and costs.of_mesh(job, mesh) > costs.of_own_path(job):
         job.reporter.info(f"The {own} path is cheaper here than a fine enough mesh.")
         return False
     if job.window_kind.is_exact and size > job.room and not is_worth_halving(job):
@@ -216,7 +215,7 @@ def _admits(job: Job, path: FFTPath, mesh: Mesh) -> bool:
 
 def announce_long_wait(job: Job, cores: int) -> None:
     """Say how long a method's own path will take, if that is long, and what would be quicker."""
-    own = _own_cost(job)
+    own = costs.of_own_path(job)
     if job.method.path is Path.TWO_STEP or own / cores < _LONG:
         return
     if job.method.path is Path.QUADRATURE:
@@ -225,13 +224,11 @@ def announce_long_wait(job: Job, cores: int) -> None:
             "tolerance is quicker, and so is a grid whose mesh fits in memory, as with save_grid."
         )
         return
-    shared = tessellation_seconds(job.estimator.sites.total)
-    text = f"The exact averages will take about {_duration((shared + own) / cores)}"
+    text = f"The exact averages will take about {_duration(own / cores)}"
     if job.request.tolerance is None and _suits_fft(job) and not _has_peaks(job):
-        cost = _mesh_cost(job, FFTPath(job).first_mesh(1e-2))
+        cost = costs.of_mesh(job, FFTPath(job).first_mesh(1e-2))
         if cost < own / 2:
-            quicker = _duration((shared + cost) / cores)
-            text += f"; {option('tolerance', 0.01)} would take about {quicker}"
+            text += f"; {option('tolerance', 0.01)} would take about {_duration(cost / cores)}"
     job.reporter.info(text + ".")
 
 
@@ -252,46 +249,6 @@ def _suits_fft(job: Job) -> bool:
 def _has_peaks(job: Job) -> bool:
     """Return whether a column that would be sampled has peaks narrower than any mesh step."""
     return "density" in job.layout.columns
-
-
-def _mesh_cost(job: Job, mesh: Mesh) -> float:
-    """Return the rough seconds on one core that the FFT path takes with a mesh."""
-    share = min(mesh.size * mesh.steps.prod() / mesh.space.volume, 1)
-    particles = int(share * job.estimator.sites.total)
-    return mesh_seconds(mesh.size, particles, job.centres.count, len(job.radii), mesh.passes)
-
-
-def _own_cost(job: Job) -> float:
-    """Return the rough seconds on one core that the method's own path takes."""
-    if job.method.path is Path.QUADRATURE and job.request.tolerance is not None:
-        return quadrature_seconds(
-            job.centres.count * sum(map(bool, job.radii)), job.request.tolerance
-        )
-    return exact_seconds(job.centres.count, job.radii, job.spacing)
-
-
-# The times below are rough seconds on one core. They depend on the job alone, so that the choice of
-# a path is the same on every machine, and for any number of threads and ranks.
-
-
-def tessellation_seconds(particles: float) -> float:
-    """Return the time to tessellate, which the exact path and the FFT path share."""
-    return 3.5e-6 * particles
-
-
-def exact_seconds(centres: int, radii: Sequence[float], spacing: float) -> float:
-    """Return the time of exact averages. A sphere cuts about 60 (R/spacing)² elements."""
-    return centres * sum(2e-6 + 60 * 30e-9 * (radius / spacing) ** 2 for radius in radii)
-
-
-def quadrature_seconds(balls: int, tolerance: float) -> float:
-    """Return the time to sample so many balls, each to a tolerance."""
-    return balls * 1.5e-3 * (tolerance / 1e-2) ** -1.4
-
-
-def mesh_seconds(nodes: int, particles: int, centres: int, radii: int, passes: int = 1) -> float:
-    """Return the time to sample a mesh in some passes, filter it and sum it at the centres."""
-    return passes * (0.7e-6 * particles + 1e-7 * nodes) + radii * (4e-8 * nodes + 2e-7 * centres)
 
 
 def _duration(seconds: float) -> str:

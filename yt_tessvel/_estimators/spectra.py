@@ -211,7 +211,7 @@ def _fill(
 
     def work(number: int, near: Neighbourhood) -> None:
         tile = tiles[number]
-        slabs, _, _, spacing = near.sample(tile, columns, with_spacing=True)
+        slabs, _, _, spacing, _ = near.sample(tile, columns, with_spacing=True)
         squares[0] += (spacing or 0) ** 2
         for each, field in targets:
             each.add(field, tile, slabs.pop(0), 0, near.threads)

@@ -25,7 +25,8 @@ from .vectors import (
     sub,
 )
 
-_LEAF = 32
+#: The most points in a leaf, unless they coincide.
+LEAF_POINTS = 32
 _BRANCH = 1 << 16  # subtrees of up to so many points are built as separate jobs
 
 
@@ -133,7 +134,7 @@ def _split(
         depth -= 1
         node = item(stack, depth)
         start, stop, _ = row(nodes, node)
-        if stop - start <= _LEAF:
+        if stop - start <= LEAF_POINTS:
             last = _chain(points, order, start, stop, last)
         if stop - start <= leaf or count + 2 > len(nodes):
             continue
@@ -185,7 +186,7 @@ def build_tree(
     top = _grow(points, order, 0, len(points), _BRANCH)
     tips = np.flatnonzero(top[:, 2] == 0)
     branches = mapper(
-        lambda tip: _grow(points, order, int(top[tip, 0]), int(top[tip, 1]), _LEAF), tips
+        lambda tip: _grow(points, order, int(top[tip, 0]), int(top[tip, 1]), LEAF_POINTS), tips
     )
     parts, count = [top], len(top)
     for tip, branch in zip(tips, branches, strict=True):

@@ -7,7 +7,7 @@ from typing import cast
 import numpy as np
 
 from ..._runtime.garbage import release_freed_memory
-from .. import fourier
+from .. import costs, fourier
 from ..centres import GridCentres
 from ..fourier import Filter
 from ..job import Job
@@ -135,9 +135,14 @@ class FFTPath:
         pairs = zip(checks, self._job.radii, strict=True)
         coarseness = mesh.steps.max() / min(self._job.radii)
         probes = {check: p for check, radius in pairs if (p := check.probe(coarseness * radius))}
-        sampled = self._job.near.sample(mesh, self._layout.columns, list(probes.values()))
+        asked, sampled = (mesh, self._layout.columns, list(probes.values())), None
+        if costs.is_searched(self._job, mesh):
+            from . import search  # whose kernel most jobs do without
+
+            sampled = search.sample(self._job.near, *asked)
+        sampled = sampled or self._job.near.sample(*asked)
         for check, reference in zip(probes, sampled.references, strict=True):
-            check.take(reference)
+            check.take(reference, sampled.are_exact)
         if not self._job.is_alone:
             release_freed_memory()  # that of the blocks, before the transforms take theirs
         if self._layout.needs_only_divergence:

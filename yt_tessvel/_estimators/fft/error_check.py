@@ -7,7 +7,6 @@ import numpy as np
 
 from ..centres import GridCentres, ScatteredCentres
 from ..job import Job, Probe
-from ..request import Path
 from ..windows.protocol import inside_hull
 from . import drawing
 from .drawing import Roughness
@@ -42,7 +41,7 @@ class Check:
         self._draw = self._drawn()
         #: The radii and weights of the top-hats that mix to the window, and the mixed gradients.
         self._tophats, self._weights = np.empty(0), np.empty(0)
-        self._reference = np.empty((9, 0))
+        self._reference, self._is_exact = np.empty((9, 0)), False
 
     def probe(self, step: float) -> Probe | None:
         """Return the balls whose gradients the check of a mesh needs, unless it has them.
@@ -50,16 +49,15 @@ class Check:
         Gradients that are not exact are taken anew, to suit each mesh.
         """
         radii, weights = self._job.window.tophats(self._radius, step)
-        is_known = self._job.method.path is Path.EXACT and np.array_equal(radii, self._tophats)
-        if is_known or not self._count:
+        if (self._is_exact and np.array_equal(radii, self._tophats)) or not self._count:
             return None
         self._tophats, self._weights = radii, weights
         positions = self._centres.positions(self._draw.cells)
         return Probe(ScatteredCentres(self._job.space, positions), radii.tolist(), weights.tolist())
 
-    def take(self, gradients: np.ndarray) -> None:
+    def take(self, gradients: np.ndarray, is_exact: bool) -> None:
         """Take the gradients in the balls of the last probe."""
-        self._reference = np.tensordot(self._weights, gradients, 1)
+        self._reference, self._is_exact = np.tensordot(self._weights, gradients, 1), is_exact
 
     def errors(self, rows: np.ndarray) -> Errors:
         """Return the errors of rows that start with the gradient, or are θ alone."""

@@ -20,7 +20,7 @@ _FEW_BALLS = 24  # more of them near a patch leave little of it out
 class Delaunay(Tessellated):
     """Interpolates linearly between the four corners of each Delaunay tetrahedron."""
 
-    is_voronoi = False
+    is_voronoi, can_search = False, True
     resolution = (8.0, -0.55)
 
     def elements(self, patch: Patch, means: bool) -> Iterator[Elements]:

@@ -23,7 +23,7 @@ class Sharp(Delaunay):
     The velocities steer the correction of every column. The density is left as it is.
     """
 
-    trusted_k, corrects_values = 1.3, True
+    trusted_k, corrects_values, can_search = 1.3, True, False
     site_bytes, sweeps_often = 36, True  # the corrected velocities and the traits
     margin = 7.0
 

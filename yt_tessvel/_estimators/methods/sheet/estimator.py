@@ -125,7 +125,8 @@ class Sheet(Estimator):
         share = math.sqrt(mesh.size * mesh.steps.prod() / mesh.space.volume)
         spacing = self.sites.spacing * (1 if mesh.wraps.all() else share) if with_spacing else None
         offsets = np.append(patches.drift, 0)[which]
-        return Sampled(sample_nodes(patches, near, mesh, which), offsets, references, spacing)
+        slabs = sample_nodes(patches, near, mesh, which)
+        return Sampled(slabs, offsets, references, spacing, are_exact=False)
 
     def _reference(self, near: Neighbourhood, probe: Probe, step: float) -> np.ndarray:
         """Return the gradients in a probe's balls, well within the error of a mesh's step."""
