@@ -7,8 +7,8 @@ from types import SimpleNamespace
 import pytest
 import yt
 
+from yt_tessvel._estimators.reporter import quietly
 from yt_tessvel._yt import reporter
-from yt_tessvel._yt.log import quietly
 
 
 class Terminal(io.StringIO):

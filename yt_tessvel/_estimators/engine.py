@@ -5,7 +5,6 @@ import math
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +23,7 @@ from .particles.population import Machine, populations
 from .particles.selection import cells_across
 from .particles.source import VELOCITY_ERRORS, Source
 from .particles.spool import added, checksums, read, require_same_particles
-from .reporter import Reporter
+from .reporter import Reporter, quietly
 from .request import Grid, Measurement, Points, Request, Tile
 from .rows import RowLayout
 from .tessellation_arrays import Tessellation
@@ -71,18 +70,16 @@ class Engine:
         self._extras: tuple[str, ...] = ()
         self._checksums: dict[str, int] = {}
 
-    def measure(
-        self, where: Grid | Points | np.ndarray, request: Request, *, quietly: bool = False
-    ) -> list[Measurement]:
-        """Return one measurement for each radius, on a grid or at (n, 3) points.
+    def measure(self, where: Grid | Points | np.ndarray, request: Request) -> list[Measurement]:
+        """Return one measurement for each radius, on a grid or at (n, 3) points."""
+        with self._comm.together():
+            self._check_radii(where, request)
+        return self._measure(where, request)
 
-        `quietly` is for a step of another measurement, which has checked the radii.
-        """
+    def _measure(self, where: Grid | Points | np.ndarray, request: Request) -> list[Measurement]:
         with self._comm.together():
             positions, scales = where if isinstance(where, Points) else (where, None)
             count = math.prod(positions.dims) if isinstance(positions, Grid) else len(positions)
-            if not quietly:
-                self._check_radii(where, request)
             self._budget.require(
                 output_bytes(count, request),
                 f"the results at {count:,} centres",
@@ -93,11 +90,9 @@ class Engine:
                 nothing = {name: np.empty((0, *shape)) for name, shape in shapes.items()}
                 return [Measurement(dict(nothing)) for _ in request.radii]
             job = self._job(where, request)
-            if quietly:
-                job.reporter = Reporter()
             if isinstance(positions, Grid) or job.window_kind.is_exact:
                 return tiling.measure(job)
-            measure, spacing = partial(self.measure, quietly=True), job.spacing * job.space.unit
+            measure, spacing = quietly()(self._measure), job.spacing * job.space.unit
             room = min(self._comm.allgather(job.room - output_bytes(count, request)))
             return gaussian_points.measure(
                 measure, positions, scales, request, self._box, spacing, room, self._reporter

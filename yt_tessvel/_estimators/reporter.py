@@ -1,5 +1,22 @@
 """How the engine tells its caller what it is doing."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+#: Whether the calling code stands inside `quietly`, where a reporter shows only progress.
+is_quiet = ContextVar("is_quiet", default=False)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Say nothing of the measurements in this block, which are parts or repeats of another."""
+    token = is_quiet.set(True)
+    try:
+        yield
+    finally:
+        is_quiet.reset(token)
+
 
 class Reporter:
     """Receives the engine's messages. This one ignores them, and the yt layer's logs them."""

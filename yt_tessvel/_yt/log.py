@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
-from contextvars import ContextVar
 from weakref import WeakKeyDictionary
 
 from yt.funcs import is_root
@@ -11,8 +10,6 @@ from yt.utilities.logger import ytLogger
 
 from .aliases import YTDataset
 
-#: Whether the calling code stands inside `quietly`.
-is_quiet = ContextVar("is_quiet", default=False)
 _said: WeakKeyDictionary[YTDataset, set[str]] = WeakKeyDictionary()
 
 
@@ -34,16 +31,6 @@ def warn_once(ds: YTDataset, text: str) -> None:
     if text not in said:
         said.add(text)
         warn(text)
-
-
-@contextmanager
-def quietly() -> Iterator[None]:
-    """Log nothing of the measurements in this block, which repeat one that was logged."""
-    token = is_quiet.set(True)
-    try:
-        yield
-    finally:
-        is_quiet.reset(token)
 
 
 @contextmanager

@@ -10,7 +10,7 @@ from yt.config import ytcfg
 from yt.funcs import is_root
 from yt.utilities.logger import ytLogger
 
-from .._estimators.reporter import Reporter
+from .._estimators.reporter import Reporter, is_quiet
 from .._runtime.compile_clock import seconds_compiling
 from . import log
 from .units.frame import Frame
@@ -33,11 +33,11 @@ class YTReporter(Reporter):
         self._compiled = None
 
     def info(self, text: str) -> None:
-        if not log.is_quiet.get():
+        if not is_quiet.get():
             log.info(text)
 
     def warn(self, text: str) -> None:
-        if text not in self._warned and not log.is_quiet.get():
+        if text not in self._warned and not is_quiet.get():
             self._warned.add(text)
             log.warn(text)
 

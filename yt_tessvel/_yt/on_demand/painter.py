@@ -7,10 +7,10 @@ from functools import partial
 import numpy as np
 from unyt import Unit, unyt_array
 
+from ..._estimators.reporter import quietly
 from ..aliases import FieldKey, YTContainer, YTDataset
 from ..compat import fields as yt_fields
 from ..compat.plots import PointFunction, Projection, Selection, View, set_hooks
-from ..log import quietly
 from ..results.fields import FIELD_TYPE
 from ..units.frame import Frame
 from .rays import Integrand, Projector
