@@ -107,6 +107,6 @@ def field_columns(
     lengths = {axis: positions[..., place] for place, axis in enumerate("xyz")}
     if radius is not None:
         lengths["radius"] = radius + 0 * lengths["x"]
-    size = float(frame.code_length((1, unit), "length"))
+    size = frame.size_of(unit)
     columns = {name: frame.quantity(values / size, unit) for name, values in lengths.items()}
     return {**columns, **fields}

@@ -407,7 +407,12 @@ def _with_cells(container: type) -> type:
 
 def annotate(plot: YTPlot, draw: Callable[["Axes", "FontProperties"], None]) -> None:
     """Call `draw(axes, font)` on each of a plot's panels whenever it is drawn."""
-    plot._callbacks.append(_Annotation(draw))
+
+    def callback(panel: Any) -> None:
+        draw(panel._axes, panel.font_properties.copy())
+
+    callback._type_name = "tessvel"  # type: ignore[attr-defined]
+    plot._callbacks.append(callback)
 
 
 def make_room_above(plot: YTPlot, axes: "Axes", inches: float) -> bool:
@@ -429,15 +434,3 @@ def rewrite_unit_labels(plot: YTPlot, rewrite: Callable[[str], str]) -> None:
     """Pass the LaTeX for the unit of each axis through a function."""
     by_yt = plot._get_axes_unit_labels
     plot._get_axes_unit_labels = lambda *units: [rewrite(label) for label in by_yt(*units)]
-
-
-class _Annotation:
-    """A function that draws on a panel, in the form that yt expects of an annotation."""
-
-    _type_name = "tessvel"
-
-    def __init__(self, draw: Callable[["Axes", "FontProperties"], None]) -> None:
-        self._draw = draw
-
-    def __call__(self, panel: Any) -> None:
-        self._draw(panel._axes, panel.font_properties.copy())

@@ -17,7 +17,8 @@ from ..compat.uniform_grid import UniformDataset
 from ..log import info
 from ..results.fields import FIELD_TYPE, TABLE, why_missing
 from ..results.grid import cells_of
-from ..results.registration import add_field, add_plane_velocities, add_refusal
+from ..results.registration import add_field, add_plane_velocities
+from ..results.values import MissingField
 from ..units.arrays import with_unit
 from ..units.frame import AXES
 from .painter import Painter
@@ -73,7 +74,8 @@ def _add_fields(
         for sampling, key in kinds.items():
             keys.append(key)
             if name not in sampler.fields:
-                add_refusal(ds, key, sampling, why_missing(name, sampler.frame.hubble is not None))
+                reason = why_missing(name, sampler.frame.hubble is not None)
+                yt_fields.add_refusal(ds, key, sampling, partial(MissingField, reason))
             elif sampling == "particle":
                 function = yt_fields.at_particles(partial(_evaluate, name, sampler))
                 add_field(ds, key, field, sampling, function, made)

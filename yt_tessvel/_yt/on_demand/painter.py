@@ -84,15 +84,9 @@ class Painter:
         selection: Selection | None,
         projection: Projection | None,
     ) -> unyt_array:
-        """Return the pixels of a projection, or with None of a slice, indexed by column and row."""
-        if projection is None:
-            return self._slice(key, container, view, selection)
-        return self._project(key, container, view, selection, projection)
-
-    def _slice(
-        self, key: FieldKey, container: YTContainer, view: View, selection: Selection | None
-    ) -> unyt_array:
-        """Return the field in a plane, indexed by column and row, and NaN outside the selection."""
+        """Return a projection, or with None a slice, by column and row. What is not seen is NaN."""
+        if projection is not None:
+            return self._project(key, container, view, selection, projection)
         field, about = self.function(key, container), self.ds.field_info[key]
         image = refined_image(
             lambda columns, rows: field(view.points(columns, rows)),

@@ -63,8 +63,7 @@ def make_grid(frame: Frame, cells: Grid, values: Values, provenance: Provenance)
 
 def frame_of_grid(frame: Frame, cells: Grid) -> Frame:
     """Return the frame whose box is the grid. It wraps only along axes that the grid spans."""
-    sides = np.subtract(cells.right, cells.left)
-    wraps = np.isclose(sides, np.subtract(frame.right, frame.left), rtol=1e-9, atol=0)
+    wraps = np.isclose(np.subtract(cells.right, cells.left), frame.box.sides, rtol=1e-9, atol=0)
     x, y, z = (wraps & frame.periodic).tolist()
     return replace(frame, left=cells.left, right=cells.right, periodic=(x, y, z), unitary=None)
 

@@ -44,11 +44,6 @@ def add_field(
     )
 
 
-def add_refusal(ds: YTDataset, key: FieldKey, sampling: str, reason: str) -> None:
-    """Make reading a field that is not there raise yt's error for that, with the reason."""
-    yt_fields.add_refusal(ds, key, sampling, lambda: MissingField(reason))
-
-
 def add_plane_velocities(
     ds: YTDataset, kind: str, names: Iterable[str], suffix: str = ""
 ) -> list[FieldKey]:
@@ -59,7 +54,7 @@ def add_plane_velocities(
             function = partial(_along_plane, axis, suffix)
             ds.add_field(key, function=function, sampling_type="cell", units="cm/s", take_log=False)
         else:
-            add_refusal(ds, key, "cell", why_missing("velocity_x"))
+            yt_fields.add_refusal(ds, key, "cell", partial(MissingField, why_missing("velocity_x")))
     return keys
 
 

@@ -179,8 +179,8 @@ def _with_unit(numbers: object, unit: object, name: str) -> Quantity | None:
     """Return the quantity of some numbers and a unit, which is a name or a package's object."""
     if isinstance(unit, str):
         return Quantity(numbers, spelling.unit_name(unit))
-    text = str(unit) if isinstance(unit, Unit) else _foreign_text(unit)
-    if text is None:
+    spell = str if isinstance(unit, Unit) else _astropy_text if _is_astropy(unit) else _pynbody_text
+    if (text := spell(unit)) is None:  # pynbody's NoUnit
         return None
     if type(unit).__name__ != "UnrecognizedUnit" and re.search(r"\b(mpc|cpc|ppc|Ppc)", text):
         raise ValueError(
@@ -232,12 +232,7 @@ def _unmasked(values: object, name: str) -> object:
 
 def _is_foreign_unit(unit: object) -> bool:
     """Return whether this is a unit of astropy or pynbody."""
-    return _is_astropy(unit) or _is_pynbody(unit)
-
-
-def _foreign_text(unit: object) -> str | None:
-    """Return yt's name for a unit of astropy or pynbody, or None for pynbody's `NoUnit`."""
-    return _astropy_text(unit) if _is_astropy(unit) else _pynbody_text(unit)
+    return _is_astropy(unit) or (hasattr(unit, "irrep") and hasattr(unit, "ratio"))
 
 
 def _comoving_power(array: object, name: str) -> float:
@@ -264,10 +259,6 @@ def _foreign_registry(array: object, text: str) -> UnitRegistry | None:
 
 def _is_astropy(unit: object) -> bool:
     return hasattr(unit, "decompose") and hasattr(unit, "physical_type")
-
-
-def _is_pynbody(unit: object) -> bool:
-    return hasattr(unit, "irrep") and hasattr(unit, "ratio")
 
 
 def _astropy_text(unit: Any) -> str:
