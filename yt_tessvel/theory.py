@@ -14,8 +14,6 @@ van de Weygaert 1996). Throughout, σ² is the top-hat variance of the *linear* 
 Numbers give floats and arrays give arrays.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 
@@ -37,6 +35,9 @@ __all__ = [
 _Array = NDArray[np.float64]
 #: A float where the argument was a number, and else an array.
 _Numbers = float | _Array
+
+#: γ in f = Ω_m(z)^γ, for flat ΛCDM.
+GROWTH_INDEX = 0.55
 
 _HIGHEST_EXPONENT = 21 / 13 * 0.9
 """The largest b that we invert: n = −0.3 at ν = 21/13.

@@ -2,10 +2,9 @@
 
 import math
 from argparse import Namespace
-from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import h5py
 import numpy as np
@@ -14,19 +13,19 @@ from numpy.typing import ArrayLike
 
 from .. import theory
 from .._errors import option
-from .._estimators.windows import WINDOWS
 from .._plots.statistics import plot_pdf
 from .._simulation import linear_spectrum
 from .._stats.moments import moments_table
 from .._stats.tables import table
 from .._yt.aliases import YTContainer
 from .._yt.analysis.convergence import Convergence
-from .._yt.analysis.statistics import moments, pdf
+from .._yt.analysis.statistics import moments, pdf, why_no_theory
 from .._yt.flow import snapshot_of
 from .._yt.io.files import load
 from .._yt.log import info, warn
 from .._yt.results.fields import FIELD_TYPE
 from .._yt.results.grid import dataset_of
+from .._yt.results.values import Provenance
 from .._yt.units import arguments as checks
 from .._yt.units.cosmology import Cosmology
 from .._yt.units.frame import Frame
@@ -98,7 +97,7 @@ def _of_snapshot(picture: Path, arguments: Namespace) -> None:
     arguments.only = [field]
     asked = choose_fields(flow, arguments, []).asked
     radii = checks.radii(frame, arguments.radius) if arguments.radius else [None]
-    made = given(arguments, "window", "redshift_space")
+    made = {"window": "tophat"} | given(arguments, "window", "redshift_space")
     predicted = _predict(frame, field, [{"radius": radius, **made} for radius in radii], arguments)
 
     keywords, sampling = grid_keywords(arguments), []
@@ -135,12 +134,17 @@ def _field(frame: Frame, arguments: Namespace) -> str:
 
 
 def _predict(
-    frame: Frame, field: str, made: Sequence[Mapping[str, Any]], arguments: Namespace
+    frame: Frame, field: str, made: list[Provenance], arguments: Namespace
 ) -> _Prediction | None:
     """Return the theory for grids with this provenance, or say why not and return None."""
     model, f = frame.cosmology, arguments.growth_rate
-    if (need := _unmet_need(frame, field, made, arguments)) is not None:
-        info(f"No theory is shown: {need}.")
+    reasons = [why_no_theory(one) for one in made]
+    if model is None and None in (frame.hubble, f, arguments.index):
+        reasons.append("with no cosmology, it needs --hubble, --index and --growth-rate")
+    if field != "theta":
+        reasons.append("it is that of theta")
+    if any(reasons):
+        info(f"No theory is shown: {next(filter(None, reasons))}.")
         return None
     if f is None and model is not None:
         f = model.growth_rate
@@ -153,20 +157,6 @@ def _predict(
     t3 = [float(theory.t3(index, f)) for index in n]
     t4 = [float(theory.t4(*pair, f)) for pair in zip(n, gamma2, strict=True)]
     return _Prediction(f, n, gamma2, t3, t4)
-
-
-def _unmet_need(
-    frame: Frame, field: str, made: Sequence[Mapping[str, Any]], arguments: Namespace
-) -> str | None:
-    """Return why the theory does not apply, or None if it does."""
-    for one in made:
-        if not one["radius"] or ("window" in one and not WINDOWS[one["window"]].is_ball):
-            return "it needs a top-hat window with a radius above 0"
-        if one.get("redshift_space") is not None:
-            return "it holds only in real space"
-    if frame.cosmology is None and None in (frame.hubble, arguments.growth_rate, arguments.index):
-        return "with no cosmology, it needs --hubble, --index and --growth-rate"
-    return None if field == "theta" else "it is that of theta"
 
 
 def _spectrum(model: Cosmology, path: Path | None) -> tuple[np.ndarray, np.ndarray]:

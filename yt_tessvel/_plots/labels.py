@@ -5,6 +5,7 @@ import re
 from .._estimators.methods import METHODS
 from .._estimators.windows import WINDOWS
 from .._yt.results.values import Provenance
+from .._yt.units.frame import Frame
 
 
 def method_label(made: Provenance) -> str:
@@ -37,6 +38,13 @@ def space_labels(made: Provenance) -> list[str]:
 def length_label(text: str) -> str:
     """Return a length with yt's comoving units spelt as in papers: "cMpc" for "Mpccm"."""
     return re.sub(r"(\w?pc)cm", r"c\1", text)
+
+
+def shown_unit(frame: Frame, unit: object) -> str | None:
+    """Return km/s for our velocities and km/s per Mpc or kpc for their gradients, else None."""
+    length = "Mpc" if frame.cosmology else frame.natural_unit()
+    units = {"cm/s": "km/s", "1/s": f"km/s/{length}"}
+    return units.get(str(unit)) if length.endswith("pc") else None
 
 
 def unit_label(unit: object) -> str:

@@ -282,7 +282,7 @@ def _place(ds: YTDataset, center: np.ndarray, sides: np.ndarray) -> dict[str, An
     return {
         "center": ds.arr(center, "code_length"),
         "width": tuple((side, "code_length") for side in sides.tolist()),
-        "axes_unit": style.length_unit(ds.frame, sides.max()),
+        "axes_unit": ds.frame.natural_unit(sides.max() / 10),
     }
 
 

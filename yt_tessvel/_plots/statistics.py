@@ -40,7 +40,7 @@ from .axes import (
     short_number,
     thin_tick_labels,
 )
-from .labels import length_label, method_label, space_labels, unit_label, window_label
+from .labels import length_label, method_label, shown_unit, space_labels, unit_label, window_label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -78,7 +78,6 @@ def plot_pdf(
     Returns
     -------
     matplotlib.axes.Axes
-        The axes that were drawn on.
 
     Examples
     --------
@@ -143,7 +142,6 @@ def plot_comparison(
     Returns
     -------
     matplotlib.axes.Axes
-        The axes that were drawn on.
 
     Examples
     --------
@@ -206,7 +204,6 @@ def plot_conditional(
     Returns
     -------
     matplotlib.axes.Axes
-        The axes that were drawn on.
 
     Examples
     --------
@@ -275,7 +272,6 @@ def plot_profiles(
     Returns
     -------
     matplotlib.axes.Axes
-        The axes that were drawn on.
 
     Examples
     --------
@@ -293,9 +289,7 @@ def plot_profiles(
     if not stack.count.any():
         raise ValueError(f"{name!r} is NaN in every ball, as it is outside the particles")
     f = None if growth_rate is None else growth_rate_of(frame, growth_rate)
-    unit = stack.mean.units
-    if str(unit) in ("cm/s", "1/s") and frame.natural_unit().startswith(("Mpc", "kpc")):
-        unit = Unit("km/s" if str(unit) == "cm/s" else f"km/s/{frame.natural_unit()[:3]}")
+    unit = Unit(text) if (text := shown_unit(frame, stack.mean.units)) else stack.mean.units
 
     ax, order = make_axes(ax), np.argsort(stack.radii.d)
     radii, count = stack.radii.d[order], len(profiles.positions)
@@ -336,7 +330,7 @@ def _conditional_theory(grid: Result, growth_rate: GrowthRate) -> float | None:
     f = _growth_rate(grid, growth_rate)
     if space_labels(settings(grid)) and growth_rate != "cosmology":
         require_top_hat(grid)
-    if reason := why_no_theory(grid):
+    if reason := why_no_theory(settings(grid)):
         info(f"No theory is drawn: {reason}.")
     return None if reason else f
 

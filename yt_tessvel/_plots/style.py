@@ -15,8 +15,7 @@ from matplotlib.ticker import MaxNLocator
 from .._yt.aliases import FieldKey, YTDataset
 from .._yt.compat.plots import YTPlot, annotate, make_room_above, rewrite_unit_labels
 from .._yt.results.fields import FIELD_TYPE, TABLE
-from .._yt.units.frame import Frame
-from .labels import letters, space_labels, window_label
+from .labels import letters, shown_unit, space_labels, window_label
 
 _SATURATED = 0.005  # the share of a map that may lie past the colour bar's end
 _WEB_COLOURS = ("#f4f1ea", "#a9cbe0", "#4486bb", "#85120f")  # ever darker, so distinct in grey
@@ -24,11 +23,6 @@ _LETTER = 0.47  # the mean width of a letter, over the font's size
 _BACKING = {"boxstyle": "round,pad=0.3", "fc": "white", "ec": "none", "alpha": 0.85}
 #: Signed fields that are positive in clusters, where θ is negative. Clusters are red in all maps.
 _RISE_IN_CLUSTERS = ("delta", "web_eigenvalue_1", "web_eigenvalue_2", "web_eigenvalue_3")
-
-
-def length_unit(frame: Frame, size: float) -> str:
-    """Return the unit for the axes of a map that is so wide in code_length."""
-    return frame.describe(size / 10).split()[-1]
 
 
 def describe(plot: YTPlot, ds: YTDataset, *notes: str, classes: Sequence[str] = ()) -> None:
@@ -48,7 +42,8 @@ def describe(plot: YTPlot, ds: YTDataset, *notes: str, classes: Sequence[str] = 
 def colour(plot: YTPlot, key: FieldKey) -> None:
     """Choose a field's unit, its colours and their range."""
     ds, name = plot.ds, key[1] if key[0] == FIELD_TYPE else None
-    _choose_unit(plot, key)
+    if name and (unit := shown_unit(ds.frame, plot.frb[key].units)):
+        plot.set_unit(key, unit)
     image, mask = plot.frb[key], plot.frb.get_mask(key)
     shown = image.d[np.isfinite(image.d) & (True if mask is None else mask)]
     signed = (name in TABLE and TABLE[name].signed) or ((shown < 0).any() and (shown > 0).any())
@@ -74,14 +69,6 @@ def colour_web(plot: YTPlot, key: FieldKey) -> None:
     plot.set_zlim(key, -0.5, len(_WEB_COLOURS) - 0.5)
     plot.set_background_color(key, "0.6")
     plot.hide_colorbar()
-
-
-def _choose_unit(plot: YTPlot, key: FieldKey) -> None:
-    """Show our velocities in km/s, and their gradients in km/s per Mpc or kpc."""
-    ds, unit = plot.ds, str(plot.frb[key].units)
-    length = "Mpc" if ds.frame.cosmology else length_unit(ds.frame, ds.domain_width.d.max())
-    if key[0] == FIELD_TYPE and length.endswith("pc") and unit in ("1/s", "cm/s"):
-        plot.set_unit(key, "km/s" if unit == "cm/s" else f"km/s/{length}")
 
 
 def _tick_both_slopes(axes: Axes, font: FontProperties) -> None:

@@ -1,7 +1,5 @@
 """Linear theory in a flat universe of cold matter and a cosmological constant."""
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

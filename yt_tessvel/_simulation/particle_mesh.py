@@ -1,7 +1,5 @@
 """A particle-mesh simulation, from second-order Lagrangian initial conditions to the last step."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Sequence
 from itertools import combinations, pairwise, product
 

@@ -1,7 +1,5 @@
 """Run the simulation and write it as GADGET-4 would."""
 
-from __future__ import annotations
-
 import math
 import os
 from functools import partial
@@ -69,7 +67,6 @@ def make_snapshot(
     Returns
     -------
     pathlib.Path
-        The file that was written.
 
     Examples
     --------

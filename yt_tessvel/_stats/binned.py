@@ -1,7 +1,5 @@
 """Statistics in bins: the PDF of a field, and one field at given values of another."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from numbers import Integral
 
@@ -70,9 +68,7 @@ def _edges(values: Array, bins: int | ArrayLike, log: bool) -> Array:
     return space(values.min(), values.max(), int(bins) + 1)
 
 
-def measure_pdf(
-    values: ArrayLike, bins: int | ArrayLike = 40, log: bool = False, subvolumes: int = 4
-) -> Pdf:
+def measure_pdf(values: ArrayLike, bins: int | ArrayLike, log: bool, subvolumes: int) -> Pdf:
     """Return the PDF of a grid of values."""
     grid = checked(values)
     blocks = [defined(block) for block in split(grid, subvolumes)]
@@ -87,7 +83,7 @@ def measure_pdf(
 
 
 def measure_conditional(
-    values: ArrayLike, given: ArrayLike, bins: int | ArrayLike = 30, subvolumes: int = 4
+    values: ArrayLike, given: ArrayLike, bins: int | ArrayLike, subvolumes: int
 ) -> Conditional:
     """Return the mean and scatter of ``values`` in bins of ``given``, where both exist."""
     y, x = checked(values), checked(given)

@@ -1,7 +1,5 @@
 """The low-order cumulants of a field, their slopes with radius, and the growth rate they imply."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -19,9 +17,6 @@ _DIMENSIONS = np.array([1.0, 1, -1, -2])
 #: by these multiples of the relative error of the rms, which measures how small the volume is, up
 #: to a limit. They are fitted to lognormal fields and to simulations.
 _UNSEEN, _SMALLEST_VOLUME = np.array([0, 9, 17, 19]), 0.05
-
-_GROWTH_INDEX = 0.55
-"""γ in f = Ω_m(z)^γ, for flat ΛCDM."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -288,12 +283,12 @@ def growth_from_skewness(measured: Moments, n: float, redshift: float = 0) -> Gr
         )
     f = expected / t3
     relative_error = t3_error / -t3
-    then = f ** (1 / _GROWTH_INDEX)
+    then = f ** (1 / theory.GROWTH_INDEX)
     dilution = (1 + redshift) ** 3
     total = then + (1 - then) * dilution
     if total <= 0:
         total = math.nan
-    error = dilution / total**2 * then * relative_error / _GROWTH_INDEX
+    error = dilution / total**2 * then * relative_error / theory.GROWTH_INDEX
     return GrowthRate(
         f, f * relative_error, then / total, error, float(n), redshift, measured.noise
     )

@@ -1,7 +1,5 @@
 """Plain-text tables of measurements."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 

@@ -1,7 +1,5 @@
 """Statistics of the fields on our grids, or at points. All of them skip NaN values."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import replace
 from types import EllipsisType
@@ -79,9 +77,8 @@ def read(grid: Result, field: FieldName) -> tuple[NDArray[np.float64], str]:
     return values.to_value(values.units if units else "dimensionless"), units
 
 
-def why_no_theory(grid: Result) -> str | None:
+def why_no_theory(made: Provenance) -> str | None:
     """Return why our perturbation theory does not describe a result, or None if it does."""
-    made = settings(grid)
     if made.get("redshift_space") is not None:
         return (
             "the theory holds only in real space, but these particles were moved to redshift "
@@ -91,14 +88,14 @@ def why_no_theory(grid: Result) -> str | None:
         radius = f" and radius {made['radius_label']}" if made.get("radius_label") else ""
         return (
             "the theory holds only for a top-hat window with one radius above 0, but this result "
-            f"has window={made['window']!r}{radius}; make a top-hat grid"
+            f"has {option('window', made['window'])}{radius}; make a top-hat grid"
         )
     return None
 
 
 def require_top_hat(grid: Result) -> None:
     """Refuse a result that our perturbation theory does not describe."""
-    if reason := why_no_theory(grid):
+    if reason := why_no_theory(settings(grid)):
         raise ValueError(reason)
 
 

@@ -67,7 +67,6 @@ def save(
     Returns
     -------
     pathlib.Path
-        The path of the file.
 
     Raises
     ------

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from unyt import G, Unit
 
+from ...theory import GROWTH_INDEX
+
 MPC_CM = float(Unit("Mpc").base_value) * 100
 KPC_CM = MPC_CM / 1000
 HUBBLE_100 = 1e7 / MPC_CM  # 100 km/s/Mpc in 1/s
@@ -36,7 +38,7 @@ class Cosmology:
     def growth_rate(self) -> float:
         """The linear growth rate f, as Ω_m(z)^0.55."""
         expansion = self.hubble_rate / (self.hubble_constant * HUBBLE_100)
-        return (self.omega_matter / self.scale_factor**3 / expansion**2) ** 0.55
+        return (self.omega_matter / self.scale_factor**3 / expansion**2) ** GROWTH_INDEX
 
     @property
     def matter_density(self) -> float:
