@@ -8,30 +8,27 @@ Heitmann 2012). Where they overlap, the velocity is their mean by mass (Hahn, An
 import math
 import weakref
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import cast
 
 import numpy as np
 
 from ...._geometry.sheet import solid_tetrahedra
 from ...._runtime.communicator import Services
-from ...centres import ScatteredCentres
 from ...job import Estimator, Job, Loaded, Neighbourhood, Probe, Sampled
 from ...mesh import Mesh
 from ...particles.store import VELOCITY
 from ...request import Measurement
 from ...rows import RowLayout
+from ...spheres import reference
 from ...windows.elements import Tetrahedra, pad_rows
 from .. import METHODS
 from . import building, quadrature
 from .patches import Patches
-from .sampling import PointSums, at_centres, run_each, sample_nodes
+from .sampling import PointSums, at_centres, sample_nodes, velocity_at
 
 #: The columns that can be averaged, in the order of `PointSums.means`.
 _COLUMNS = (*VELOCITY, "stream_dispersion")
-#: Points on a probe's sphere for each square of a mesh step. Their error is then about a third of
-#: the mesh's, and adds 5% to it.
-_OVERSAMPLING = 4
 #: Bytes per particle that the sheet keeps, and that it takes besides while it is built: for a
 #: lattice that the IDs give, and with initial conditions, which may be a glass.
 _LATTICE_BYTES, _GLASS_BYTES = (80, 80), (300, 160)
@@ -121,25 +118,13 @@ class Sheet(Estimator):
         with_spacing: bool = False,
     ) -> Sampled:
         patches, which = self._patches, [_COLUMNS.index(name) for name in columns]
-        references = [self._reference(near, probe, float(mesh.steps.max())) for probe in probes]
+        velocity, step = partial(velocity_at, patches), float(mesh.steps.max())
+        references = [reference(velocity, near, probe, step) for probe in probes]
         share = math.sqrt(mesh.size * mesh.steps.prod() / mesh.space.volume)
         spacing = self.sites.spacing * (1 if mesh.wraps.all() else share) if with_spacing else None
         offsets = np.append(patches.drift, 0)[which]
         slabs = sample_nodes(patches, near, mesh, which)
         return Sampled(slabs, offsets, references, spacing, are_exact=False)
-
-    def _reference(self, near: Neighbourhood, probe: Probe, step: float) -> np.ndarray:
-        """Return the gradients in a probe's balls, well within the error of a mesh's step."""
-        at, radii = probe.centres, np.array(probe.radii)
-        # The errors of the top-hats in a mixture average out, so each needs fewer points.
-        share = min(3 * np.square(probe.weights).sum(), 1)
-        count = _OVERSAMPLING * 4 * np.pi * share * np.dot(probe.weights, (radii / step) ** 2)
-        count = int(np.clip(count, quadrature.FEWEST, quadrature.MOST))
-        places = np.tile(at.positions(np.arange(at.count)), (len(radii), 1))
-        balls = ScatteredCentres(at.space, places, radii.repeat(at.count) / radii.max())
-        effort, kept = quadrature.Effort(count), list(range(9))
-        rows = quadrature.estimate(self._patches, near, balls, radii.max(), kept, effort).rows
-        return rows.reshape(9, len(radii), -1).swapaxes(0, 1)
 
     def _in_balls(
         self, job: Job, radius: float, kept: list[int]
@@ -168,7 +153,7 @@ class Sheet(Estimator):
                 Tetrahedra(points, tets, pad_rows(np.column_stack([patch.each_mass, volumes])))
             )
 
-        run_each("Summing the streams", work, patches.near(job.region).tolist(), job.near)
+        job.near.map("Summing the streams", work, patches.near(job.region).tolist())
         totals = zip(radii, sums.finish(), strict=True)
         return {radius: rows / window.volume(radius) for radius, rows in totals}
 

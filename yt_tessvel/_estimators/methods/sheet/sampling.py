@@ -2,8 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Sequence
-from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -20,25 +19,6 @@ from .patches import Patches
 GRADIENT, MEANS, VALUES = slice(0, 9), slice(9, 13), 13
 
 _SIDE = 80  # the most nodes along a side of the part of a mesh that one task fills
-_Item = TypeVar("_Item")
-_Result = TypeVar("_Result")
-
-
-def run_each(
-    title: str, work: Callable[[_Item], _Result], items: Sequence[_Item], near: Neighbourhood
-) -> list[_Result]:
-    """Return the results of some work on each item, which the threads share, and show progress."""
-    results: dict[int, _Result] = {}
-
-    def task(i: int) -> None:
-        results[i] = work(items[i])
-
-    def tick() -> None:
-        near.reporter.progress(title, min(len(results), len(items) - 1), len(items))
-
-    near.threads.run([partial(task, i) for i in range(len(items))], tick)
-    near.reporter.progress(title, len(items), len(items))
-    return [results[i] for i in range(len(items))]
 
 
 def dispersion(density: np.ndarray, energy: np.ndarray, velocity: np.ndarray) -> np.ndarray:
@@ -90,6 +70,11 @@ def sums_at(patches: Patches, points: np.ndarray, with_slopes: bool = False) -> 
     return PointSums(sums)
 
 
+def velocity_at(patches: Patches, points: np.ndarray) -> np.ndarray:
+    """Return the velocity, less the sheet's drift, at (n, 3) points that are close together."""
+    return sums_at(patches, points).velocity()
+
+
 def batches(centres: Centres) -> list[Batch]:
     """Return all the centres, once each, in compact batches."""
     return list(centres.within(np.zeros(3), centres.space.size - QUANTUM))
@@ -109,7 +94,7 @@ def at_centres(
     def work(batch: Batch) -> None:
         rows[:, batch[1]] = values(sums_at(patches, batch[0].T, with_slopes))
 
-    run_each("Finding the streams", work, batches(centres), near)
+    near.map("Finding the streams", work, batches(centres))
     return rows
 
 
@@ -177,5 +162,5 @@ def sample_nodes(
             slab[place] = total
 
     parts = itertools.product(*map(_spans, mesh.shape))
-    run_each("Sampling the sheet", fill, list(parts), near)
+    near.map("Sampling the sheet", fill, list(parts))
     return slabs
