@@ -119,6 +119,34 @@ def test_the_kernels_of_one_factory_are_kept_apart(toy):
     assert toy.run(code.format([3, 2])) == "[(30, 1), (20, 1)]"
 
 
+SECOND = """
+import sys, time
+from functools import partial
+from toy.caller import answer
+from yt_tessvel._runtime import kernel_cache, second_compiler as second
+{setting}
+second.start(partial(exec, {code!r}), kernel_cache.cache_folder().parent)
+for _ in range(6000 * {waits}):
+    if any(second._in_hand.values()) or not kernel_cache.is_cold():
+        break
+    time.sleep(0.01)
+print(answer(), len(answer.stats.cache_hits))
+"""
+
+
+@pytest.mark.parametrize(
+    ("setting", "code", "hits"),
+    [
+        ("", "from toy.caller import answer; answer()", 1),
+        ("sys.executable = '/no/such/python'", "", 0),
+        ("", "raise ValueError", 0),
+    ],
+    ids=["helps", "cannot start", "fails"],
+)
+def test_a_second_process_is_only_ever_a_help(toy, setting, code, hits):
+    assert toy.run(SECOND.format(setting=setting, code=code, waits=hits)) == f"1 {hits}"
+
+
 def test_a_disabled_compiler_is_named(toy):
     assert "UnusableSetup: NUMBA_DISABLE_JIT is set" in toy.run(NUMBA_DISABLE_JIT="1")
 

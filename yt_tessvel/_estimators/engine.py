@@ -14,7 +14,7 @@ from .._errors import option
 from .._runtime.communicator import Communicator
 from .._runtime.kernel_cache import cache_folder, is_cold
 from .._runtime.resources import Budget
-from . import gaussian_points, tiling
+from . import gaussian_points, rehearsal, tiling
 from .box import Box
 from .centres import Centres, GridCentres, ScatteredCentres
 from .job import Job, Loaded
@@ -124,7 +124,7 @@ class Engine:
         """Return a digest of all that a request reads of the particles, in whatever order."""
         with self._comm.together():
             extras = _extras(request) if request else ()
-            self._particles(extras)
+            self._particles(extras, request)
             names = ["position", "velocity", "mass", *extras, *["id"] * (self._thin is not None)]
             found = [[self._checksums[name] for name in names]]
             if request and METHODS[request.method].is_lagrangian:
@@ -164,13 +164,13 @@ class Engine:
         if isinstance(where, Points) and len(where.scales):
             radii.append(max(radii) * where.scales.min())
         if self._source.count_hint() is None and not self._box.periodic.all():
-            self._particles(_extras(request))  # a tiny region is more likely empty
+            self._particles(_extras(request), request)  # a tiny region is more likely empty
         for radius in radii:
             _check_radius(radius, self._box, self._reporter)
 
     def _job(self, where: Grid | Points | np.ndarray, request: Request) -> Job:
         """Return the job of all the centres."""
-        loaded = self._particles(_extras(request))
+        loaded = self._particles(_extras(request), request)
         if request.subsample:
             loaded = loaded.subsampled(request.subsample, METHODS[request.method])
         positions, scales = where if isinstance(where, Points) else (where, None)
@@ -181,8 +181,8 @@ class Engine:
             centres = ScatteredCentres(loaded.space, loaded.space.snap(positions), scales)
         return Job(loaded, centres, _layout(request), self._reporter)
 
-    def _particles(self, extras: Sequence[str]) -> Loaded:
-        """Return the particles with these extra columns."""
+    def _particles(self, extras: Sequence[str], request: Request | None = None) -> Loaded:
+        """Return the particles with these extra columns. `request` is what they are for."""
         if cache_folder() is None:
             self._reporter.compiling()
             self._reporter.warn(
@@ -192,6 +192,8 @@ class Engine:
         elif is_cold():
             self._reporter.compiling()
             self._reporter.info("Compiling the kernels. That takes under a minute, and only once.")
+            if request:
+                rehearsal.start(_layout(request), self._machine)
         if self._loaded is None or not set(extras) <= set(self._extras):
             self._load(tuple(dict.fromkeys((*self._extras, *extras))))
         assert self._loaded is not None

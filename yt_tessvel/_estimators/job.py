@@ -10,7 +10,6 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
-from importlib import import_module
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -158,9 +157,7 @@ class Loaded:
     def estimator(self, method: Method) -> Estimator:
         """Return a method's estimator for these particles, which is made once."""
         if method.name not in self._estimators:
-            module, _, name = method.estimator.rpartition(".")
-            kind = getattr(import_module(f".methods.{module}", __package__), name)
-            estimator = kind(self)
+            estimator = method.load()(self)
             if size := estimator.nbytes + estimator.working_bytes:
                 what = f"the {method.label} of {estimator.sites.total:,} particles"
                 cure = "use more memory, or more MPI ranks on more nodes"

@@ -10,7 +10,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum
-from typing import TYPE_CHECKING, NamedTuple
+from importlib import import_module
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 if TYPE_CHECKING:  # the command line's help reads the tables, and must not wait for numpy
     import numpy as np
@@ -192,3 +193,8 @@ class Method:
     separate: tuple[str, ...] = ()
     #: How its errors follow from subsamples, for `convergence`; None if it does not converge.
     calibration: Calibration | None = None
+
+    def load(self) -> Any:
+        """Import and return the class of the method's estimator."""
+        module, _, name = self.estimator.rpartition(".")
+        return getattr(import_module(f".methods.{module}", __package__), name)

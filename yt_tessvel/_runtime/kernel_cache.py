@@ -29,6 +29,9 @@ import llvmlite
 import numba
 import numpy as np
 
+from . import second_compiler
+from .compile_clock import compiling
+
 _PACKAGE = Path(__file__).parents[1]
 _IMPORT = re.compile(
     rf"^\s*from (?:(\.+)|{_PACKAGE.name}\.)([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE
@@ -205,8 +208,12 @@ class _KernelCache:
         with _unless_numba_has_changed():
             # Machine code needs only numba's runtime, not the slow imports of context.refresh().
             numba.core.runtime.rtsys.initialize(context)
-            if parts := _read(self._name(signature)):
+            if not (parts := _read(name := self._name(signature))):
+                with compiling():
+                    second_compiler.wait_for(name)
+            if parts := parts or _read(name):
                 return numba.core.compiler.CompileResult._rebuild(context, *parts)
+            second_compiler.announce(name)
         return None
 
     def save_overload(
@@ -217,6 +224,7 @@ class _KernelCache:
             if (folder := cache_folder()) and not compiled.library.has_dynamic_globals:
                 content = numba.core.serialize.dumps(compiled._reduce())
                 _write(folder / self._name(signature), content)
+        second_compiler.announce("")
 
 
 def _read(name: str) -> tuple[object, ...]:

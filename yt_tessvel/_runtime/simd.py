@@ -36,7 +36,6 @@ from .tracing import (
     convert,
     element_of,
     loop,
-    refill,
     traced,
     unify,
     values_in,
@@ -199,11 +198,6 @@ def store_all(array: Buffer, index: Int, nest: Nest, step: int = LANES) -> None:
     """Write all the vectors in some nested tuples and lists, `step` entries apart."""
     for k, value in enumerate(values_in(nest)):
         store(array, index + k * step, value)
-
-
-def load_like(nest: Nest, array: Buffer, index: Int) -> Nest:
-    """Load the vectors that `store_all` wrote, in tuples and lists nested like `nest`."""
-    return refill(nest, lambda k: load(array, index + k * LANES))
 
 
 @traced
