@@ -1,11 +1,11 @@
 """Settings of the documentation site: sphinx-build -W docs build/site"""
 
-from importlib.metadata import version as installed_version
+from yt_tessvel import __version__
 
 project = "yt_tessvel"
 author = "The yt_tessvel developers"
 copyright = author
-release = installed_version(project)
+release = __version__
 
 extensions = ["myst_parser", "sphinx.ext.autodoc", "numpydoc"]
 myst_heading_anchors = 3

@@ -36,4 +36,4 @@ for axes, (name, unit, colours, label) in zip(panels, PANELS, strict=True):
     bar = figure.colorbar(image, location="bottom", label=label, pad=0.02, shrink=0.9)
     bar.ax.locator_params(nbins=4)
     axes.set_axis_off()
-figure.savefig("extras_particle_field.png")
+figure.savefig("maps_particle_field.png")

@@ -24,4 +24,4 @@ right.hist(walls, np.arange(3.5, 31), color="#2f6b9e", rwidth=0.85)
 right.set(
     xlabel="Walls", ylabel="Cells", title=f"Voronoi cells: {walls.mean():.1f} walls on average"
 )
-figure.savefig("extras_tessellation.png")
+figure.savefig("maps_tessellation.png")

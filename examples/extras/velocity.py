@@ -12,4 +12,4 @@ with example(__doc__) as (ds, resolution):
     plot.annotate_streamlines(
         ("tessvel", "velocity_x"), ("tessvel", "velocity_y"), color="0.15", linewidth=0.8, density=2
     )
-    plot.save("extras_velocity.png")
+    plot.save("maps_velocity.png")

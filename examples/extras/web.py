@@ -12,4 +12,4 @@ with example(__doc__) as (ds, resolution):
         tv.classify_web(flow.covering_grid(RADIUS, max(resolution // 10, 4)), threshold=THRESHOLD)
     )
     plot = tv.plot_web(flow, threshold=THRESHOLD, radius=RADIUS, resolution=resolution)
-    plot.save("extras_web.png")
+    plot.save("maps_web.png")

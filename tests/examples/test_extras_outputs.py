@@ -34,8 +34,9 @@ def run(tmp_path, monkeypatch):
 )
 def test_an_example_draws_its_picture(name, run):
     run(name)
-    drawn = plt.imread(f"extras_{name}.png")[..., :3]
-    shown = plt.imread(ROOT / "docs" / "images" / f"extras_{name}.png")[..., :3]
+    (picture,) = Path().glob("*.png")
+    drawn = plt.imread(picture)[..., :3]
+    shown = plt.imread(ROOT / "docs" / "images" / picture)[..., :3]
     # The docs' picture is of a larger run, but has the same layout and about as much colour.
     assert len(drawn) / len(drawn[0]) == pytest.approx(len(shown) / len(shown[0]), rel=0.1)
     assert 0.25 < np.ptp(drawn, axis=2).mean() / np.ptp(shown, axis=2).mean() < 4
