@@ -96,9 +96,10 @@ def _of_snapshot(picture: Path, arguments: Namespace) -> None:
     field = _field(frame, arguments)
     arguments.only = [field]
     asked = choose_fields(flow, arguments, []).asked
-    radii = checks.radii(frame, arguments.radius) if arguments.radius else [None]
-    made = {"window": "tophat"} | given(arguments, "window", "redshift_space")
-    predicted = _predict(frame, field, [{"radius": radius, **made} for radius in radii], arguments)
+    made: Provenance = {"window": "tophat"} | given(arguments, "window", "redshift_space")
+    radii = checks.radii(frame, arguments.radius) if arguments.radius else ()
+    each = [made | {"radius": r, "radius_label": frame.describe(r)} for r in radii]
+    predicted = _predict(frame, field, each or [made], arguments)
 
     keywords, sampling = grid_keywords(arguments), []
     if arguments.convergence:  # first, since it refuses more than a grid does
