@@ -28,13 +28,14 @@ def test_tetrahedra_give_each_node_within_them_once():
     tets[flipped] = tets[flipped][:, [1, 0, 2, 3]]
     view = View((0.51, 0.52, 0.53), (7.0, 23.0, 11.0), (-99.0,) * 3, (99.0,) * 3, shape)
     given = points, tets, values, np.array([1.0, 0.0]), view
-    count = sample_tetrahedra(*given, Samples(np.empty(3, int), np.empty((3, 2), np.float32)))
-    out = Samples(np.empty(count, int), np.empty((count, 2), np.float32))
+    count = sample_tetrahedra(*given, Samples.allocate(3, 2))
+    out = Samples.allocate(count, 2)
     assert sample_tetrahedra(*given, out) == count
     nodes = (np.indices(shape).reshape(3, -1).T / shape + view.origin) % 1
     expected = LinearNDInterpolator(points, values)(nodes) - [1, 0]
-    assert_array_equal(np.sort(out.nodes), np.flatnonzero(np.isfinite(expected[:, 0])))
-    assert_allclose(out.values, expected[out.nodes], atol=1e-6)
+    found = out.nodes[:count].astype(int)
+    assert_array_equal(np.sort(found), np.flatnonzero(np.isfinite(expected[:, 0])))
+    assert_allclose(out.values[:, :count].T, expected[found], atol=1e-6)
 
 
 @pytest.mark.parametrize("order", [2, 4])

@@ -159,7 +159,7 @@ class Rasterizer:
     def add(self, box: np.ndarray, sample: Callable[[View, Samples], int]) -> None:
         """Set the nodes in a box that `sample` finds, on any thread.
 
-        `sample` writes as many as there is room for, and returns how many there are in all.
+        `sample` returns how many there are, and has written them if there was room.
         """
         for view, room in _views(self._mesh, box):
             checkpoint()
@@ -167,14 +167,12 @@ class Rasterizer:
             while found > room:  # a node on a face may be found twice
                 room = found
                 found = sample(view, out := self._buffer(room))
-            samples = Samples(out.nodes[:found], out.values[:found])
-            for column, slab in enumerate(self.slabs):
-                place_samples(slab.reshape(-1), 0, samples, column)
+            for slab, values in zip(self.slabs, out.values, strict=True):
+                place_samples(slab.reshape(-1), out.nodes[:found], values)
 
     def _buffer(self, room: int) -> Samples:
         """Return this thread's room for samples, which is kept since fresh memory is slow."""
-        kept = getattr(self._of_thread, "samples", None)
-        if kept is None or len(kept.nodes) < room:
-            values = np.empty((room, len(self.slabs)), np.float32)
-            kept = self._of_thread.samples = Samples(np.empty(room, np.int64), values)
-        return kept
+        kept = vars(self._of_thread)
+        if kept.get("room", -1) < room:
+            kept.update(room=room, samples=Samples.allocate(room, len(self.slabs)))
+        return kept["samples"]

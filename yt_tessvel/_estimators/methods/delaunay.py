@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..._geometry.mesh.raster import Samples, View, sample_tetrahedra
-from ..._geometry.overlap.culling import LEAF, leaf_boxes
+from ..._geometry.overlap.culling import LEAF, leaf_boxes, mark_met
 from ..._geometry.overlap.integrals import tet_gradients, tet_volumes
 from ..job import Probe
 from ..particles.buckets import box_around
@@ -13,8 +13,6 @@ from ..tessellation import Patch
 from ..windows.elements import Elements, Tetrahedra, pad_rows
 from ..windows.tophat import SLACK
 from .tessellated import Tessellated
-
-_FEW_BALLS = 24  # more of them near a patch leave little of it out
 
 
 class Delaunay(Tessellated):
@@ -40,16 +38,12 @@ class Delaunay(Tessellated):
         return sample_tetrahedra(patch.points, patch.tets, patch.values, offsets, view, out)
 
     def boxes(self, patch: Patch) -> np.ndarray:
-        return leaf_boxes(patch.points, patch.tets).T.copy()
+        return leaf_boxes(patch.points, patch.tets)
 
     def narrowed(self, patch: Patch, boxes: np.ndarray, probe: Probe) -> Patch:
-        wanted, radius = np.zeros(boxes.shape[1], bool), max(probe.radii) + 2 * SLACK
-        for spheres, _ in probe.centres.balls(box_around(boxes.T), radius):
-            if len(spheres) > _FEW_BALLS:
-                return patch
-            centres = spheres[:, :3, None]
-            gaps = np.maximum(boxes[:3] - centres, centres - boxes[3:]).clip(0)
-            wanted |= ((gaps * gaps).sum(axis=1) <= radius**2).any(axis=0)
+        wanted, radius = np.zeros(len(boxes), bool), max(probe.radii) + 2 * SLACK
+        for spheres, _ in probe.centres.balls(box_around(boxes), radius):
+            mark_met(boxes, spheres, wanted)
         return patch._replace(wanted=wanted.repeat(LEAF)[: len(patch.tets)])
 
     def patch_volumes(self, patch: Patch) -> np.ndarray:

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from ..._geometry.mesh.raster import Samples, View
-from ..._geometry.overlap.integrals import tet_volumes
+from ..._geometry.overlap.integrals import squared_edges
 from ..exact import Averages, theta_noise
 from ..job import Estimator, Job, Neighbourhood, Probe, Sampled
 from ..mesh import Mesh, Rasterizer
@@ -41,7 +41,7 @@ class Tessellated(Estimator):
 
     @abstractmethod
     def boxes(self, patch: Patch) -> np.ndarray:
-        """Return boxes that hold all that the patch samples, as the columns of a (6, n) array."""
+        """Return (n, 6) boxes that hold all that the patch samples."""
 
     @abstractmethod
     def patch_volumes(self, patch: Patch) -> np.ndarray:
@@ -146,7 +146,7 @@ class Tessellated(Estimator):
                 check.add(self.narrowed(velocities, boxes, probe))
             if with_spacing:
                 integrals.append(_spacing_integral(patch, mesh))
-            rasterizer.add(box_around(boxes.T), partial(self.sample_patch, patch, offsets))
+            rasterizer.add(box_around(boxes), partial(self.sample_patch, patch, offsets))
 
         sweep = Sweep(
             "Sampling the tessellation", work, columns, voronoi=self.is_voronoi, region=region
@@ -169,8 +169,4 @@ def _spacing_integral(patch: Patch, mesh: Mesh) -> float:
     for axis in np.flatnonzero(~mesh.wraps).tolist():
         steps = mesh.in_steps(patch.points[tets[:, 0], axis], axis)
         tets = tets.compress((steps >= 0) & (steps < mesh.shape[axis]), axis=0)
-    corners = patch.points.take(tets.T, axis=0)
-    corners -= corners.mean(axis=0)
-    # The six squared edges add up to four times the corners' squared distances from their mean.
-    squares = 4 * np.einsum("ctk,ctk->tk", corners, corners)
-    return float(np.einsum("tk,t->", squares, tet_volumes(patch.points, tets))) / 10
+    return squared_edges(patch.points, tets) / 10

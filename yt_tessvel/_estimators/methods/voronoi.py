@@ -33,7 +33,7 @@ class Voronoi(Tessellated):
 
     def boxes(self, patch: Patch) -> np.ndarray:
         box = cells_box(patch.points, patch.block.tets, patch.stars, patch.start, patch.stop)
-        return box[:, None]
+        return box[None]
 
     def patch_volumes(self, patch: Patch) -> np.ndarray:
         """Return the volume of each site's cell, which is infinite if an open edge unbounds it."""

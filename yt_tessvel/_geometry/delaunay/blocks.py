@@ -290,7 +290,7 @@ def reach_of(queries: np.ndarray) -> np.ndarray:
 # --------------------------------------------------------------------------------------------------
 # Tessellating a block, and keeping the tetrahedra that touch its own particles.
 
-_MARGIN = 2.0  # the first layer of ghosts, in the block's mean spacings
+_MARGIN = 2.6  # the first layer of ghosts, in the block's mean spacings
 
 #: The twelve even permutations of four corners.
 _CORNERS = np.array([[k, *np.roll(FACES[k], -turn)] for k in range(4) for turn in range(3)])

@@ -1,10 +1,11 @@
 """The values of a tessellation's field at the nodes of a mesh.
 
 Both kernels find, in each line of nodes along z, the run that lies in a convex cell. They return
-how many nodes they found, and write those that there is room for. Lengths are mostly in steps.
+how many nodes they found, which are all written if there is room. Lengths are mostly in steps.
 """
 
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,23 +17,25 @@ from ..._runtime.simd import (
     bits,
     fabs,
     floor,
-    from_lanes,
+    gather_rows,
     item,
     lane_numbers,
+    lane_of,
     maximum,
     minimum,
     splat,
+    store,
     store_all,
     where,
+    whole_part,
 )
 from ..._runtime.tracing import (
     Int,
     Mask,
-    Nest,
     Real,
     Variable,
+    Vec,
     loop,
-    refill,
     traced,
     when,
 )
@@ -42,6 +45,7 @@ from ..vectors import (
     add,
     cross,
     dot,
+    either,
     lower,
     row,
     scale,
@@ -51,6 +55,8 @@ from ..vectors import (
 
 #: The bound z = a·x + b·y + c as (a, b, c, side), where side is +∞ for a floor, −∞ for a ceiling.
 Plane = Sequence[Real]
+#: The most lines that are listed at a time.
+_LINES = 24 * LANES
 
 
 class View(NamedTuple):
@@ -64,29 +70,26 @@ class View(NamedTuple):
 
 
 class Samples(NamedTuple):
-    """The flat indices of some nodes of a mesh, and a row of values for each."""
+    """The flat indices of some nodes of a mesh, as floats, and a row of values for each column."""
 
     nodes: np.ndarray
     values: np.ndarray
 
+    @classmethod
+    def allocate(cls, room: int, columns: int) -> "Samples":
+        """Return room for so many nodes, and for the vector that the kernels write past them."""
+        return cls(np.empty(room + LANES), np.empty((columns, room + LANES), np.float32))
 
-class _Lanes(NamedTuple):
-    """Scratch arrays through which the lanes of some vectors are visited one by one."""
 
-    vectors: np.ndarray
+class _Runs(NamedTuple):
+    """Scratch arrays: six numbers for each of some lines, and the places of those with nodes."""
+
+    lines: np.ndarray
     chosen: np.ndarray
 
 
-def _new_lanes() -> _Lanes:
-    return _Lanes(np.empty(48 * LANES), np.empty(LANES, np.int32))
-
-
-def _each_lane(lanes: _Lanes, mask: Mask, nest: Nest) -> Iterable[Nest]:
-    """Yield, for each lane that a mask sets, a copy of some nested vectors that holds that lane."""
-    store_all(lanes.vectors, 0, nest)
-    for k in loop(0, append_lanes(lanes.chosen, 0, bits(mask), 0)):
-        lane = lanes.chosen[k]
-        yield refill(nest, lambda place, lane=lane: item(lanes.vectors, place * LANES + lane))  # type: ignore[misc]
+def _new_runs() -> _Runs:
+    return _Runs(np.empty(6 * _LINES), np.empty(_LINES + LANES, np.int32))
 
 
 @traced
@@ -125,39 +128,51 @@ def _paint(
     box: tuple[Point, Point],
     base: Point,
     planes: Callable[[], Iterable[Plane]],
-    value: Callable[[Point, Int], Real],
-    target: tuple[_Lanes, Samples, Int],
+    turns: tuple[Int, Callable[[Int], Vec]],
+    field: Callable[[Int, Point], Callable[[Int], Vec]],
+    target: tuple[_Runs, Samples, Variable],
 ) -> None:
-    """Write value(y, column) at the nodes of a box that are within some planes.
+    """Write a field's values at the nodes of a box that are within some planes.
 
-    Planes and values go by y = node − base. The target is scratch lanes, samples and their count.
+    `turns` is their number, and a function that gives each lane's line of the box in a turn. Planes
+    and values go by y = node − base, and `field(lane, y)(column)` gives the values. The runs are
+    listed first and then filled, so that no branch depends on a single line.
     """
-    (first, last), (lanes, out, count) = box, target
-    across = last[1] - first[1] + 1.0
-    lines = (last[0] - first[0] + 1.0) * across
-    for start in loop(0, lines, LANES):
-        line = lane_numbers() + start
-        i = floor((line + 0.5) * (1.0 / across))
-        i, j = first[0] + i, first[1] + (line - i * across)
-        x, y = i - base[0], j - base[1]
-        low, high = Variable(splat(-1e15)), Variable(splat(1e15))
-        for a, b, c, side in planes():
-            z = a * x + b * y + c
-            low.value = maximum(low.value, minimum(z, side))
-            high.value = minimum(high.value, maximum(z, side))
-        bottom = maximum(-floor(-low.value - base[2]), first[2])
-        top = minimum(floor(high.value + base[2]), last[2])
-        flat = (
-            _wrapped(i, view.shape[0]) * view.shape[1] + _wrapped(j, view.shape[1])
-        ) * view.shape[2]
-        for run in _each_lane(lanes, (bottom <= top) & (line < lines), (x, y, bottom, top, flat)):
-            for k in loop(run[2], run[3] + 1.0):
-                at = count.value
-                with when(at < out.nodes.shape[0], likely=True):
-                    out.nodes[at] = run[4] + _wrapped(k, view.shape[2])
-                    for column in loop(0, out.values.shape[1]):
-                        out.values[at, column] = value((run[0], run[1], k - base[2]), column)
-                count.value = at + 1
+    (first, last), (runs, out, count) = box, target
+    across, room = last[1] - first[1] + 1.0, out.nodes.shape[0]
+    for start in loop(0, turns[0], _LINES // LANES):
+        found = Variable(0)
+        for turn in loop(start, minimum(start + _LINES // LANES, turns[0])):
+            line, place = turns[1](turn), (turn - start) * LANES
+            i = floor((line + 0.5) * (1.0 / across))
+            i, j = first[0] + i, first[1] + (line - i * across)
+            x, y = i - base[0], j - base[1]
+            low, high = Variable(splat(-1e15)), Variable(splat(1e15))
+            for a, b, c, side in planes():
+                z = a * x + b * y + c
+                low.value = maximum(low.value, minimum(z, side))
+                high.value = minimum(high.value, maximum(z, side))
+            bottom = maximum(-floor(-low.value - base[2]), first[2])
+            length = minimum(floor(high.value + base[2]), last[2]) - bottom + 1.0
+            flat = _wrapped(i, view.shape[0]) * view.shape[1] + _wrapped(j, view.shape[1])
+            run = x, y, bottom - base[2], bottom, length, flat * view.shape[2]
+            store_all(runs.lines, place, run, _LINES)
+            chosen = bits((length > 0.0) & (i <= last[0]))
+            found.value = append_lanes(runs.chosen, found.value, chosen, place)
+        for number in loop(0, found.value):
+            place = item(runs.chosen, number)
+            x, y, z, bottom, length, flat = (item(runs.lines, k * _LINES + place) for k in range(6))
+            for k in loop(0, length, LANES):
+                at, steps = minimum(count.value + k, room - LANES), lane_numbers() + k
+                store(out.nodes, at, flat + _wrapped(bottom + steps, view.shape[2]))
+                value = field(place & LANES - 1, (x, y, z + steps))
+                for column in loop(0, out.values.shape[0]):
+                    store(out.values, column * room + at, value(column))
+            count.value += whole_part(length)
+
+
+def _lines_in(first: Point, last: Point) -> Real:
+    return (last[0] - first[0] + 1.0) * (last[1] - first[1] + 1.0)
 
 
 def sample_tetrahedra(
@@ -169,7 +184,8 @@ def sample_tetrahedra(
     out: Samples,
 ) -> int:
     """Sample the linear interpolant of the values, less an offset for each column."""
-    return _sample_tetrahedra(points, tets, values, offsets, view, out, _new_lanes(), _new_lanes())
+    scratch = np.empty(9 * LANES), _new_runs()
+    return _sample_tetrahedra(points, tets, values, offsets, view, out, *scratch)
 
 
 @traced_kernel
@@ -180,53 +196,42 @@ def _sample_tetrahedra(
     offsets: np.ndarray,
     view: View,
     out: Samples,
-    outer: _Lanes,
-    inner: _Lanes,
+    duals: np.ndarray,
+    runs: _Runs,
 ) -> int:
-    """Find the planes of LANES tetrahedra at a time, and sample those that may hold nodes."""
+    """Take a tetrahedron in each lane. `duals` gets the gradients of its last three weights."""
     count, total = Variable(0), tets.shape[0]
+
+    def field(lane: Int, y: Point) -> Callable[[Int], Vec]:
+        rows = ([item(duals, (3 * k + i) * LANES + lane) for i in range(3)] for k in range(3))
+        weights = [(a * y[0] + b * y[1]) + c * y[2] for a, b, c in rows]
+        corners = [tets[start + lane, corner] for corner in range(4)]
+
+        def value(column: Int) -> Vec:
+            own, *others = (values[corner, column] for corner in corners)
+            return own - offsets[column] + dot(weights, [other - own for other in others])
+
+        return value
+
     for start in loop(0, total, LANES):
         numbers = [minimum(start + lane, total - 1) for lane in range(LANES)]
-        p, q, r, s = (_corner(points, tets, numbers, corner) for corner in range(4))
+        p, q, r, s = (gather_rows(points, [tets[t, k] for t in numbers], 3) for k in range(4))
         low, high = lower(lower(p, q), lower(r, s)), upper(upper(p, q), upper(r, s))
         first, last, has_nodes = _nodes_within(view, low, high)
         with when(bits(has_nodes) != 0):
             u, v, w = (_stretched(sub(corner, p), view.per_step) for corner in (q, r, s))
             a, b, c = normals = cross(v, w), cross(w, u), cross(u, v)
-            volume, t = dot(u, a), lane_numbers() + start
+            volume = dot(u, a)
             planes = [_plane(normal, 0.0) for normal in normals]
             planes.append(_plane(scale(add(add(a, b), c), -1.0), volume))
-            duals = [scale(normal, 1.0 / volume) for normal in normals]
-            tetrahedra = t, (first, last), _in_steps(view, p), planes, duals
-            for one in _each_lane(outer, has_nodes & (volume > 0.0) & (t < total), tetrahedra):
-                _paint_tetrahedron(view, tets, values, offsets, one, (inner, out, count))
+            store_all(duals, 0, [scale(normal, 1.0 / volume) for normal in normals])
+            is_wanted = has_nodes & (volume > 0.0) & (lane_numbers() + start < total)
+            last = either(is_wanted, last, (first[0] - 1.0, first[1], first[2]))  # or no lines
+            lines, base = _lines_in(first, last), _in_steps(view, p)
+            turns = whole_part(maximum(*(lane_of(lines, k) for k in range(LANES)))), splat
+            into = runs, out, count
+            _paint(view, (first, last), base, partial(iter, planes), turns, field, into)
     return count.value
-
-
-def _corner(points: np.ndarray, tets: np.ndarray, numbers: list[Int], corner: int) -> Point:
-    """Return one corner of a tetrahedron for each lane."""
-    rows = [row(points, tets[t, corner]) for t in numbers]
-    return tuple(from_lanes(coordinates) for coordinates in zip(*rows, strict=True))
-
-
-def _paint_tetrahedron(
-    view: View,
-    tets: np.ndarray,
-    values: np.ndarray,
-    offsets: np.ndarray,
-    tetrahedron: tuple[Int, tuple[Point, Point], Point, list[Plane], list[Point]],
-    target: tuple[_Lanes, Samples, Int],
-) -> None:
-    """Sample a tetrahedron. The gradients of its last three barycentric weights are `duals`."""
-    t, box, base, planes, duals = tetrahedron
-    start, *others = (tets[t, corner] for corner in range(4))
-
-    def value(y: Point, column: Int) -> Real:
-        rises = (values[other, column] - values[start, column] for other in others)
-        change = sum(dot(dual, y) * rise for dual, rise in zip(duals, rises, strict=True))
-        return values[start, column] - offsets[column] + change
-
-    _paint(view, box, base, lambda: planes, value, target)
 
 
 def sample_cells(
@@ -240,7 +245,7 @@ def sample_cells(
 ) -> int:
     """Sample the values of the sites from `start` on within their Voronoi cells."""
     most = 3 * int(np.diff(stars.starts[start : start + len(values) + 1]).max(initial=0))
-    scratch = np.empty((most, 4)), np.full(len(points), -1, np.int32), _new_lanes()
+    scratch = np.empty((most, 4)), np.full(len(points), -1, np.int32), _new_runs()
     return _sample_cells(points, tets, stars, start, values, view, out, scratch)
 
 
@@ -253,10 +258,10 @@ def _sample_cells(
     values: np.ndarray,
     view: View,
     out: Samples,
-    scratch: tuple[np.ndarray, np.ndarray, _Lanes],
+    scratch: tuple[np.ndarray, np.ndarray, _Runs],
 ) -> int:
     """Find the planes of each Voronoi cell and a box around it, and sample the cell."""
-    (planes, seen, lanes), found = scratch, 0
+    (planes, seen, runs), found = scratch, 0
     step = 1 / view.per_step[0], 1 / view.per_step[1], 1 / view.per_step[2]
     for site in range(start, start + len(values)):
         p, count = row(points, site), 0
@@ -271,7 +276,7 @@ def _sample_cells(
                     _set_plane(planes, count, _stretched(away, step), dot(away, away) / 2)
                     count += 1
         cell = p, add(p, low), add(p, high), planes, count
-        found = _paint_cell(view, cell, values, site - start, (lanes, out, found))
+        found = _paint_cell(view, cell, values, site - start, (runs, out, found))
     return found
 
 
@@ -287,7 +292,7 @@ def _paint_cell(
     cell: tuple[Point, Point, Point, np.ndarray, Int],
     values: np.ndarray,
     which: Int,
-    target: tuple[_Lanes, Samples, Int],
+    target: tuple[_Runs, Samples, Int],
 ) -> int:
     """Sample one row of values in a cell, and return the new count of samples.
 
@@ -300,14 +305,19 @@ def _paint_cell(
         for k in loop(0, faces):
             yield [planes[k, column] for column in range(4)]
 
+    def field(lane: Int, y: Point) -> Callable[[Int], Vec]:
+        return lambda column: splat(values[which, column])
+
     with when(has_nodes):
-        base, into = _in_steps(view, site), (target[0], target[1], count)
-        _paint(view, (first, last), base, each_plane, lambda _, c: values[which, c], into)
+        turns = whole_part((_lines_in(first, last) + LANES - 1) / LANES)
+        lines = turns, lambda turn: lane_numbers() + turn * LANES
+        into = *target[:2], count
+        _paint(view, (first, last), _in_steps(view, site), each_plane, lines, field, into)
     return count.value
 
 
 @traced_kernel
-def place_samples(slab: np.ndarray, offset: Real, samples: Samples, column: Int) -> None:
-    """Write one column of samples to a flat slab of the mesh that starts at node `offset`."""
-    for i in loop(0, samples.nodes.shape[0]):
-        slab[samples.nodes[i] - offset] = samples.values[i, column]
+def place_samples(slab: np.ndarray, nodes: np.ndarray, values: np.ndarray) -> None:
+    """Write one column of samples to a flat slab of the mesh."""
+    for i in loop(0, nodes.shape[0]):
+        slab[nodes[i]] = values[i]

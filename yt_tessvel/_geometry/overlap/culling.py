@@ -22,6 +22,7 @@ from ..._runtime.simd import (
     aligned,
     aligned_as,
     append_marked,
+    bits,
     fabs,
     gather_rows,
     item,
@@ -154,6 +155,21 @@ def leaf_boxes(points: np.ndarray, elements: np.ndarray) -> np.ndarray:
     boxes = np.empty((-(-len(elements) // LEAF), 6))
     _bound_leaves(points, np.ascontiguousarray(elements), boxes)
     return boxes
+
+
+@traced_kernel
+def mark_met(boxes: np.ndarray, spheres: np.ndarray, is_met: np.ndarray) -> None:
+    """Mark the boxes that any of some balls meets."""
+    for first in loop(0, boxes.shape[0], LANES):
+        rows = [minimum(first + lane, boxes.shape[0] - 1) for lane in range(LANES)]
+        low, high = (gather_rows(boxes, [2 * i + end for i in rows], 3) for end in range(2))
+        met = Variable(0)
+        for ball in loop(0, spheres.shape[0]):
+            centre, radius = row(spheres, ball), spheres[ball, 3]
+            gap = upper(upper(sub(low, centre), sub(centre, high)), (0.0, 0.0, 0.0))
+            met.value |= bits(dot(gap, gap) <= radius * radius)
+        for lane, i in enumerate(rows):
+            is_met[i] |= (met.value >> lane & 1) != 0
 
 
 @traced_kernel

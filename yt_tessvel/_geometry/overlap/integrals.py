@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._runtime.jit import kernel, traced_kernel
 from ..._runtime.simd import sqrt
-from ..._runtime.tracing import Real, loop
+from ..._runtime.tracing import Real, Variable, loop
 from ..delaunay.walls import Walls
 from ..predicates import orientation
 from ..vectors import (
@@ -53,6 +53,17 @@ def tet_volumes(points: np.ndarray, tets: np.ndarray) -> np.ndarray:
         a, b = row(points, tets[t, 0]), row(points, tets[t, 1])
         volumes[t] = orientation(a, b, row(points, tets[t, 2]), row(points, tets[t, 3])) / 6
     return volumes
+
+
+@traced_kernel
+def squared_edges(points: np.ndarray, tets: np.ndarray) -> Real:
+    """Return the sum over some tetrahedra of the volume times the sum of the squared edges."""
+    total = Variable(0.0)
+    for t in loop(0, tets.shape[0]):
+        u, v, w = edges_from_first(points, tets, t)
+        edges = u, v, w, sub(u, v), sub(v, w), sub(w, u)
+        total.value += dot(u, cross(v, w)) * sum(dot(edge, edge) for edge in edges)
+    return total.value / 6
 
 
 @traced_kernel
