@@ -4,7 +4,9 @@ Nodes split at a value, never between equal coordinates, so coincident points sh
 """
 
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from functools import partial, reduce
+from itertools import accumulate, pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import int64
@@ -19,15 +21,18 @@ from .vectors import (
     dot,
     empty_box,
     is_among,
+    lower,
     row,
     set_row,
     stretch_box,
     sub,
+    upper,
 )
 
 #: The most points in a leaf, unless they coincide.
 LEAF_POINTS = 32
 _BRANCH = 1 << 16  # subtrees of up to so many points are built as separate jobs
+_BATCH = 256  # points that are tested before any of them is moved
 
 
 class Tree(NamedTuple):
@@ -108,13 +113,18 @@ def _partition(
     axis: Int,
     value: Real,
     low_first: Mask,
+    found: np.ndarray,
 ) -> Int:
     """Put the points on one side of a value first, and return where the others start."""
     middle = Variable(ends[0])
-    for i in loop(*ends):
-        goes_first = (points[i, axis] < value) == low_first
-        _swap(points, order, i, middle.value)
-        middle.value += goes_first
+    for first in loop(*ends, _BATCH):
+        count = Variable(0)
+        for i in loop(first, minimum(first + _BATCH, ends[1])):
+            found[count.value] = i
+            count.value += (points[i, axis] < value) == low_first
+        for k in loop(0, count.value):
+            _swap(points, order, found[k], middle.value + k)
+        middle.value += count.value
     return middle.value
 
 
@@ -124,10 +134,10 @@ def _split(
     order: np.ndarray,
     nodes: np.ndarray,
     leaf: int,
-    scratch: tuple[np.ndarray, np.ndarray],
+    scratch: tuple[np.ndarray, np.ndarray, np.ndarray],
 ) -> int:
     """Split the first node down to `leaf` points, and return the number of nodes."""
-    stack, sample = scratch
+    stack, sample, found = scratch
     count, depth = 1, 1
     last = (0.0, 0.0, 0.0)
     while depth:
@@ -142,7 +152,7 @@ def _split(
         if axis < 0:
             continue
         # Go on from the side where the last leaf ended.
-        middle = _partition(points, order, (start, stop), axis, value, last[axis] < value)
+        middle = _partition(points, order, (start, stop), axis, value, last[axis] < value, found)
         set_row(nodes, node, (start, stop, count))
         set_row(nodes, count, (start, middle, 0))
         set_row(nodes, count + 1, (middle, stop, 0))
@@ -151,51 +161,53 @@ def _split(
     return count
 
 
-def _grow(points: np.ndarray, order: np.ndarray, start: int, stop: int, leaf: int) -> np.ndarray:
-    """Split a range of points down to `leaf` of them, and return the nodes."""
-    room = 2 * min(stop - start, 64 * (stop - start) // leaf) + 3
+def _grow(points: np.ndarray, order: np.ndarray, leaf: int, tip: np.ndarray) -> np.ndarray:
+    """Split a node down to `leaf` points, and return it with the new nodes."""
+    count = int(tip[1] - tip[0])
+    room = 2 * min(count, 64 * count // leaf) + 3
     nodes, stack = np.empty((room, 3), np.uint32), np.empty(room, np.uint32)
-    nodes[0], stack[0] = (start, stop, 0), 0
-    return nodes[: _split(points, order, nodes, leaf, (stack, np.empty(1023)))].copy()
+    nodes[0], stack[0] = tip, 0
+    scratch = stack, np.empty(1023), np.empty(_BATCH, np.uint32)
+    return nodes[: _split(points, order, nodes, leaf, scratch)].copy()
 
 
 @traced_kernel
-def _bound(tree: Tree) -> None:
-    """Fill in the box of every node."""
+def _bound(tree: Tree, span: tuple[Int, Int]) -> None:
+    """Fill in the boxes of a range of nodes. Their children in later ranges must have theirs."""
     points, nodes, boxes = tree
-    for k in loop(0, nodes.shape[0]):
-        node = nodes.shape[0] - 1 - k
+    for k in loop(0, span[1] - span[0]):
+        node = span[1] - 1 - k
         start, stop, child = row(nodes, node)
         empty_box(boxes, node)
         with when(child != 0):
             for each in (child, child + 1):
                 stretch_box(boxes, node, *box_corners(boxes, each))
         with when(child == 0):
-            for i in loop(start, stop):
-                stretch_box(boxes, node, row(points, i), row(points, i))
+            for i in loop(start, stop, 4):
+                some = [row(points, minimum(i + j, stop - 1)) for j in range(4)]
+                stretch_box(boxes, node, reduce(lower, some), reduce(upper, some))
 
 
 def build_tree(
-    points: np.ndarray,
-    mapper: Callable[[Callable[[int], np.ndarray], np.ndarray], Iterable[np.ndarray]] = map,
+    points: np.ndarray, mapper: Callable[[Any, Any], Iterable[Any]] = map
 ) -> tuple[Tree, np.ndarray]:
     """Sort the points into a tree. Also return the former index of each."""
-    if len(points) >= 2**32:
+    if (count := len(points)) >= 2**32:
         raise MemoryError("one process can hold 4.29 billion particles; use more MPI ranks")
-    order = np.arange(len(points), dtype=np.uint32)
-    top = _grow(points, order, 0, len(points), _BRANCH)
-    tips = np.flatnonzero(top[:, 2] == 0)
-    branches = mapper(
-        lambda tip: _grow(points, order, int(top[tip, 0]), int(top[tip, 1]), LEAF_POINTS), tips
-    )
-    parts, count = [top], len(top)
-    for tip, branch in zip(tips, branches, strict=True):
-        branch[branch[:, 2] > 0, 2] += count - 1
-        top[tip] = branch[0]
-        parts.append(branch[1:])
-        count += len(branch) - 1
-    tree = Tree(points, np.concatenate(parts), np.empty((count, 6)))
-    _bound(tree)
+    order, nodes = np.arange(count, dtype=np.uint32), np.array([[0, count, 0]], np.uint32)
+    # Each round splits all the tips of the last one, so only the first split is on one thread.
+    sizes = {max(size, _BRANCH) for size in (3 * count // 4, count // 12, 0)}
+    for leaf in sorted({*sizes, LEAF_POINTS}, reverse=True):
+        tips = np.flatnonzero(nodes[:, 2] == 0)
+        branches = list(mapper(partial(_grow, points, order, leaf), nodes[tips]))
+        ends = list(accumulate((len(branch) - 1 for branch in branches), initial=len(nodes)))
+        for tip, branch, first in zip(tips, branches, ends, strict=False):
+            branch[branch[:, 2] > 0, 2] += first - 1
+            nodes[tip] = branch[0]
+        nodes = np.concatenate([nodes, *(branch[1:] for branch in branches)])
+    tree = Tree(points, nodes, np.empty((len(nodes), 6)))
+    list(mapper(partial(_bound, tree), pairwise(ends)))
+    _bound(tree, (0, ends[0]))
     return tree, order
 
 
