@@ -21,8 +21,8 @@ from .job import Job, Loaded
 from .methods import METHODS
 from .particles.population import Machine, populations
 from .particles.selection import cells_across
-from .particles.source import VELOCITY_ERRORS, Source
-from .particles.spool import added, checksums, read, require_same_particles
+from .particles.source import VELOCITY_ERRORS, Source, added, checksums
+from .particles.spool import read, require_same_particles
 from .reporter import Reporter, quietly
 from .request import Grid, Measurement, Points, Request, Tile
 from .rows import RowLayout

@@ -29,7 +29,6 @@ from .store import Particles
 LARGEST_TILE = 2 << 30
 #: The bytes that a particle takes beyond its columns as read, while it is sorted into a tree.
 SORTING_BYTES = 28
-_PIECE = 1 << 15
 
 
 class Machine(NamedTuple):
@@ -196,17 +195,9 @@ class Population:
         self.hull = Hull(np.concatenate(hulls), open_axes) if open_axes.any() else None
 
     def _make_resident(self, spool: Spool, kinds: dict[str, np.dtype], snap: Snap) -> None:
-        columns, threads = (
-            spool.whole(kinds | {"position": np.dtype(float)}),
-            self.machine.comm.threads,
-        )
-        points = columns.pop("position")
-
-        def snap_piece(start: int) -> None:
-            points[start : start + _PIECE] = snap(points[start : start + _PIECE])
-
-        threads.map(snap_piece, range(0, len(points), _PIECE))
-        self.resident = Particles(points, columns, threads)
+        threads = self.machine.comm.threads
+        columns = spool.whole(kinds, snap, threads)
+        self.resident = Particles(columns.pop("position"), columns, threads)
         self.total, tree = len(self.resident), self.resident.tree
         nodes = tree.cut(max(self.total >> 8, 512))
         self._boxes, self._counts = tree.boxes[nodes], np.diff(tree.nodes[nodes, :2])[:, 0]

@@ -13,6 +13,7 @@ Chunk = dict[str, np.ndarray]
 
 #: The most particles that a tally holds as a sample.
 SAMPLE_ROWS = 4096
+_MIXERS = np.array([0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB], np.uint64)
 
 
 class Tally(NamedTuple):
@@ -62,6 +63,29 @@ class Tally(NamedTuple):
 def _non_finite_rows(vectors: np.ndarray) -> int:
     finite = np.isfinite(vectors)
     return 0 if finite.all() else int(np.count_nonzero(~finite.all(axis=1)))
+
+
+def checksums(chunk: Chunk) -> dict[str, int]:
+    """Return a sum for each column that ties its values to the positions, but not to the order."""
+    words = {
+        name: np.asarray(column, np.float64 if column.dtype.kind == "f" else np.int64)
+        .view(np.uint64)
+        .reshape(len(column), -1)
+        for name, column in chunk.items()
+    }
+    keys = words["position"] @ _MIXERS
+    keys ^= keys >> np.uint64(32)
+    keys |= np.uint64(1)
+    return {name: int((keys @ each) @ _MIXERS[: each.shape[1]]) for name, each in words.items()}
+
+
+def added(parts: Iterable[dict[str, int]]) -> dict[str, int]:
+    """Return the `checksums` of all the particles, from those of their parts."""
+    totals: dict[str, int] = {}
+    for part in parts:
+        for name, value in part.items():
+            totals[name] = (totals.get(name, 0) + value) % 2**64
+    return totals
 
 
 class Source(Protocol):

@@ -4,10 +4,12 @@ import os
 import pickle
 import shutil
 import tempfile
+import threading
 import weakref
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -15,11 +17,12 @@ import numpy as np
 from ..._errors import option
 from ..._runtime import resources
 from ..._runtime.communicator import Communicator
+from ..._runtime.thread_pool import Threads, checkpoint
 from ..reporter import Reporter
-from .source import Chunk, Source, Tally
+from .source import Chunk, Source, Tally, added, checksums
 from .store import VELOCITY, Columns, column_name, is_uniform
 
-_MIXERS = np.array([0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB], np.uint64)
+_PIECE = 1 << 15  # particles whose copies stay in the processor's cache
 
 
 class ScratchFile:
@@ -138,20 +141,35 @@ class Spool:
         if waiting:
             yield joined(waiting)
 
-    def whole(self, kinds: dict[str, np.dtype]) -> Columns:
-        """Return all the particles, with columns of the given types, and empty the spool."""
-        columns, end = {}, self.count
+    def whole(
+        self, kinds: dict[str, np.dtype], snap: Callable[[np.ndarray], np.ndarray], threads: Threads
+    ) -> Columns:
+        """Empty the spool into columns of the given types, with snapped points for "position"."""
+        columns = {"position": np.empty((self.count, 3))}
         for name, kind in kinds.items():
             if (constant := self.constants.get(name)) is not None:
-                columns[name] = np.broadcast_to(constant.astype(kind), end)
-            else:
-                columns[name] = np.empty((end, 3) if name == "position" else end, kind)
-        for chunk in self._stored(drain=True):
-            start = end - len(chunk["position"])
-            for name, column in columns.items():
-                if not is_uniform(column):
-                    column[start:end] = chunk[name]
-            end = start
+                columns[name] = np.broadcast_to(constant.astype(kind), self.count)
+            elif name != "position":
+                columns[name] = np.empty(self.count, kind)
+
+        end, stored, lock = self.count, self._stored(drain=True), threading.Lock()
+
+        def place() -> None:
+            nonlocal end
+            while True:
+                checkpoint()
+                with lock:
+                    if (chunk := next(stored, None)) is None:
+                        return
+                    start = end = end - len(chunk["position"])
+                for first in range(0, len(chunk["position"]), _PIECE):
+                    parts = {name: each[first : first + _PIECE] for name, each in chunk.items()}
+                    parts["position"] = snap(parts["position"])
+                    for name, part in parts.items():
+                        if not is_uniform(columns[name]):
+                            columns[name][start + first :][: len(part)] = part
+
+        threads.run([place] * threads.workers)
         return columns
 
     def close(self) -> None:
@@ -216,17 +234,22 @@ def read(
     tally, sums, bad = Tally(), added([]), dict.fromkeys(extras, 0)
     expected = (source.count_hint() or 0) // comm.size
 
-    def keep(chunk: Chunk) -> None:
+    def examine(chunk: Chunk) -> None:
         nonlocal tally, sums
         tally = Tally.total([tally, source.tally(chunk)])
         sums = added([sums, checksums(chunk)])
         for extra in extras:
             bad[extra] += int(np.count_nonzero(~np.isfinite(chunk[extra])))
+
+    def keep(chunk: Chunk) -> None:
         spool.append(
             {"position": chunk["position"], "mass": chunk["mass"]}
             | dict(zip(VELOCITY, chunk["velocity"].T, strict=True))
             | {name: chunk[extra] for extra, name in names.items()}
         )
+
+    def take(chunk: Chunk) -> None:
+        comm.threads.run([partial(examine, chunk), partial(keep, chunk)])
 
     def reported(chunks: Iterable[Chunk]) -> Iterator[Chunk]:
         for chunk in chunks:
@@ -236,7 +259,7 @@ def read(
         reporter.progress("Reading the particles", expected, expected)
 
     chunks = source.chunks(["position", "velocity", "mass", *extras], (comm.rank, comm.size))
-    comm.threads.consume(keep, reported(chunks))
+    comm.threads.consume(take, reported(chunks))
     shares = comm.allgather((tally, bad, sums))
     source.check(Tally.total(each for each, _, _ in shares))
     for extra in extras:
@@ -246,29 +269,6 @@ def read(
                 "filter, or derive a field that replaces those values"
             )
     return added(share for _, _, share in shares)
-
-
-def checksums(chunk: Chunk) -> dict[str, int]:
-    """Return a sum for each column that ties its values to the positions, but not to the order."""
-    words = {
-        name: np.asarray(column, np.float64 if column.dtype.kind == "f" else np.int64)
-        .view(np.uint64)
-        .reshape(len(column), -1)
-        for name, column in chunk.items()
-    }
-    keys = words["position"] @ _MIXERS
-    keys ^= keys >> np.uint64(32)
-    keys |= np.uint64(1)
-    return {name: int((keys @ each) @ _MIXERS[: each.shape[1]]) for name, each in words.items()}
-
-
-def added(parts: Iterable[dict[str, int]]) -> dict[str, int]:
-    """Return the `checksums` of all the particles, from those of their parts."""
-    totals: dict[str, int] = {}
-    for part in parts:
-        for name, value in part.items():
-            totals[name] = (totals.get(name, 0) + value) % 2**64
-    return totals
 
 
 def require_same_particles(source: Source, corners: np.ndarray, comm: Communicator) -> None:

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ..._errors import listing
-from ..._estimators.particles.source import Chunk, Tally
+from ..._estimators.particles.source import Chunk, added, checksums
 from .. import mpi
 from ..aliases import Lengths, QuantityLike
 from ..log import only_from
@@ -37,8 +37,8 @@ class PieceSnapshot(ArraySnapshot):
         self._pieces, self._box, self._description = _checked(pieces), box, description
         for name in description.keys() & {"ids", "fields"}:
             raise TypeError(f"from_pieces takes no {name}=; let each piece return its own")
-        #: For each piece that was read, a checksum that does not depend on the particles' order.
-        self._checksums: dict[int, tuple[int, ...]] = {}
+        #: For each piece that was read, checksums that do not depend on the particles' order.
+        self._checksums: dict[int, dict[str, int]] = {}
         share = mpi.share()
         with mpi.together():
             mpi.require_same(len(self._pieces), "numbers of pieces")
@@ -61,17 +61,18 @@ class PieceSnapshot(ArraySnapshot):
         """Yield these columns of the pieces number rank, rank + size, and so on."""
         for number in range(len(self._pieces))[share[0] :: share[1]]:
             with self._naming(number):
-                piece, sums = self._read(number, is_quiet=True), np.zeros(2, np.uint64)
+                piece, sums = self._read(number, is_quiet=True), []
                 if piece is not None:
                     self._require_like_the_first(piece)
                 wanted = list(dict.fromkeys(["position", "velocity", "mass", *columns]))
                 for chunk in () if piece is None else piece.chunks(wanted):
-                    _require_finite(Tally.of(chunk))
-                    sums += [chunk[name].view(np.uint64).sum() for name in wanted[:2]]
+                    standard = {name: chunk[name] for name in wanted[:3]}
+                    _require_finite(standard)
+                    sums.append(checksums(standard))
                     if "id" in chunk:
                         chunk["id"] = self._ids(chunk["id"], number)
                     yield {name: chunk[name] for name in columns}
-                if self._checksums.setdefault(number, tuple(sums)) != tuple(sums):
+                if self._checksums.setdefault(number, added(sums)) != added(sums):
                     raise ValueError(
                         "it has changed since its last call, but a piece must always return the "
                         "same particles; if it draws random numbers, give it a seed"
@@ -185,10 +186,11 @@ def _for_each(masses: Any, count: int) -> Any:
     return spread if found is None else found._replace(numbers=spread)
 
 
-def _require_finite(tally: Tally) -> None:
+def _require_finite(chunk: Chunk) -> None:
     """Refuse a chunk with numbers that can give no answer, while its piece is still known."""
-    if bad := max(tally.bad_positions, tally.bad_velocities, tally.bad_masses):
-        raise ValueError(
-            f"{bad} particles have a non-finite position or velocity, or a negative or non-finite "
-            "mass; leave them out"
-        )
+    for name, values in chunk.items():
+        is_mass = name == "mass"
+        if not (good := np.isfinite(values) & (values >= 0 if is_mass else True)).all():
+            count = np.count_nonzero(~good.reshape(len(good), -1).all(axis=1))
+            what = "negative or non-finite" if is_mass else "non-finite"
+            raise ValueError(f"{count} particles have a {what} {name}; leave them out")

@@ -14,7 +14,6 @@ from ...particles.source import Source
 from ...particles.spool import Spool, common_kinds, read
 from ...particles.store import VELOCITY, Columns
 
-_PIECE = 1 << 16
 _Item = TypeVar("_Item")
 
 
@@ -102,10 +101,8 @@ def read_by_id(source: Source, space: Space, machine: Machine) -> Table:
     """
     spool, comm = Spool(), machine.comm
     read(source, ["id"], spool, comm, machine.reporter)
-    found = spool.whole(common_kinds(spool, comm) | {"position": np.dtype(float)})
+    found = spool.whole(common_kinds(spool, comm), space.snap, comm.threads)
     points = found.pop("position")
-    for start in range(0, len(points), _PIECE):
-        points[start : start + _PIECE] = space.snap(points[start : start + _PIECE])
     kind = np.result_type(*(found[name] for name in VELOCITY))
     columns = {"id": np.ascontiguousarray(found.pop("id")), "position": points}
     columns["velocity"] = np.stack([found.pop(name) for name in VELOCITY], axis=1, dtype=kind)
