@@ -8,8 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from yt.utilities.exceptions import YTFieldNotFound
 
 import yt_tessvel as tv
-from yt_tessvel._yt.on_demand import rays
-from yt_tessvel._yt.on_demand.sampler import Sampler
+from yt_tessvel._yt.on_demand import rays, sampler
 
 pytestmark = pytest.mark.slow
 
@@ -172,13 +171,13 @@ def test_a_projection_agrees_with_a_direct_integral(box, options, reduce):
 def test_a_large_projection_goes_by_fft_only_if_exact_rays_confirm_it(
     box, monkeypatch, engine_calls, bias
 ):
-    (ds, flow), grids, approximate = box, [], Sampler.approximate
+    (ds, flow), corners, spline = box, [], sampler._spline
 
-    def biased(self, grid, name, tolerance):
-        grids.append(grid)
-        return (1 + bias) * approximate(self, grid, name, tolerance)
+    def biased(values, left, cell, period):
+        corners.append((left, left + cell * values.shape))
+        return spline((1 + bias) * values, left, cell, period)
 
-    monkeypatch.setattr(Sampler, "approximate", biased)
+    monkeypatch.setattr(sampler, "_spline", biased)
     monkeypatch.setattr(rays, "_FEW", 0)
     slab = ds.box([0, 0, -9e3], [SIDE, SIDE, 9e3])
     view = {"center": [1e4 * bias, 0, 0], **SMALL}  # each case has rays that were not yet measured
@@ -186,7 +185,8 @@ def test_a_large_projection_goes_by_fft_only_if_exact_rays_confirm_it(
     assert (engine_calls[-1] < 2000) == (bias == 0)  # the few exact rays, or all of them
     theta = along_rays(flow, pixels(plot, np.eye(3), [0, 0, -9e3], 11), [0, 0, 450], 40)
     assert_within_a_percent(plot.frb[THETA][::11, ::11], theta.mean(-1))
-    assert grids[0].left[2] > -SIDE / 2 and grids[0].right[0] == SIDE
+    left, right = corners[0]
+    assert left[2] > -SIDE / 2 and right[0] == pytest.approx(SIDE, rel=1e-14)
 
 
 def test_a_projection_weighted_by_one_of_our_fields(box):
