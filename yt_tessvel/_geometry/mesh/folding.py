@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._runtime.jit import traced_kernel
-from ..._runtime.simd import floor, sqrt
+from ..._runtime.simd import floor, maximum, minimum, sqrt
 from ..._runtime.tracing import Int, loop, when
 from ..vectors import Pair, times
 
@@ -46,7 +46,8 @@ def fold(
         for j in loop(0, y.k.shape[0]):
             across, factor = x.k[i] * x.k[i] + y.k[j] * y.k[j], times(_factor(x, i), _factor(y, j))
             lines = (x.to[i], y.to[j]), (x.mirror_to[i], y.mirror_to[j])
-            for m in loop(0, z.k.shape[0]):
+            reach = sqrt(maximum(window.shape[0] * window.shape[0] - across, 0.0)) / z.k[1]
+            for m in loop(0, minimum(reach + 1.0, z.k.shape[0])):
                 k = sqrt(across + z.k[m] * z.k[m])
                 with when(k < window.shape[0] - 1):
                     below = floor(k)
