@@ -47,15 +47,20 @@ def waves_of(mesh: Mesh) -> tuple[np.ndarray, ...]:
     return x, y, np.arange(mesh.shape[2] // 2 + 1)
 
 
+def zero_nodes(mesh: Mesh) -> np.ndarray:
+    """Return zeros at the nodes, and enough more along z for `transform` to work in place."""
+    return np.zeros([len(along) for along in waves_of(mesh)], complex).view(float)
+
+
 def transform(mesh: Mesh, nodes: np.ndarray, threads: Threads, spline: int = 0) -> Series:
     """Return the series of a field at the nodes, faded out where the mesh does not wrap."""
-    waves = waves_of(mesh)
-    modes = np.empty([len(along) for along in waves], complex)
+    waves, depth = waves_of(mesh), mesh.shape[2]
+    modes = (nodes if nodes.shape[2] > depth else zero_nodes(mesh)).view(complex)
     along_x, across = _taper(mesh, 0)[:, None, None], np.outer(_taper(mesh, 1), _taper(mesh, 2))
     step = max(PIECE // (mesh.shape[1] * mesh.shape[2]), 1)
 
     def in_planes(start: int) -> None:
-        piece = nodes[start : start + step].astype(float)
+        piece = nodes[start : start + step, :, :depth].astype(float)
         if not mesh.wraps[0]:
             piece *= along_x[start : start + step]
         if not mesh.wraps[1:].all():

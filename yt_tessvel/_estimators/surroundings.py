@@ -43,7 +43,7 @@ class Surroundings:
         if buckets is not None:
             held = images(space, region)
             self._outer = np.flatnonzero(~within(buckets.boxes, held))
-            self._boxes = buckets.boxes[self._outer]
+            self._boxes = np.asfortranarray(buckets.boxes[self._outer])
             #: The region's images, in which every particle is near.
             self._held = np.concatenate([held + np.tile(shift, 2) for shift in space.shifts])
             self._held += np.repeat([1e-14, -1e-14], 3)

@@ -235,7 +235,9 @@ class BlockTessellation:
             keep = 0
         if self._kept_bytes() > max(keep, 0):
             self.kept.clear()
-        tree = self.particles.tree
+        # Larger blocks need fewer ghosts. The first may work in the memory that the last will keep.
+        lends = keep > 0 and self.core is None and size == LARGEST_BLOCK
+        tree, lent = self.particles.tree, lends * 1.5 * KEPT_BYTES / (workers * WORKING_BYTES)
         smaller = np.sort([tree.nodes[node, 0] for node, kind in self.kept if kind == guarded])
         found, waiting = [], [0]
         while waiting:
@@ -243,7 +245,8 @@ class BlockTessellation:
             if self._cores is not None and not meeting(self._cores, tree.boxes[node]).any():
                 continue
             has_kept = np.searchsorted(smaller, start) < np.searchsorted(smaller, stop)
-            if (node, guarded) in self.kept or not child or (stop - start <= size and not has_kept):
+            fits = stop - start <= size + min(lent * (count - stop), 3 * size)
+            if (node, guarded) in self.kept or not child or (fits and not has_kept):
                 found += [node] * (stop > start)
             else:
                 waiting += [child + 1, child]

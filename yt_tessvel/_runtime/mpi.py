@@ -25,7 +25,7 @@ _PIECE = 1 << 19  # numbers in one reduction, for which MPI allocates as many ag
 _STOP, _NEXT = "stop", "next"
 #: The seconds between looks for messages: while some are under way, and otherwise. Each look
 #: takes a little time from the threads that work.
-_BUSY, _IDLE = 5e-4, 2e-3
+_BUSY, _IDLE = 5e-4, 5e-3
 _TICK = 0.1  # seconds
 #: Seconds after which a rank whose messaging has itself failed, and not recovered, aborts the job.
 _LAST_RESORT = 60

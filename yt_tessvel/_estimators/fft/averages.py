@@ -89,7 +89,7 @@ class FFTPath:
         spline = 2 if self._job.window_kind.is_exact else 4  # where only `sampling` comes this way
         results = [np.empty((width, *self._centres.shape)) for _ in filters]
         for column in range(width):
-            slab = mesh.deposit(particles, weigh, column, spline, threads)
+            slab = mesh.deposit(particles, weigh, column, spline, threads, fourier.zero_nodes(mesh))
             series = fourier.transform(mesh, slab, threads, spline)
             del slab
             for rows, smooth in zip(results, filters, strict=True):

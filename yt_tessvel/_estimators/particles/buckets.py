@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..._geometry.space import NOWHERE, Space
+from ..._geometry.space import EVERYWHERE, NOWHERE, Space
 from ..._runtime.communicator import Communicator
 from ..reporter import Reporter
 from .spool import ScratchFile, Spool, common_kinds
@@ -24,8 +24,11 @@ _MOST_BUCKETS = 1 << 15
 _MESSAGE = 1 << 20
 #: A bucket with so many times the usual number of particles is split again.
 _CROWDED = 16
-#: The bits of each whole number, with two zeros after each.
-_SPREAD = ((np.arange(1 << _BITS)[:, None] >> np.arange(_BITS) & 1) << 3 * np.arange(_BITS)).sum(1)
+#: The bits of each byte, and of each pair of bytes, with two zeros after each.
+_BYTE = ((np.arange(256)[:, None] >> np.arange(8) & 1) << 3 * np.arange(8)).sum(axis=1)
+_SPREAD = (_BYTE[:, None] << 24 | _BYTE).ravel()
+#: The particles that are sifted at once for a region.
+_SIFTED = 1 << 15
 
 #: Turns (n, 3) stored positions into a new array of points on the coordinate lattice.
 Snap = Callable[[np.ndarray], np.ndarray]
@@ -52,7 +55,8 @@ def in_boxes(points: np.ndarray, boxes: np.ndarray) -> np.ndarray:
 
 def meeting(boxes: np.ndarray, box: np.ndarray) -> np.ndarray:
     """Return which of some boxes meet one, without periodic images."""
-    return np.logical_and.reduce((boxes[:, :3] <= box[3:]) & (boxes[:, 3:] >= box[:3]), axis=1)
+    x, y, z = ((boxes[:, :3] <= box[3:]) & (boxes[:, 3:] >= box[:3])).T
+    return x & y & z
 
 
 def within(boxes: np.ndarray, others: np.ndarray) -> np.ndarray:
@@ -125,7 +129,7 @@ class Buckets:
                     self._place(filled, *share)
             reporter.progress(title, spool.count, spool.count)
             own = self.boxes[self.own.start : self.own.stop]
-            self.boxes = np.concatenate(comm.allgather(own))
+            self.boxes = np.asfortranarray(np.concatenate(comm.allgather(own)))  # for `meeting`
         except BaseException:
             if isinstance(self._shelf, ScratchFile):
                 self._shelf.close()
@@ -133,22 +137,24 @@ class Buckets:
 
     def serve(self, numbers: np.ndarray, boxes: np.ndarray | None) -> np.ndarray:
         """Return the records in some of this rank's buckets, or those that lie in some boxes."""
-        whole = np.ones(len(numbers), bool) if boxes is None else within(self.boxes[numbers], boxes)
-        parts = [np.empty(0, np.uint8)]
-        for number, is_whole in zip(numbers.tolist(), whole, strict=True):
-            start, stop = self._offset(number), self._offset(number + 1)
-            shelf = self._shelf
-            data = (
-                shelf[start:stop]
-                if isinstance(shelf, np.ndarray)
-                else shelf.read(start, stop - start)
-            )
-            if boxes is not None and not is_whole:
-                points = self._snap(data.view(self._record)["position"])
-                inside = in_boxes(points, boxes[meeting(boxes, self.boxes[number])])
-                data = data.reshape(len(inside), -1).compress(inside, axis=0).ravel()
-            parts.append(data)
+        boxes = EVERYWHERE[None] if boxes is None else boxes
+        whole = within(self.boxes[numbers], boxes)
+        parts = [np.empty(0, np.uint8), *self._runs(numbers[whole])]
+        for batch in self._batches(numbers[~whole], _SIFTED):
+            data = np.concatenate(list(self._runs(batch)))
+            inside = in_boxes(self._snap(data.view(self._record)["position"]), boxes)
+            parts.append(data.reshape(len(inside), -1).compress(inside, axis=0).ravel())
         return np.concatenate(parts)
+
+    def _runs(self, numbers: np.ndarray) -> Iterator[np.ndarray]:
+        """Yield the bytes of each run of consecutive buckets among some of this rank's."""
+        shelf = self._shelf
+        for run in filter(len, np.split(numbers, np.flatnonzero(np.diff(numbers) != 1) + 1)):
+            start, stop = self._offset(run[0]), self._offset(run[-1] + 1)
+            if isinstance(shelf, np.ndarray):
+                yield shelf[start:stop]
+            else:
+                yield shelf.read(start, stop - start)
 
     def fetch(
         self, numbers: np.ndarray, boxes: np.ndarray | None = None
