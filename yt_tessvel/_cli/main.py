@@ -15,7 +15,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from .._errors import UnusableSetup, on_command_line
-from .._runtime.garbage import collector_paused
+from .._runtime.garbage import importing
 from .._runtime.resources import slurm_tasks
 from .._yt.compat.without_plots import plots_left_out
 from .parser import UsageError, parse
@@ -61,17 +61,11 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 @contextmanager
 def _importing(arguments: Namespace) -> Iterator[None]:
-    """Import quickly, in ways that only a process of our own may take.
-
-    The garbage collector is kept off the many objects that importing makes, which all stay.
-    """
+    """Import quickly, in ways that only a process of our own may take."""
     pictures = (getattr(arguments, name, None) for name in ("plot", "plots"))
     draws = arguments.command not in _MAY_DRAW_NOTHING or any(p is not None for p in pictures)
-    with collector_paused(), nullcontext() if draws else plots_left_out():
-        try:
-            yield
-        finally:
-            gc.freeze()
+    with importing(), nullcontext() if draws else plots_left_out():
+        yield
 
 
 def _one_line(error: Exception) -> str:
