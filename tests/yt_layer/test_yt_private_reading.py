@@ -43,6 +43,7 @@ OUR_OWN = {
         (datasets._DirectIO, IOHandlerGadgetBinary),
         (datasets._Hdf5IO, IOHandlerGadgetHDF5),
         (datasets._BinaryIO, IOHandlerGadgetBinary),
+        (private.SelectingIO, IOHandlerGadgetBinary),
         (subfind.MendedCatalogue, GadgetFOFDataset),
         (TessvelSwiftDataset, SwiftDataset),
         (tipsy.MendedTipsy, TipsyDataset),

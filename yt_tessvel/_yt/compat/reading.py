@@ -21,6 +21,7 @@ from yt.geometry.selection_routines import RegionSelector
 from yt.utilities.io_handler import io_registry
 
 from ..aliases import FieldKey, YTContainer, YTDataset
+from ..units.cosmology import Cosmology
 
 #: A name for yt's index at which no file can be, so that yt does without saving it.
 NOWHERE = os.path.join(os.devnull, "index")
@@ -55,6 +56,51 @@ class _QuickRegistry(UnitRegistry):
     @property
     def unit_system_id(self) -> str:
         return f"{abs(hash(tuple(self.lut.items()))):x}"
+
+
+def set_cosmology(ds: YTDataset, cosmology: Cosmology | None) -> None:
+    """Set the attributes from which yt makes a dataset's comoving units and `ds.cosmology`."""
+    ds.cosmological_simulation = int(cosmology is not None)
+    if cosmology is None:
+        ds.current_redshift, ds.hubble_constant = 0.0, 1.0
+        return
+    ds.current_redshift, ds.hubble_constant = cosmology.redshift, cosmology.hubble_constant
+    for name in ("omega_matter", "omega_lambda", "omega_radiation", "w_0", "w_a"):
+        setattr(ds, name, getattr(cosmology, name))
+    ds.use_dark_factor = (cosmology.w_0, cosmology.w_a) != (-1, 0)
+
+
+def set_placeholder_units(ds: YTDataset) -> None:
+    """Give a dataset some code units, for a correction to replace. yt's own need a cosmology."""
+    ds.length_unit, ds.mass_unit = ds.quan(1, "Mpc"), ds.quan(1e10, "Msun")
+    ds.velocity_unit = ds.quan(1, "km/s")
+    ds.time_unit = ds.length_unit / ds.velocity_unit
+
+
+class SelectingIO:
+    """A base for yt's readers of particles, which need then give only the two methods below."""
+
+    #: For one of yt's chunks and a type: a field, by its name; and the centres, as three rows, with
+    #: the radii by which yt selects the particles.
+    _read_rows: Any
+    _spheres: Any
+
+    def _read_particle_coords(self: Any, chunks: Any, ptf: Any) -> Iterator[Any]:
+        for data_file in self._sorted_chunk_iterator(chunks):
+            for ptype in filter(data_file.total_particles.get, sorted(ptf)):
+                yield ptype, *self._spheres(data_file, ptype)
+
+    def _read_particle_data_file(self: Any, data_file: Any, ptf: Any, selector: Any = None) -> Any:
+        """Return the requested fields of the selected particles in one of yt's chunks."""
+        values = {}
+        for ptype in filter(data_file.total_particles.get, sorted(ptf)):
+            mask = slice(None)
+            if selector is not None and not getattr(selector, "is_all_data", False):
+                centres, radii = self._spheres(data_file, ptype)
+                mask = selector.select_points(*centres, radii)
+            for field in ptf[ptype] if mask is not None else ():
+                values[ptype, field] = self._read_rows(data_file, ptype, field)[mask]
+        return values
 
 
 def loaded_datasets() -> list[YTDataset]:

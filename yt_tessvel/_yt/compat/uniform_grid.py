@@ -22,7 +22,7 @@ from yt.utilities.object_registries import output_type_registry
 
 from ..aliases import FieldKey, FieldName
 from ..units.frame import Frame
-from .reading import QuickUnits
+from .reading import QuickUnits, set_cosmology
 
 _BLOCK = 64  # cells along a side of the blocks that yt works through
 _BLOCKS_PER_CHUNK = 4
@@ -89,12 +89,8 @@ class UniformDataset(QuickUnits, StreamDataset):
 
     def _parse_parameter_file(self) -> None:
         super()._parse_parameter_file()
-        if (model := self.frame.cosmology) is not None:
-            self.cosmological_simulation = 1
-            self.current_redshift, self.hubble_constant = model.redshift, model.hubble_constant
-            self.omega_matter, self.omega_lambda = model.omega_matter, model.omega_lambda
-            self.omega_radiation, self.w_0, self.w_a = model.omega_radiation, model.w_0, model.w_a
-            self.use_dark_factor = (model.w_0, model.w_a) != (-1, 0)
+        if self.frame.cosmology is not None:
+            set_cosmology(self, self.frame.cosmology)
 
 
 del output_type_registry[UniformDataset.__name__]

@@ -251,18 +251,6 @@ def box_of_domain(ds: YTDataset, periodic: ArrayLike) -> Box:
     return Box.of(ds.domain_left_edge.d, ds.domain_right_edge.d, periodic)
 
 
-def set_cosmology(ds: YTDataset, cosmology: Cosmology | None) -> None:
-    """Set the attributes from which yt makes a dataset's comoving units and `ds.cosmology`."""
-    ds.cosmological_simulation = int(cosmology is not None)
-    if cosmology is None:
-        ds.current_redshift, ds.hubble_constant = 0.0, 1.0
-        return
-    ds.current_redshift, ds.hubble_constant = cosmology.redshift, cosmology.hubble_constant
-    for name in ("omega_matter", "omega_lambda", "omega_radiation", "w_0", "w_a"):
-        setattr(ds, name, getattr(cosmology, name))
-    ds.use_dark_factor = (cosmology.w_0, cosmology.w_a) != (-1, 0)
-
-
 def check_length_prefix(
     ds: YTDataset, found: Convention, frame: Frame, ratio: float, *, may_be_light: bool
 ) -> None:

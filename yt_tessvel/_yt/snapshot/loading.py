@@ -21,11 +21,11 @@ from yt.sample_data.api import lookup_on_disk_data
 from ..._estimators.box import Box
 from .. import mpi
 from ..aliases import PathName, YTDataset
-from ..compat.reading import NOWHERE, QuickUnits, has_bounding_box, loaded_datasets
+from ..compat.reading import NOWHERE, QuickUnits, has_bounding_box, loaded_datasets, set_cosmology
 from ..log import only_from
 from ..units.quantities import TrueLength
 from . import boundaries
-from .convention import Convention, Format, code_units, set_cosmology
+from .convention import Convention, Format, code_units
 from .files import ParticleFiles, file_stamps, naming_the_cause
 from .formats.table import (
     FORMATS,

@@ -17,6 +17,7 @@ from yt.utilities.io_handler import BaseIOHandler
 
 from ...._estimators.box import Box
 from ...aliases import YTContainer, YTDataset
+from ...compat.reading import SelectingIO, set_placeholder_units
 from ...units.cosmology import Cosmology
 from ..convention import Convention, Units
 from ..files import ParticleFiles, ReadRows
@@ -88,12 +89,12 @@ class CatalogueFiles(ParticleFiles):
         yield lambda ptype, column, start, stop: self.column(column)[start:stop].copy()
 
 
-class _CatalogueIO(BaseIOHandler):
+class _CatalogueIO(SelectingIO, BaseIOHandler):
     """Gives yt the columns of a `Catalogue`, under yt's names for the standard ones."""
 
     _dataset_type = "tessvel_catalogue"
 
-    def _rows(self, data_file: Any, name: str) -> np.ndarray:
+    def _read_rows(self, data_file: Any, ptype: str, name: str) -> np.ndarray:
         """Return a field or a column for one of yt's chunks."""
         column, axis, _ = _STANDARD_FIELDS.get(name, (name, None, ""))
         rows = self.ds.particle_files.column(column)[data_file.start : data_file.end]
@@ -113,23 +114,13 @@ class _CatalogueIO(BaseIOHandler):
 
     def _yield_coordinates(self, data_file: Any) -> Iterator[tuple[str, np.ndarray]]:
         """Yield the positions by which yt selects haloes, wrapped into its domain."""
-        ds, positions = self.ds, self._rows(data_file, "position")
+        ds, ptype = self.ds, self.ds.catalogue.particle_type
+        positions = self._read_rows(data_file, ptype, "position")
         left, sides = ds.domain_left_edge.d, ds.domain_width.d
-        wrapped = left + (positions - left) % sides
-        yield ds.catalogue.particle_type, np.where(ds.periodicity, wrapped, positions)
+        yield ptype, np.where(ds.periodicity, left + (positions - left) % sides, positions)
 
-    def _read_particle_coords(self, chunks: Any, ptf: Any) -> Iterator[Any]:
-        for data_file in self._sorted_chunk_iterator(chunks):
-            for ptype, positions in self._yield_coordinates(data_file):
-                yield ptype, tuple(positions.T), 0.0
-
-    def _read_particle_data_file(self, data_file: Any, ptf: Any, selector: Any = None) -> Any:
-        ((ptype, positions),) = self._yield_coordinates(data_file)
-        mask = slice(None)
-        if selector is not None and not getattr(selector, "is_all_data", False):
-            mask = selector.select_points(*positions.T, 0.0)
-        names = () if mask is None else ptf[ptype]
-        return {(ptype, name): self._rows(data_file, name)[mask] for name in names}
+    def _spheres(self, data_file: Any, ptype: str) -> tuple[np.ndarray, float]:
+        return next(self._yield_coordinates(data_file))[1].T, 0.0
 
 
 class CatalogueDataset:
@@ -137,6 +128,7 @@ class CatalogueDataset:
 
     catalogue: Catalogue
     _index_class, _file_class, _field_info_class = ParticleIndex, ParticleFile, FieldInfoContainer
+    _set_code_unit_attributes = set_placeholder_units
 
     def __init__(self: YTDataset, path: str, **arguments: Any) -> None:
         super().__init__(path, _CatalogueIO._dataset_type, **arguments)  # type: ignore[call-arg]
@@ -162,9 +154,3 @@ class CatalogueDataset:
         if self.catalogue.open_with_yt is not None:
             self._as_in_yt = self.catalogue.open_with_yt()
             self.parameters.update(self._as_in_yt.parameters)
-
-    def _set_code_unit_attributes(self: YTDataset) -> None:
-        """Set placeholders, which the correction replaces."""
-        self.length_unit, self.mass_unit = self.quan(1, "Mpc"), self.quan(1, "Msun")
-        self.velocity_unit = self.quan(1, "km/s")
-        self.time_unit = self.length_unit / self.velocity_unit

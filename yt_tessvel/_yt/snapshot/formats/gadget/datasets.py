@@ -8,9 +8,8 @@ from yt.frontends.arepo.io import IOHandlerArepoHDF5
 from yt.frontends.gadget.io import IOHandlerGadgetBinary, IOHandlerGadgetHDF5
 
 from ....aliases import YTDataset
-from ....compat.reading import use_reader, users_cosmology
+from ....compat.reading import SelectingIO, set_cosmology, use_reader, users_cosmology
 from ....units.cosmology import Cosmology
-from ...convention import set_cosmology
 from ...files import file_template
 from . import swift
 from .conventions import TakesCosmology, cosmology, header_of, users_header
@@ -61,7 +60,7 @@ class _ArepoIO(_Hdf5IO, IOHandlerArepoHDF5):
     _dataset_type = "tessvel_arepo_hdf5"
 
 
-class _BinaryIO(_DirectIO, IOHandlerGadgetBinary):
+class _BinaryIO(_DirectIO, SelectingIO, IOHandlerGadgetBinary):
     """Reads binary files by the lengths of their blocks, where yt assumes a layout."""
 
     _dataset_type = "tessvel_gadget_binary"
@@ -82,27 +81,9 @@ class _BinaryIO(_DirectIO, IOHandlerGadgetBinary):
         return np.zeros(data_file.total_particles[ptype])
 
     def _spheres(self, data_file: Any, ptype: str) -> tuple[np.ndarray, Any]:
-        """Return the centres, as three rows, and the radii by which yt selects particles."""
         is_gas = ptype == self.ds._sph_ptypes[0]
         radii = self._get_smoothing_length(data_file) if is_gas else 0.0
         return self._read_rows(data_file, ptype, "position").T, radii
-
-    def _read_particle_coords(self, chunks: Any, ptf: Any) -> Iterator[Any]:
-        for data_file in self._sorted_chunk_iterator(chunks):
-            for ptype in filter(data_file.total_particles.get, sorted(ptf)):
-                yield ptype, *self._spheres(data_file, ptype)
-
-    def _read_particle_data_file(self, data_file: Any, ptf: Any, selector: Any = None) -> Any:
-        """Return the requested fields of the selected particles in one of yt's chunks."""
-        values = {}
-        for ptype in filter(data_file.total_particles.get, sorted(ptf)):
-            mask = slice(None)
-            if selector is not None and not getattr(selector, "is_all_data", False):
-                centres, radii = self._spheres(data_file, ptype)
-                mask = selector.select_points(*centres, radii)
-            for field in ptf[ptype] if mask is not None else ():
-                values[ptype, field] = self._read_rows(data_file, ptype, field)[mask]
-        return values
 
 
 class MendedBinary(TakesCosmology):

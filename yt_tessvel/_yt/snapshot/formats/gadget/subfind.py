@@ -10,9 +10,9 @@ from yt.frontends.gadget_fof.data_structures import GadgetFOFHaloDataset, Gadget
 
 from ....._errors import UnreadableFile, option
 from ....aliases import YTDataset
-from ....compat.reading import users_cosmology
+from ....compat.reading import set_cosmology, set_placeholder_units, users_cosmology
 from ....units.cosmology import KPC_CM, MPC_CM
-from ...convention import Convention, set_cosmology
+from ...convention import Convention
 from ...files import all_files, file_template, require_counts
 from .conventions import (
     LENGTH_CURE,
@@ -48,7 +48,7 @@ class _CatalogueFile(GadgetFOFHDF5File):
 class MendedCatalogue(TakesCosmology):
     """Opens a catalogue in one file or many, whose cosmology may be among its parameters."""
 
-    _file_class = _CatalogueFile
+    _file_class, _set_code_unit_attributes = _CatalogueFile, set_placeholder_units
 
     @cached_property
     def _halos_ds(self) -> Any:
@@ -72,12 +72,6 @@ class MendedCatalogue(TakesCosmology):
         set_cosmology(self, cosmology(self, header_of(self), []))
         self.filename_template, self.file_count = file_template(path, header["NumFiles"])
         self.particle_types = self.particle_types_raw = ("Group", "Subhalo")
-
-    def _set_code_unit_attributes(self: YTDataset) -> None:
-        """Set placeholders, which the correction replaces. yt's own need a cosmology."""
-        self.length_unit, self.mass_unit = self.quan(1, "Mpc"), self.quan(1e10, "Msun")
-        self.velocity_unit = self.quan(1, "km/s")
-        self.time_unit = self.length_unit / self.velocity_unit
 
 
 def halo_counts(header: Mapping[str, Any], scope: str) -> dict[str, int]:
