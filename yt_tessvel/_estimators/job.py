@@ -70,7 +70,7 @@ class Estimator(ABC):
     #: The bytes that it needs for each site of a neighbourhood, and whether it sweeps them often.
     site_bytes, sweeps_often = 0, False
     #: The spacings beyond a region in which it needs nearly every site.
-    margin = 3.2
+    margin = 3.6
     #: What to record with each result, in words, once it is prepared.
     details: dict[str, str] | None = None
     #: For a method that can `sample`: the mesh steps per top-hat radius that give an error of 1% in

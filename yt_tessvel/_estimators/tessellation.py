@@ -229,15 +229,16 @@ class BlockTessellation:
             count, partly = int(self.population.count_in(self.core)), False
         size = SMALL_BLOCK if partly else max(count // (4 * workers), SMALL_BLOCK)
         fitting = max(self.room // (2 * workers * WORKING_BYTES), SMALL_BLOCK)
-        size = min(size, fitting, LARGEST_BLOCK)
+        most, size = (
+            min(size, 3 * fitting // 2, 4 * LARGEST_BLOCK),
+            min(size, fitting, LARGEST_BLOCK),
+        )
         keep = (self.room - max((workers + 1) * size * WORKING_BYTES, self.needed_later)) * 3 // 4
         if not partly and count * KEPT_BYTES > keep:
             keep = 0
         if self._kept_bytes() > max(keep, 0):
             self.kept.clear()
-        # Larger blocks need fewer ghosts. The first may work in the memory that the last will keep.
-        lends = keep > 0 and self.core is None and size == LARGEST_BLOCK
-        tree, lent = self.particles.tree, lends * 1.5 * KEPT_BYTES / (workers * WORKING_BYTES)
+        tree, kept_each = self.particles.tree, KEPT_BYTES * (keep > 0 and self.core is None)
         smaller = np.sort([tree.nodes[node, 0] for node, kind in self.kept if kind == guarded])
         found, waiting = [], [0]
         while waiting:
@@ -245,7 +246,9 @@ class BlockTessellation:
             if self._cores is not None and not meeting(self._cores, tree.boxes[node]).any():
                 continue
             has_kept = np.searchsorted(smaller, start) < np.searchsorted(smaller, stop)
-            fits = stop - start <= size + min(lent * (count - stop), 3 * size)
+            # Larger blocks need fewer ghosts, and may work in memory that is needed only later.
+            spare = self.needed_later + kept_each * (count - stop)
+            fits = stop - start <= min(size + spare / (workers * WORKING_BYTES), most)
             if (node, guarded) in self.kept or not child or (fits and not has_kept):
                 found += [node] * (stop > start)
             else:

@@ -363,7 +363,7 @@ def _first_ghosts(box: np.ndarray, own: int, around: GhostLookup) -> tuple[np.nd
     The margin shrinks if it would hold too many.
     """
     margin = _MARGIN * ((box[3:] - box[:3]).prod() / own) ** (1 / 3)
-    most = own // 2 + 24_000  # a ghost that must be searched for costs ten times as much
+    most = own // 2 + 36_000  # a ghost that must be searched for costs ten times as much
     for attempt in (margin, margin / 8):
         held = box + np.repeat([-attempt, attempt], 3)
         ghosts = around.within(held, box, most)
