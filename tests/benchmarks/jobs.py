@@ -68,6 +68,47 @@ def haloes(path, count, radii, workers=None):
     return {"time": perf_counter() - start}
 
 
+def profiles(path, count, workers=None):
+    """Time the profiles about random points, at ten radii from 2 to 20, after the tessellation."""
+    ds, flow = tessellated(path, workers)
+    points = np.random.default_rng(0).random((count, 3)) * ds.domain_width.d
+    start = perf_counter()
+    flow.profiles(points, (np.geomspace(2, 20, 10), UNIT))["theta"]
+    return {"time": perf_counter() - start}
+
+
+def spectra(path, workers=None, **options):
+    """Time the spectra from ``yt.load`` on."""
+    start = perf_counter()
+    tv.VelocityField(yt.load(path), workers=workers).power_spectra(**options)
+    return {"time": perf_counter() - start}
+
+
+def survey(count, **unused):
+    """Time a map with errors, from made-up distances that are about as deep as Cosmicflows-3's."""
+    from astropy.coordinates import SkyCoord
+
+    random = np.random.default_rng(0)
+    normals = random.normal(size=(3, count))
+    normals /= np.linalg.norm(normals, axis=0)
+    sky = SkyCoord(np.arctan2(*normals[1::-1]), np.arcsin(normals[2]), unit="rad", frame="galactic")
+    r = 8 + random.gamma(3, 25, count).clip(0, 250)
+    z = (100 * r * (1 + 7.8e-5 * r) + random.normal(300 * normals[0], 300)) / 299_792.458
+    moduli = random.normal(5 * np.log10(r * (1 + z) / 0.7) + 25, 0.4)
+    start = perf_counter()
+    found = tv.Survey.from_distances(sky, z, moduli, 0.4, omega_matter=0.31)
+    found.covering_grid((10, "Mpc/h"), 64)["tessvel", "theta_error"]
+    return {"time": perf_counter() - start}
+
+
+def saved(path, radius, dims, **resources):
+    """Time θ from ``yt.load`` to a file."""
+    start, output = perf_counter(), Path(path).with_name("saved.h5")
+    flow = tv.VelocityField(yt.load(path), **resources)
+    flow.save_grid(output, (radius, UNIT), dims, only=["theta"], tolerance=1e-2)
+    return {"time": perf_counter() - start}
+
+
 def tessellation(path, workers=None):
     """Time the tessellation from positions in memory to all blocks built."""
     from references import engine

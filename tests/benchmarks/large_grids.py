@@ -1,12 +1,13 @@
 """Save θ for many periodic copies of a snapshot, and count the time, memory and bytes.
 
-    python tests/benchmarks/large_grids.py [size] [ranks] [work] [points] [--snapshot FILE]
+    python tests/benchmarks/large_grids.py [PART ...] [--snapshot FILE]
 
-size    128³ particles in memory, then 6 and 64 copies (512³) through a scratch file within 2 GiB;
-        and the last run's tiles replayed for 2048³ particles on 1,024 cores
-ranks   64 tiles on one rank and on two, of one thread each
-work    the same tiles on 8 ranks, which need not have a core each
-points  `at` for 10⁷ points
+size    128³ particles in memory, and 64 copies (512³) through a scratch file within 2 GiB
+memory  2 and 20 copies, both through a scratch file within 700 MiB
+ranks   64 tiles on one rank of one thread, on two, and in two unrelated processes at once
+work    those tiles on 2, 4 and 8 ranks, which need not have a core each; and the last run's work
+        replayed for 2048³ particles on 1,024 cores
+points  `at` for 10⁸ points, which takes 12 GiB
 
 The snapshot is a GADGET-4 HDF5 file with 128³ particles in 200 Mpc/h. Without one,
 ``tv.make_snapshot`` writes one. Every run is a new process. Linux only.
@@ -18,8 +19,10 @@ import itertools
 import json
 import math
 import os
+import shutil
 import tempfile
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 from pathlib import Path
 from time import perf_counter, process_time
@@ -41,6 +44,7 @@ UNIT, SIDE, CELLS, RADIUS = "Mpccm/h", 200.0, 128, 8.0
 COSMOLOGY = {"redshift": 0, "hubble_constant": 0.7, "omega_matter": 0.3}
 #: A limit at which the snapshot's own grid has 64 tiles.
 LOW_LIMIT = "24MiB"
+ONE = 1, 1, 1
 
 
 def piece(folder, image):
@@ -106,10 +110,13 @@ def grid_job(folder, copies, **resources):
 
 
 def points_job(folder, count, **resources):
+    """Time `at` for random points, and compare some of them with a call of their own."""
     points = np.random.default_rng(0).uniform(0, SIDE, (count, 3))
     flow, start = copies_of(folder, (1, 1, 1), **resources), process_time()
-    flow.at((points, UNIT), (1, UNIT))["theta"]
-    return {"time": process_time() - start}
+    found = flow.at((points, UNIT), (1, UNIT))["theta"].d
+    time, some = process_time() - start, slice(None, None, count // 1000)
+    alone = flow.at((points[some], UNIT), (1, UNIT))["theta"].d
+    return {"time": time, "gap": abs(found[some] - alone).max() / alone.std()}
 
 
 def error(folder):
@@ -195,14 +202,48 @@ def replay(counted, copies=16, cores=1024):
     )
 
 
+def size(folder):
+    for copies in (ONE, ONE, ONE, (4, 4, 4), ONE):  # the first may have to compile
+        report(folder, copies, memory_limit="2GiB")
+        print("error {:.2g}, recorded as {:.2g}".format(*error(folder)), flush=True)
+
+
+def memory(folder):
+    for copies in ((2, 1, 1), (5, 2, 2)):
+        report(folder, copies, memory_limit="700MiB")
+
+
+def ranks(folder):
+    """The unrelated processes show how much the machine itself slows two busy cores."""
+    for count in (0, 2):
+        report(folder, ONE, count, memory_limit=LOW_LIMIT)
+    with tempfile.TemporaryDirectory() as other, ThreadPoolExecutor() as pool:
+        shutil.copytree(folder, other, dirs_exist_ok=True)
+        list(pool.map(partial(report, copies=ONE, memory_limit=LOW_LIMIT), (folder, other)))
+
+
+def work(folder):
+    for count in (2, 4, 8):
+        counted = report(folder, ONE, count, memory_limit=LOW_LIMIT)
+    replay(counted)
+
+
+def points(folder):
+    found = measure("large_grids.points_job", folder=folder, count=10**8)
+    print("10⁸ points: {time:.0f} s of CPU, {gib:.1f} GiB, off by {gap:.0e}".format(**found))
+
+
+PARTS = {part.__name__: part for part in (size, memory, ranks, work, points)}
+
+
 def main():
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("parts", nargs="*", default=["size", "ranks", "work", "points"])
+    parser.add_argument("parts", nargs="*", default=list(PARTS))
     parser.add_argument("--snapshot")
     arguments = parser.parse_args()
-    if unknown := set(arguments.parts) - {"size", "ranks", "work", "points"}:
+    if unknown := set(arguments.parts) - set(PARTS):
         parser.error(f"no part is called {unknown.pop()}")
     with tempfile.TemporaryDirectory() as folder:
         path = arguments.snapshot or tv.make_snapshot(
@@ -211,20 +252,8 @@ def main():
         with h5py.File(path) as file:
             for name, key in (("x", "Coordinates"), ("v", "Velocities")):
                 np.save(Path(folder, name), file["PartType1"][key][:].astype(np.float32))
-        one = 1, 1, 1
-        if "size" in arguments.parts:
-            report(folder, one)  # the first may have to compile
-            for copies in (one, (3, 2, 1), (4, 4, 4)):
-                counted = report(folder, copies, memory_limit="2GiB")
-                print("error {:.2g}, recorded as {:.2g}".format(*error(folder)), flush=True)
-            replay(counted)
-        for ranks in [1, 2] * ("ranks" in arguments.parts) + [8] * ("work" in arguments.parts):
-            report(folder, one, ranks, memory_limit=LOW_LIMIT)
-        if "points" in arguments.parts:
-            found = measure(
-                "large_grids.points_job", folder=folder, count=10**7, workers=1, memory_limit="2GiB"
-            )
-            print(f"10⁷ points: {found['time']:.0f} s of CPU, {found['gib']:.2f} GiB")
+        for name in arguments.parts:
+            PARTS[name](folder)
 
 
 if __name__ == "__main__":

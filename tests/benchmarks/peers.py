@@ -1,14 +1,19 @@
 """Other codes, doing the nearest thing. Each returns a report with its time in seconds."""
 
+import os
+import resource
+import struct
 import subprocess
 import tempfile
 from pathlib import Path
 from time import perf_counter
 
+import h5py
 import numpy as np
 import yt
 from jobs import cut_pairs, forget_index, positions
 from scipy import fft
+from scipy.io import FortranFile
 from scipy.spatial import Delaunay
 
 
@@ -30,6 +35,28 @@ def cgal(path):
         positions(path).tofile(data)
         taken, cells = subprocess.check_output([program, data]).split()
     return {"time": float(taken), "tets": int(cells)}
+
+
+def gadget_copy(path, copy):
+    """Write a snapshot's particles in GADGET's first binary format, which DTFE reads."""
+    with h5py.File(path) as file, FortranFile(copy, "w") as out:
+        group, box = file["PartType1"], file["Header"].attrs["BoxSize"]
+        counts = [0, count := len(group["Coordinates"]), 0, 0, 0, 0]
+        fields = *counts, 0, 1, 0, 0, 0, 0, 1, 0, 0, 0, *counts, 0, 1, box, 1, 0, 1
+        out.write_record(np.frombuffer(struct.pack("6i8d2i6i2i4d96x", *fields), np.uint8))
+        for name in ("Coordinates", "Velocities"):
+            out.write_record(group[name][:].astype(np.float32))
+        out.write_record(np.arange(count, dtype=np.uint32))
+    return copy
+
+
+def dtfe(program, path, workers):
+    """Time the DTFE code's θ on 128³ cells, as a whole process."""
+    words = [program, path, f"{path}.out", "--grid", "128", "--field", "divergence_a", "--periodic"]
+    settings, start = os.environ | {"OMP_NUM_THREADS": str(workers)}, perf_counter()
+    subprocess.run([*words, "--input", "101", "--MpcUnit", "1"], check=True, env=settings)
+    peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 2**20
+    return {"time": perf_counter() - start, "gib": peak}
 
 
 def overlap(count):

@@ -12,7 +12,7 @@ from yt_tessvel._estimators import costs
 from yt_tessvel._estimators.fft.averages import FFTPath
 from yt_tessvel._estimators.request import Grid, Request
 
-#: What to replace in `costs` to force each path.
+#: What to make the functions of `costs` return, to force each path.
 FORCED = {
     "exact": {"of_mesh": math.inf},
     "mesh": {"of_mesh": 0, "is_searched": False},
@@ -33,7 +33,8 @@ def expected(job):
 def paths(path, radii, sizes):
     """Return, for each radius and grid, the expected and the real CPU seconds of each path.
 
-    A path that is expected to take four times as long as the best is not run.
+    A path that is expected to take three times as long as the best is not run, nor one that then
+    has no rival.
     """
     with h5py.File(path) as file:
         box, group = file["Header"].attrs["BoxSize"], file["PartType1"]
@@ -50,10 +51,9 @@ def paths(path, radii, sizes):
         timed(Grid((0, 0, 0), (box / 50,) * 3, (8,) * 3), Request((box / 50,), tolerance=1), forced)
     rows = []
     for radius, size in itertools.product(radii, sizes):
-        grid = Grid((0, 0, 0), (box,) * 3, (size,) * 3)
-        request = Request((radius,), tolerance=1e-2)
+        grid, request = Grid((0, 0, 0), (box,) * 3, (size,) * 3), Request((radius,), tolerance=1e-2)
         guess = expected(flow._job(grid, request))
-        names = [name for name in guess if guess[name] < 4 * min(guess.values())]
-        real = {name: timed(grid, request, FORCED[name]) for name in names}
+        names = [name for name in guess if guess[name] < 3 * min(guess.values())]
+        real = {name: timed(grid, request, FORCED[name]) for name in names if len(names) > 1}
         rows.append((radius, size, guess, real))
     return {"rows": rows}

@@ -12,11 +12,13 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from harness import HERE, measure, median
+from peers import gadget_copy
 from tiling import tile
 
 import yt_tessvel as tv
@@ -46,7 +48,21 @@ JOBS = {
     ),
     "mesh": Job("tolerance=1e-2, R = 8, 128³", options=MESH, is_compared=True),
     "command": Job("That as yt-tessvel grid --only theta", "harness.command", is_compared=True),
+    "dense": Job(
+        "256³ particles, to 1%, R = 15, 64³",
+        options=MESH | {"radius": 15, "dims": 64},
+        is_compared=True,
+    ),
+    "small": Job("The command on 32³ particles, exact, 32³", "harness.command", is_compared=True),
     "first": Job("The first call, which compiles", options=EXACT | {"dims": 4}, is_compared=True),
+    "spectra": Job("Spectra", "jobs.spectra", is_compared=True),
+    "corrected": Job(
+        "Sharp, corrected spectra", "jobs.spectra", {"method": "sharp", "corrected": True}
+    ),
+    "out-of-core": Job(
+        "θ to 1% within 600 MiB, R = 8, 128³", "jobs.saved", FINE | {"memory_limit": "600MiB"}
+    ),
+    "survey": Job("11,500 distances to a 64³ map with errors", "jobs.survey", {"count": 11_500}),
     "tessellation": Job("The tessellation alone", "jobs.tessellation"),
     "sharp": Job("Sharp, exact, R = 15, 50³", options=EXACT | {"method": "sharp"}),
     "sharp-mesh": Job("Sharp, tolerance=1e-2, R = 8, 128³", options=MESH | {"method": "sharp"}),
@@ -55,6 +71,9 @@ JOBS = {
     "slice": Job("An 800² slice at R = 8, once tessellated", "jobs.slice_plot", {"radius": 8}),
     "haloes": Job(
         "10⁶ points at R = 1, once tessellated", "jobs.haloes", {"count": 10**6, "radii": [1, 1]}
+    ),
+    "profiles": Job(
+        "10⁴ profiles of ten radii, once tessellated", "jobs.profiles", {"count": 10**4}
     ),
     "radii": Job(
         "The same with R from 0.5 to 2", "jobs.haloes", {"count": 10**6, "radii": [0.5, 2]}
@@ -114,8 +133,17 @@ class Benchmark:
                 return measure(
                     job.function, env=env, python=version.python, **job.options, **options
                 )
-        if name == "command":
-            options = {"words": self._words(version)}
+        if name == "dense":
+            options["path"] = self.dense
+        if name in ("command", "small"):
+            words = ["grid", "--radius", "8 Mpccm/h", "-o", self.path.with_name("out.h5")]
+            words += (
+                [self.path, "--dims", "128", "--tolerance", "1e-2"]
+                if name == "command"
+                else [self.small, "--dims", "32"]
+            )
+            words += ["--workers", str(self.arguments.workers)]
+            options = {"words": words + ["--only", "theta"] * version.has_flag("--only")}
         for _ in range(3):
             kept = set(self.kernels.rglob("*"))
             for stale in (*self.path.parent.glob("*.ewah"), *self.path.parent.glob("*.h5")):
@@ -125,10 +153,13 @@ class Benchmark:
                 break
         return report
 
-    def _words(self, version):
-        words = ["grid", self.path, "--radius", "8 Mpccm/h", "--dims", "128", "--tolerance", "1e-2"]
-        words += ["--workers", str(self.arguments.workers), "-o", self.path.with_name("out.h5")]
-        return words + ["--only", "theta"] * version.has_flag("--only")
+    @cached_property
+    def dense(self):
+        """A snapshot of 256³ particles in 200 Mpc/h. Making one takes some minutes and 5 GiB."""
+        path = self.path.with_name("dense.hdf5")
+        if self.arguments.dense:
+            return shutil.copyfile(self.arguments.dense, path)
+        return tv.make_snapshot(path, particles=256, box=200, steps=16)
 
     def compare(self, name):
         """Print a job's rows. The versions take turns, so that both meet the same load."""
@@ -141,7 +172,7 @@ class Benchmark:
             ours, *others = map(median, zip(*runs, strict=True))
             text = f"{ours['time']:6.1f} s {ours['gib']:5.2f} GiB"
             text += f" {ours['time'] / self.q:6.3f} Q" if self.q else ""
-            if "before" in ours and name != "first":
+            if "before" in ours and name not in ("first", "dense"):
                 text += f" {(ours['gib'] - ours['before']) * 2**30 / PARTICLES:5.0f} B each"
             for theirs in others:
                 text += f" | other: {theirs['time']:6.1f} s {theirs['gib']:5.2f} GiB,"
@@ -168,6 +199,29 @@ class Benchmark:
         if theirs := optional("peers.overlap", count=4096):
             gap = abs(theirs["volume"] / ours["volume"] - 1)
             show("  PyPI's overlap", f"{1e9 * theirs['time']:6.0f} ns, volumes differ by {gap:.0e}")
+
+    def dtfe(self):
+        """The DTFE program that --dtfe names, in turns with our command."""
+        copy, ours = (
+            gadget_copy(self.path, self.path.with_name("gadget")),
+            Version(sys.executable, {}),
+        )
+        given = {"program": self.arguments.dtfe, "path": copy, "workers": self.arguments.workers}
+        turns = range(self.arguments.repeats)
+        runs = [(measure("peers.dtfe", **given), self.run("command", ours)) for _ in turns]
+        for label, report in zip(
+            ("DTFE", "  our command"), map(median, zip(*runs, strict=True)), strict=True
+        ):
+            show(label, f"{report['time']:6.1f} s {report['gib']:5.2f} GiB")
+
+    def planner(self):
+        """The CPU time of each path with a tolerance, and how far the chosen is from the best."""
+        given = {"path": self.path, "radii": [5, 10, 20, 40], "sizes": [8, 24, 64]}
+        for radius, size, expected, real in measure("planner.paths", **given)["rows"]:
+            chosen = min(expected, key=expected.get)
+            text = f"{real[chosen] / min(real.values()):.2f} of the best:" if real else "no rival"
+            text += "".join(f" {k} {t:.1f} s ({expected[k]:.1f} expected)" for k, t in real.items())
+            show(f"R = {radius}, {size}³: {chosen}", text)
 
     def scaling(self):
         """One 64³ run, tiled, so that the clustering and the work per particle stay the same."""
@@ -197,7 +251,10 @@ class Benchmark:
                 show(f"{label}, {key} {value}", f"{taken:6.1f} s, error {error:.2g}")
 
 
-STUDIES = {name: getattr(Benchmark, name) for name in ("scipy", "peers", "scaling", "accuracy")}
+STUDIES = {
+    name: getattr(Benchmark, name)
+    for name in ("scipy", "dtfe", "peers", "planner", "scaling", "accuracy")
+}
 
 
 def parse():
@@ -210,6 +267,8 @@ def parse():
     )
     parser.add_argument("jobs", nargs="*", default=list(JOBS), metavar="JOB")
     parser.add_argument("--snapshot", metavar="FILE")
+    parser.add_argument("--dense", metavar="FILE", help='the snapshot of the job "dense"')
+    parser.add_argument("--dtfe", metavar="PROGRAM", default="DTFE", help="the DTFE code's program")
     parser.add_argument("--against", metavar="OTHER", help="a checkout, or an install's python")
     parser.add_argument("--avx2", action="store_true", help="also run with numba held to AVX2")
     parser.add_argument("--repeats", type=int, default=3, help="runs of each job (default: 3)")
@@ -218,7 +277,7 @@ def parse():
     arguments = parser.parse_args()
     if unknown := set(arguments.jobs) - set(labels):
         parser.error(f"no job is called {unknown.pop()}; choose from {', '.join(labels)}")
-    for path in filter(None, (arguments.snapshot, arguments.against)):
+    for path in filter(None, (arguments.snapshot, arguments.dense, arguments.against)):
         if not Path(path).exists():
             parser.error(f"{path} does not exist")
     return arguments

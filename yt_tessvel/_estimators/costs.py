@@ -71,17 +71,17 @@ def _of_search(job: Job, mesh: Mesh) -> float:
         radii, weights = job.window.tophats(radius, coarseness * radius)
         each = points_on_each(radii, weights, mesh.steps.max())
         points += min(job.centres.count, _CHECKED) * len(radii) * each
-    return 4.5e-6 * points
+    return 3.8e-6 * points
 
 
 def tessellation_seconds(particles: float) -> float:
     """Return the time to tessellate."""
-    return 1.7e-6 * particles
+    return 2e-6 * particles
 
 
 def exact_seconds(centres: int, radii: Sequence[float], spacing: float) -> float:
     """Return the time of exact averages. A sphere cuts about 60 (R/spacing)² elements."""
-    return centres * sum(2e-6 + 60 * 30e-9 * (radius / spacing) ** 2 for radius in radii)
+    return centres * sum(2e-6 + 60 * 22e-9 * (radius / spacing) ** 2 for radius in radii)
 
 
 def quadrature_seconds(balls: int, tolerance: float) -> float:
@@ -91,9 +91,9 @@ def quadrature_seconds(balls: int, tolerance: float) -> float:
 
 def sweep_seconds(nodes: int, particles: float) -> float:
     """Return the time to sample a tessellation at the nodes of a mesh."""
-    return 0.4e-6 * particles + 5e-8 * nodes
+    return 0.25e-6 * particles + 4.5e-8 * nodes
 
 
 def filter_seconds(nodes: int, centres: int, radii: int) -> float:
     """Return the time to filter a mesh and to sum it at the centres."""
-    return 5e-8 * nodes + radii * (4e-8 * nodes + 2e-7 * centres)
+    return 7e-8 * nodes + radii * (2.5e-8 * nodes + 2e-7 * centres)
