@@ -1,4 +1,4 @@
-"""Draw the pictures of the README, the method page and the statistics page.
+"""Draw the pictures of the README, and of the pages on the method, statistics and large runs.
 
 python docs/images/draw.py [SNAPSHOT]    # draw them
 python docs/images/draw.py PICTURE.png   # add a small copy of a picture that an example drew
@@ -10,6 +10,7 @@ import re
 import sys
 import tempfile
 from pathlib import Path
+from unittest.mock import patch
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -18,6 +19,7 @@ from PIL import Image
 from scipy.spatial import Delaunay, Voronoi
 
 import yt_tessvel as tv
+from yt_tessvel._estimators import tiling
 
 HERE = Path(__file__).resolve().parent
 
@@ -70,6 +72,23 @@ def method():
     figure.savefig(HERE / "method.png", dpi=100)
 
 
+def tiles(snapshot, folder):
+    """A slice of θ that was saved within a small limit, and the tiles that it was made in."""
+    flow = tv.VelocityField(ds := tv.load_snapshot(snapshot), memory_limit="550MiB")
+    side, outlines, lattice = float(ds.domain_width[0]), [], tiling.lattice
+    with patch.object(tiling, "lattice", lambda job: outlines.extend(lattice(job)) or outlines):
+        options = {"only": ["theta"], "tolerance": 1e-2}
+        path = flow.save_grid(f"{folder}/theta.h5", (side / 25, "code_length"), 128, **options)
+    figure, axis = plt.subplots(figsize=(5.4, 4.6), layout="constrained")
+    theta, edges = tv.load(path)["tessvel", "theta"].d[..., 64].T, (0, 128, 0, 128)
+    image = axis.imshow(theta, "RdBu", vmin=-2, vmax=2, origin="lower", extent=edges)
+    for tile in outlines:
+        axis.add_patch(plt.Rectangle(tile.first[:2], *tile.dims[:2], fill=False, ls=":", lw=0.8))
+    axis.set(title=f"One grid from {len(outlines)} tiles", xticks=[], yticks=[])
+    figure.colorbar(image, label="θ, in units of H", extend="min", pad=0.02)
+    figure.savefig(HERE / "tiles.png", dpi=100)
+
+
 def statistics(folder):
     """Run the lines that open the statistics page, on a small simulation."""
     text = (HERE.parent / "statistics.md").read_text(encoding="utf-8")
@@ -97,7 +116,8 @@ if __name__ == "__main__":
     else:
         with tempfile.TemporaryDirectory() as folder:
             statistics(folder)
-            overview(given or tv.make_snapshot(f"{folder}/run.hdf5", particles=128))
+            overview(given := given or tv.make_snapshot(f"{folder}/run.hdf5", particles=128))
+            tiles(given, folder)
         method()
-        for name in ("overview.png", "method.png"):
+        for name in ("overview.png", "tiles.png", "method.png"):
             keep(HERE / name)

@@ -12,6 +12,8 @@ from numpy.testing import assert_allclose
 
 import yt_tessvel as tv
 from yt_tessvel._cli.suite import names_of
+from yt_tessvel._estimators.particles.population import Machine
+from yt_tessvel._estimators.particles.spool import ScratchFile
 
 THETA = ("tessvel", "theta")
 GRID = "-r 5 cMpc/h --dims 8 --only theta --workers 1"
@@ -50,6 +52,18 @@ def check_grids(box_grid, **factors):
 )
 def test_each_snapshot_has_its_own_name(paths, names):
     assert names_of(list(map(Path, paths.split()))) == names.split()
+
+
+def test_particles_that_do_not_fit_go_to_the_scratch_folder(run, box_grid, monkeypatch):
+    folders, start = [], ScratchFile.__init__
+    monkeypatch.setattr(ScratchFile, "__init__", lambda *a: folders.append(a[1]) or start(*a))
+    monkeypatch.setattr(Machine, "holds_tree", lambda *a: False)
+    for name in ("disk", "out"):
+        Path(name).mkdir()
+    status, _, said = run(f"grid BOX {GRID} --scratch disk --memory-limit 20MiB -o out/a_snap.h5")
+    assert status == 0, said
+    assert {folder.name for folder in folders} == {"disk"} and not os.listdir("disk")
+    check_grids(box_grid, a=1)
 
 
 def test_names_that_cannot_be_told_apart_are_refused():

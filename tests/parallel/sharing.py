@@ -1,6 +1,7 @@
 """Checks that each rank makes for itself: shares, sub-communicators, plots and errors."""
 
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -90,4 +91,18 @@ with pytest.raises(ValueError, match="ranks hold different particles"):
 assert_allclose(flow.covering_grid(R, 4)[THETA], grid[THETA], atol=1e-12)
 with pytest.raises(ValueError, match="ranks gave different"):
     flow.at(np.full((1, 3), WORLD.rank), R)
+
+# Each piece is read by one rank.
+called = set()
+
+
+def piece(number):
+    called.add(number)
+    return {"positions": (points[number::5], "Mpc"), "velocities": (points[number::5] ** 2, "km/s")}
+
+
+pieces = tv.VelocityField.from_pieces([partial(piece, number) for number in range(5)], (1, "Mpc"))
+whole = tv.VelocityField.from_arrays((points, "Mpc"), (points**2, "km/s"), (1, "Mpc"))
+assert_allclose(*(each.at(points, (0.2, "Mpc"))["divergence"] for each in (pieces, whole)), 1e-9)
+assert called and sorted(sum(WORLD.allgather(list(called)), [])) == list(range(5))
 Path(f"passed_{WORLD.rank}").touch()
