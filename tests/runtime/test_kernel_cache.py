@@ -69,6 +69,8 @@ def test_processes_start_cold_together_and_an_edit_to_a_callee_is_compiled(toy):
     racers = [toy.start() for _ in range(3)]
     assert [racer.communicate()[0].split()[1] for racer in racers] == ["1"] * 3
     assert len(os.listdir(toy.folder)) == 1 and toy.run() == "warm 1 loaded"
+    calls = "import numba; from toy.caller import answer; print(numba.njit(lambda: answer() + 1)())"
+    assert toy.run(calls) == "2"  # for which numba needs the LLVM code too
     toy.set_value(2)
     assert toy.run() == "cold 2 built"
 

@@ -20,12 +20,13 @@ import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from types import FunctionType
 from typing import Any
 
 import llvmlite
+import llvmlite.binding as llvm
 import numba
 import numpy as np
 
@@ -212,7 +213,11 @@ class _KernelCache:
                 with compiling():
                     second_compiler.wait_for(name)
             if parts := parts or _read(name):
-                return numba.core.compiler.CompileResult._rebuild(context, *parts)
+                code, *parts = parts
+                loaded = numba.core.compiler.CompileResult._rebuild(context, *parts)
+                if code:  # in case a kernel should call this one
+                    loaded.library._get_module_for_linking = partial(llvm.parse_bitcode, code)
+                return loaded
             second_compiler.announce(name)
         return None
 
@@ -222,12 +227,27 @@ class _KernelCache:
         """Keep a kernel that has just been compiled."""
         with _unless_numba_has_changed():
             if (folder := cache_folder()) and not compiled.library.has_dynamic_globals:
-                content = numba.core.serialize.dumps(compiled._reduce())
+                content = numba.core.serialize.dumps(_with_code_apart(*compiled._reduce()))
                 _write(folder / self._name(signature), content)
         second_compiler.announce("")
 
 
-def _read(name: str) -> tuple[object, ...]:
+def _with_code_apart(library: object, *rest: object) -> list[Any]:
+    """Return a kernel's LLVM code, and its parts with only the names that this code defines.
+
+    numba would parse all of the code to find those names, which takes half of a kernel's loading.
+    """
+    match library:
+        case (name, "object", (machine_code, bytes(code))):
+            module = llvm.parse_bitcode(code)
+            values = (*module.functions, *module.global_variables)
+            names = (v.name for v in values if v.name.isidentifier() and not v.is_declaration)
+            stub = llvm.parse_assembly("".join(f'@"{each}" = global i8 0\n' for each in names))
+            return [code, (name, "object", (machine_code, stub.as_bitcode())), *rest]
+    return [None, library, *rest]
+
+
+def _read(name: str) -> list[Any]:
     """Return the parts of the first undamaged kernel of this name, or nothing."""
     for file in (folder / name for folder in _readable_folders()):
         try:
@@ -241,7 +261,7 @@ def _read(name: str) -> tuple[object, ...]:
             if file.stat().st_mtime < time.time() - _DAY:
                 os.utime(file)  # marks it as still in use
         return parts
-    return ()
+    return []
 
 
 def _write(file: Path, content: bytes) -> None:
