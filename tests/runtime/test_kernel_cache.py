@@ -149,6 +149,28 @@ def test_a_second_process_is_only_ever_a_help(toy, setting, code, hits):
     assert toy.run(SECOND.format(setting=setting, code=code, waits=hits)) == f"1 {hits}"
 
 
+INTERRUPTED = """
+import signal
+from llvmlite.binding import ExecutionEngine as Engine
+from toy.caller import answer
+signal.signal(signal.SIGINT, signal.default_int_handler)
+find = Engine._find_module_ptr  # which LLVM's calls back into Python use
+Engine._find_module_ptr = lambda *given: signal.raise_signal(signal.SIGINT) or find(*given)
+for step in ("runtime", "kernel"):
+    try:
+        answer()
+    except KeyboardInterrupt:
+        print(step)
+Engine._find_module_ptr = find
+print(answer())
+"""
+
+
+def test_ctrl_c_is_not_lost_in_llvm(toy):
+    for _ in ("compiling", "loading"):
+        assert toy.run(INTERRUPTED).split() == ["runtime", "kernel", "1"]
+
+
 def test_a_disabled_compiler_is_named(toy):
     assert "UnusableSetup: NUMBA_DISABLE_JIT is set" in toy.run(NUMBA_DISABLE_JIT="1")
 

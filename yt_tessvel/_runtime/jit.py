@@ -19,6 +19,7 @@ from .._errors import UnusableSetup
 from .compile_clock import compiling
 from .garbage import collector_paused
 from .kernel_cache import keep_on_disk, name_by_closure
+from .signals import deferred_signals
 from .tracing import traced
 
 if numba.config.DISABLE_JIT:
@@ -73,10 +74,13 @@ def _njit(function: Function, pipeline: type, **savings: bool) -> Compiled:
 
 
 class _KernelCompiler(compiler.Compiler):
-    """numba's compiler, with the garbage collector paused and the time counted."""
+    """numba's compiler, with the garbage collector paused and the time counted.
+
+    Ctrl-C waits for it, since LLVM calls back into Python, where the error would be lost.
+    """
 
     def compile_extra(self, *arguments: object, **options: object) -> compiler.CompileResult:
-        with collector_paused(), compiling():
+        with deferred_signals(), collector_paused(), compiling():
             return super().compile_extra(*arguments, **options)
 
 

@@ -32,6 +32,7 @@ import numpy as np
 
 from . import second_compiler
 from .compile_clock import compiling
+from .signals import deferred_signals
 
 _PACKAGE = Path(__file__).parents[1]
 _IMPORT = re.compile(
@@ -208,13 +209,15 @@ class _KernelCache:
         """Return the kept kernel, or None if there is none or it cannot be used."""
         with _unless_numba_has_changed():
             # Machine code needs only numba's runtime, not the slow imports of context.refresh().
-            numba.core.runtime.rtsys.initialize(context)
+            with deferred_signals():  # LLVM calls back into Python, where Ctrl-C would be lost
+                numba.core.runtime.rtsys.initialize(context)
             if not (parts := _read(name := self._name(signature))):
                 with compiling():
                     second_compiler.wait_for(name)
             if parts := parts or _read(name):
                 code, *parts = parts
-                loaded = numba.core.compiler.CompileResult._rebuild(context, *parts)
+                with deferred_signals():
+                    loaded = numba.core.compiler.CompileResult._rebuild(context, *parts)
                 if code:  # in case a kernel should call this one
                     loaded.library._get_module_for_linking = partial(llvm.parse_bitcode, code)
                 return loaded
