@@ -124,8 +124,8 @@ def test_each_point_may_have_its_own_radius():
 @pytest.mark.slow
 def test_a_grid_through_the_pancake_needs_no_fine_mesh():
     q = lattice(16)
-    found, made = sheet_grid(flow_of(q, waves(q)), 0.16, 24, ["stream_dispersion"])
-    *_, dispersion, slope = pancake_in_balls(16, (np.arange(24) + 0.5) / 24, 0.16)
+    found, made = sheet_grid(flow_of(q, waves(q)), 0.15, 24, ["stream_dispersion"])
+    *_, dispersion, slope = pancake_in_balls(16, (np.arange(24) + 0.5) / 24, 0.15)
     assert made["path"] == "fft" and made["mesh"] < 150
     assert rms(found["divergence"] - slope[:, None, None]) < 0.01 * rms(slope)
     assert rms(found["stream_dispersion"] - dispersion[:, None, None]) < 0.01 * rms(dispersion)

@@ -112,8 +112,9 @@ class FFTPath:
         An error well above the usual mostly comes from a jump along a plane of nodes. Shifted
         passes cure that more cheaply than a smaller step.
         """
-        if self._estimator.can_interlace and mesh.passes == 1 and excess > 1.25:
-            return mesh._replace(passes=math.ceil(np.clip(3 * excess, *_PASSES)))
+        if self._estimator.can_interlace and 2 * mesh.passes < _PASSES[1] and excess > 1.25:
+            passes = max(3, 1.5 * mesh.passes) * excess
+            return mesh._replace(passes=math.ceil(np.clip(passes, *_PASSES)))
         finer = np.clip((1.2 * excess) ** self._estimator.resolution[1], 0.25, 0.8)
         return self._mesh(mesh.steps.max() * finer)._replace(passes=mesh.passes)
 
