@@ -48,9 +48,9 @@ def settings(grid: Result) -> Provenance:
     if isinstance(grid, PointValues):
         return grid.provenance
     parameters = getattr(getattr(grid, "ds", None), "parameters", {})
-    if FIELD_TYPE not in parameters:
+    if not isinstance(parameters.get(FIELD_TYPE), dict):  # which yt.load leaves as text
         raise TypeError(
-            "expected the result of VelocityField.at, or one grid from "
+            "expected the result of VelocityField.at, or one grid from tv.load or "
             f"VelocityField.covering_grid, got {type(grid).__name__}"
         )
     return parameters[FIELD_TYPE]
