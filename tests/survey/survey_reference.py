@@ -44,10 +44,11 @@ def velocity_with_data(points, positions, weight):
     return (100 * F) ** 2 * (first[..., None] * n - e * (second * (e * n).sum(axis=-1))[..., None])
 
 
-def signal(positions):
-    """⟨u u⟩."""
+def signal(positions, damping=0):
+    """⟨u u⟩, of the flow smoothed by a Gaussian with the variance `damping`."""
     sight = positions / np.linalg.norm(positions, axis=1, keepdims=True)
-    return np.einsum("ija,ia->ij", velocity_with_data(positions, positions, DAMPING**2), sight)
+    weight = np.exp(-damping * K**2)
+    return np.einsum("ija,ia->ij", velocity_with_data(positions, positions, weight), sight)
 
 
 def posterior(positions, velocities, errors, points, window, radius, free_zero_point=False):

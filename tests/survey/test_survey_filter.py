@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import survey_reference as dense
 from scipy import optimize, stats
+from scipy.interpolate import CubicSpline
 
 import yt_tessvel as tv
 from yt_tessvel._survey import growth, prior, tracers, wiener
@@ -54,7 +55,9 @@ def test_a_free_zero_point_is_marginalised_as_in_the_reference(data):
     x, u, errors = data
     u = u + 100 * 0.08 * np.linalg.norm(x, axis=1)
     model = prior.Prior(prior.from_table(dense.K, dense.LINEAR), dense.F)
-    free = wiener.WienerFilter(model, tracers.place(x, u, errors, 0), dense.SCATTER, True)
+    r = np.linalg.norm(x, axis=1)
+    objects = tracers.singles(x / r[:, None], r, u, errors, 100)
+    free = wiener.WienerFilter(model, objects, dense.SCATTER, True)
     assert abs(free.zero_point - 0.08) < 3 * free.zero_point_error
     found = free.at(POINTS, "tophat", np.full(len(POINTS), 40), False, None)
     true = dense.posterior(x, u, errors, POINTS, "tophat", 40, free_zero_point=True)
@@ -143,16 +146,18 @@ def test_a_radius_for_each_point_gives_what_one_radius_does(survey):
 def test_the_growth_rate_maximises_the_dense_likelihood(monkeypatch):
     monkeypatch.setattr(growth, "_LEAST_SPREAD", 0)
     x, u, errors = data = dense.gaussian_survey(150, 0.05, 5)
-    signal = dense.signal(x)
+    dampings = np.linspace(1, 31, 7)
+    signal = CubicSpline(dampings, [dense.signal(x, each) for each in dampings])
 
     def cost(squares):
-        power, scatter, scale = squares
-        covariance = power * signal + np.diag(scatter * 250**2 + scale * errors**2)
+        power, scatter, scale, damping = squares
+        covariance = power * signal(16 * damping) + np.diag(scatter * 250**2 + scale * errors**2)
         priors = ((scatter - 1) * 250**2 / 200**2) ** 2 + ((scale - 1) / 0.3) ** 2
+        priors += (2 * (damping - 1)) ** 2
         gaussian = stats.Covariance.from_cholesky(np.linalg.cholesky(covariance))
         return priors / 2 - stats.multivariate_normal.logpdf(u, cov=gaussian)
 
-    best = optimize.minimize(cost, [1, 1, 1], bounds=[(0.1, 5)] * 3)
+    best = optimize.minimize(cost, [1, 1, 1, 1], bounds=[(0.1, 5)] * 4)
     found = survey_of(data).growth_rate(0.9)
     assert abs(found.f_sigma8 - dense.F * 0.81 * best.x[0] ** 0.5) < 0.05 * found.f_sigma8_error
     assert found.omega_matter == pytest.approx((found.f_sigma8 / 0.9) ** (1 / 0.55))

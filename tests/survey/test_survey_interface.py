@@ -67,20 +67,29 @@ def test_exact_distances_give_exact_velocities_near_and_far(depth, monkeypatch):
     monkeypatch.setattr(dense, "SCATTER", 0)
     sky, z, moduli, errors = dense.catalogue(50, 1e-6, 0, FLOW, (depth, depth))
     sight = sky.cartesian.xyz.value.T
-    found, _, unused = distances.from_moduli(sight, z, moduli, errors, dense.OMEGA, dense.H, 250)
+    place, _, unused = distances.from_moduli(sight, z, moduli, errors, dense.OMEGA, dense.H, 250)
+    found = place(100, 300)
     np.testing.assert_allclose(found.velocities, sight @ FLOW, atol=0.5)
     np.testing.assert_allclose(found.positions, depth * sight, atol=0.01)
     assert not unused
 
 
-def test_a_crowded_shell_shows_no_false_flow():
-    """At their redshifts its objects would seem to expand, and at their distances to collapse."""
-    sky, z, moduli, errors = dense.catalogue(20_000, 0.2, 0, depths=(50, 50))
+def test_a_crowded_shell_shows_no_false_flow(monkeypatch):
+    """At their redshifts its objects would seem to expand, and at their distances to collapse.
+
+    Most of their motion is shared, which must not be left in their places either.
+    """
+    monkeypatch.setattr(wiener, "_FIRST_TRACERS", 100)
+    sky, z, moduli, errors = dense.catalogue(10_000, 0.2, 0, (0, 0, 500), depths=(50, 50))
     sight = sky.cartesian.xyz.value.T
-    z += np.random.default_rng(1).normal(0, 320, len(z)) / dense.LIGHT
-    found, _, _ = distances.from_moduli(sight, z, moduli, errors, dense.OMEGA, dense.H, 250)
-    slope = np.polyfit(np.linalg.norm(found.positions, axis=1), found.velocities, 1)[0]
-    assert abs(slope) < 5  # it is 100 at the redshift distances
+    z += np.random.default_rng(1).normal(0, 150, len(z)) / dense.LIGHT
+    place, _, _ = distances.from_moduli(sight, z, moduli, errors, dense.OMEGA, dense.H, 250)
+    model = prior.Prior(prior.from_table(dense.K, dense.LINEAR), dense.F)
+    found = wiener.settle(model, place, 250, False)
+    depths = np.linalg.norm(found.positions, axis=1)
+    slope = np.polyfit(depths, found.velocities - 500 * sight[:, 2], 1)[0]
+    assert abs(slope) < 5  # it is about 45 at the redshift distances
+    assert np.abs(np.polyfit(sight[:, 2], depths, 1) - [0, 50]).max() < 0.3  # and this is 5
 
 
 def test_frames_of_the_sky_and_of_the_redshifts_give_one_flow(survey):
@@ -219,5 +228,8 @@ def test_cosmicflows_3_shows_the_known_flow_and_attractors(monkeypatch):
     lon, b = [302.4, 325.3, 140.2, 58.1, 312.0, 60], [21.6, -7.3, -22.3, 88.0, 30.7, 15]
     depths = np.array([33, 49, 50, 71, 143, 20]) / survey.hubble_constant * units.Mpc
     found = survey.at(SkyCoord(lon * units.deg, b * units.deg, depths, frame="galactic"), R)
-    pulls = found["theta"] / found["theta_error"]
-    assert (pulls[:5] < -1.5).all() and pulls[5] > 1
+    # The values and errors of a separate, dense program, with the objects at their redshifts.
+    theta, error = [-0.48, -0.35, -0.24, -0.18, -0.27, 0.21], [0.08, 0.13, 0.12, 0.14, 0.18, 0.07]
+    pulls = (found["theta"].d - theta) / np.hypot(found["theta_error"].d, error)
+    assert np.abs(pulls[:5]).max() < 1 and abs(pulls[5]) < 1.5
+    assert (np.sign(found["theta"].d) == np.sign(theta)).all()

@@ -5,12 +5,13 @@ astropy is imported only when it is used, since that takes a second.
 
 from __future__ import annotations
 
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .tracers import FLOW, HUBBLE, Array, Tracers, singles, trust
+from .tracers import FLOW, HUBBLE, Array, Placing, Tracers, singles, trust
 
 if TYPE_CHECKING:
     from astropy.coordinates import BaseCoordinateFrame, SkyCoord
@@ -37,8 +38,8 @@ def from_moduli(
     omega_matter: float,
     h: float | None,
     scatter: float,
-) -> tuple[Tracers, float, Unused]:
-    """Return the objects that can be used, the h of their velocities, and the other rows.
+) -> tuple[Placing, float, Unused]:
+    """Return how to place the usable objects, the h of their velocities, and the other rows.
 
     The redshifts are in the frame of the microwave background. Without `h`, a first one is the
     weighted mean over the objects. Stray objects are left out only if they are few: otherwise the
@@ -64,27 +65,35 @@ def from_moduli(
         unused[f"over {_STRAY} standard deviations from the Hubble law"] = rows[~is_kept]
     h = h or float(np.exp(np.average(ratios, weights=is_kept / spans**2)))
 
-    found = _velocities(by_redshift, h * in_mpc, widths, rates, scatter)
-    objects = singles(directions[rows], *found, rates)
-    return Tracers(*(column[is_kept] for column in objects)), h, unused
+    kept = (
+        column[is_kept] for column in (directions[rows], by_redshift, h * in_mpc, widths, rates)
+    )
+    return partial(_place, *kept), h, unused
 
 
-def _velocities(
-    by_redshift: Array, measured: Array, widths: Array, rates: Array, scatter: float
-) -> tuple[Array, Array, Array]:
-    """Return the objects' best distances, their radial velocities, and the errors of those.
+def _place(
+    directions: Array,
+    by_redshift: Array,
+    measured: Array,
+    widths: Array,
+    rates: Array,
+    expected: Array | float,
+    motion: float,
+) -> Tracers:
+    """Return objects at their best distances, with the velocities that they have there.
 
     The best distance r fits both the redshift distance D and the measured one d; see `trust`. The
     errors, `widths`, are Gaussian in ln d, so the velocity is made linear in that about r:
     u = H (D − r) + H r ln(r/d). Far away r is D, and this is the estimator of Watkins & Feldman
     (2015). Nearby r is d, and it is H (D − d). H is `rates`, which is H(z) / (1 + z).
     """
-    is_precise = trust(rates * measured * widths, scatter) > 0.5
-    best = np.where(is_precise, measured, np.maximum(by_redshift, 1))
+    by_flow = by_redshift - expected / rates
+    is_precise = trust(rates * measured * widths, motion) > 0.5
+    best = np.where(is_precise, measured, np.maximum(by_flow, 1))
     for _ in range(12):
-        shifts, errors = by_redshift - best + best * np.log(best / measured), rates * best * widths
-        best = np.clip(by_redshift - trust(errors, scatter) * shifts, best / 2, 2 * best)
-    return best, rates * shifts, errors
+        shifts, errors = by_flow - best + best * np.log(best / measured), rates * best * widths
+        best = np.clip(by_flow - trust(errors, motion) * shifts, best / 2, 2 * best)
+    return singles(directions, best, expected + rates * shifts, errors, rates)
 
 
 def _usable(

@@ -9,15 +9,18 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from .._stats.tables import table, with_error
+from ..theory import GROWTH_INDEX
 from .prior import Prior
 from .tracers import Array, Tracers, merge
-
-GROWTH_INDEX = 0.55
-"""γ in f = Ω_m^γ."""
 
 _MOST_CLUMPS = 2000
 _LEAST_SPREAD = 8.0
 """In (Mpc/h)². Clumps of this size average over the scales on which orbits have crossed."""
+_DAMPING, _DAMPING_DOUBT = 16.0, 8.0
+"""The prior on the square of the damping length, in (Mpc/h)².
+
+Tracers at their true places follow the flow to 3 Mpc/h, and are misplaced by about as much again.
+"""
 
 
 @dataclass(frozen=True, repr=False)
@@ -32,8 +35,9 @@ class SurveyGrowthRate:
         The growth rate for `sigma8`, and Ω_m from f = Ω_m^0.55.
     sigma8 : float
         The σ8 that was given.
-    scatter, error_scale : float
-        The random motions in km/s and the factor on the stated errors, both fitted with fσ8.
+    scatter, error_scale, damping : float
+        The random motions in km/s, the factor on the stated errors, and the width in Mpc/h of the
+        Gaussian that damps the flow. All are fitted with fσ8.
     """
 
     f_sigma8: float
@@ -41,6 +45,7 @@ class SurveyGrowthRate:
     sigma8: float
     scatter: float
     error_scale: float
+    damping: float
 
     @property
     def f(self) -> float:
@@ -66,6 +71,7 @@ class SurveyGrowthRate:
             [f"Omega_m, if sigma8 is {self.sigma8:.3g}", omega],
             ["random motions, km/s", f"{self.scatter:.0f}"],
             ["factor on the stated errors", f"{self.error_scale:.2f}"],
+            ["damping length, Mpc/h", f"{self.damping:.1f}"],
         ]
         return table("Growth rate from the likelihood of the radial velocities", rows)
 
@@ -73,53 +79,59 @@ class SurveyGrowthRate:
 def fit_growth(
     prior: Prior, objects: Tracers, scatter: float, free_zero_point: bool, sigma8: float
 ) -> SurveyGrowthRate:
-    """Return the fσ8 of greatest likelihood, with the scatter and the errors' scale left free.
+    """Return the fσ8 of greatest likelihood, with the damping and two kinds of noise left free.
 
-    The covariance is linear in the squares of all three, so Newton's method with the average of
-    the observed and the expected information (Gilmour, Thompson & Cullis 1995) needs few steps.
-    The last two have wide Gaussian priors, for the surveys that cannot tell them apart.
+    Errors in the objects' places damp the flow on small scales (Koda et al. 2014). Where they
+    are correlated with the velocities, they also draw a false flow towards crowded places or away
+    from them. Both change the power by a multiple of k², so one damping length takes up both.
+
+    The covariance is nearly linear in the squares of all four, so Newton's method with the average
+    of the observed and the expected information (Gilmour, Thompson & Cullis 1995) needs few steps.
+    All but fσ8 have wide Gaussian priors, for the surveys that cannot tell them apart.
     """
     clumps = merge(objects, _MOST_CLUMPS, scatter, _LEAST_SPREAD)
-    signal = prior.covariance(clumps, np.float64)
     noises = np.array([clumps.shares, clumps.variances])
-    expected = np.array([1, scatter**2, 1])
-    least = np.array([1e-4, 50**2, 1e-2])
-    pull = np.array([0, 200.0**-4, 0.3**-2])
+    expected = np.array([1, _DAMPING, scatter**2, 1])
+    least = np.array([1e-4, 1, 50**2, 1e-2])
+    pull = np.array([0, _DAMPING_DOUBT**-2, 200.0**-4, 0.3**-2])
     squares = np.maximum(expected, least)
     for _ in range(50):
+        signal, damped = (prior.covariance(clumps, np.float64, squares[1] + n) for n in (0, 0.1))
         matrix = squares[0] * signal
-        matrix[np.diag_indices(len(matrix))] += squares[1:] @ noises
+        matrix[np.diag_indices(len(matrix))] += squares[2:] @ noises
         if free_zero_point:  # a prior of 30% on the distances' scale, which is as good as none
             matrix += np.outer(0.1 * clumps.zero_point, clumps.zero_point)
-        slope, information = _derivatives(matrix, signal, noises, clumps.velocities)
+        signals = [signal, 10 * squares[0] * (damped - signal)]
+        slope, information = _derivatives(matrix, signals, noises, clumps.velocities)
         slope -= pull * (squares - expected)
         information += np.diag(pull)
         free = (squares > least) | (slope > 0)
-        step = np.zeros(3)
+        step = np.zeros(4)
         step[free] = np.linalg.solve(information[np.ix_(free, free)], slope[free])
-        squares = np.maximum(squares + step, np.maximum(0.3 * squares, least))
+        squares = np.maximum(squares + step, np.maximum([0.3, 0, 0.3, 0.3] * squares, least))
         if step @ slope < 1e-2:
             break
     power, error = squares[0], math.sqrt(np.linalg.inv(information)[0, 0])
     # Half the range of the amplitude, which stays finite where the data detect no flow.
     low, high = (math.sqrt(max(power + side * error, 0)) for side in (-1, 1))
     assumed = prior.growth_rate * prior.sigma8
-    fitted, scale = np.sqrt(squares[1:]).tolist()
+    amplitude, damping, fitted, scale = np.sqrt(squares).tolist()
     return SurveyGrowthRate(
-        assumed * math.sqrt(power), assumed * (high - low) / 2, sigma8, fitted, scale
+        assumed * amplitude, assumed * (high - low) / 2, sigma8, fitted, scale, damping
     )
 
 
 def _derivatives(
-    matrix: Array, signal: Array, noises: Array, velocities: Array
+    matrix: Array, signals: list[Array], noises: Array, velocities: Array
 ) -> tuple[Array, Array]:
-    """Return the log-likelihood's slope and information, for the signal and each diagonal noise.
+    """Return the log-likelihood's slope and information, along some full and diagonal changes.
 
     The matrices hold their lower triangles, and the covariance `matrix` is overwritten.
     """
     factor, _ = lapack.dpotrf(matrix.T, overwrite_a=True)
     inverse, _ = lapack.dpotri(factor, overwrite_c=True)
     weights, diagonal = blas.dsymv(1, inverse, velocities), inverse.diagonal()
-    changes = np.vstack([blas.dsymv(1, signal.T, weights), noises * weights])
-    traces = np.r_[2 * np.vdot(inverse.T, signal) - diagonal @ signal.diagonal(), noises @ diagonal]
+    changes = np.vstack([*(blas.dsymv(1, each.T, weights) for each in signals), noises * weights])
+    full = [2 * np.vdot(inverse.T, each) - diagonal @ each.diagonal() for each in signals]
+    traces = np.r_[full, noises @ diagonal]
     return (changes @ weights - traces) / 2, changes @ blas.dsymm(1, inverse, changes.T) / 2

@@ -5,8 +5,9 @@ follows from three functions, F_n(s) = (Hf)² ∫ w P k^(2n−2) j_n(ks) / (ks)^
 
     ⟨v_a v_b⟩ = δ_ab F_1 − d_a d_b F_2,    ∂F_n/∂d_a = −d_a F_(n+1).
 
-A window's filter is its transform. A tracer's is the damping of the modes that it does not
-follow, times a Gaussian as wide as its clump.
+A window's filter is its transform, and a tracer's is a Gaussian as wide as its clump. The tracers
+are not quite where they are put, and neighbours are off together. That blurs their covariance with
+the true flow, but takes nothing from their own, so no number of them can undo it.
 """
 
 from __future__ import annotations
@@ -43,7 +44,7 @@ _WAVES = 8192
 SHAPE_H = 0.677
 """The h of the default spectrum."""
 _BLUR = 3.0
-"""The width of the Gaussian that stands for the errors of the tracers' places, in Mpc/h."""
+"""The width of the Gaussian within which tracers do not follow the linear flow, in Mpc/h."""
 
 TRANSFORMS: dict[str, Callable[[Array], Array]] = {
     "tophat": lambda x: np.where(x > 0, 3 * spherical_jn(1, x) / np.maximum(x, 1e-300), 1.0),
@@ -73,8 +74,6 @@ class Prior:
         self.growth_rate, self.sigma8 = growth_rate, sigma8_of(power)
         collapse = max(1.917 * self.sigma8**2 - 0.048, 0.1)
         self.power = (HUBBLE * growth_rate) ** 2 * power * np.exp(-K * collapse)
-        #: The variance of one component of v, as tracers of each of `_SPREADS` follow it.
-        self._followed = _integral(self.power * _damping(K, _SPREADS) ** 2) / 3
 
     def variances(self, window: Window) -> Array:
         """Return the variances of ∇·v and of each component of v, averaged over a window."""
@@ -96,16 +95,17 @@ class Prior:
             tables.append(table.astype(np.float32).ravel())
         return tables
 
-    def covariance(self, tracers: Tracers, dtype: type[_Float]) -> NDArray[_Float]:
+    def covariance(self, tracers: Tracers, dtype: type[_Float], blur: float = 0) -> NDArray[_Float]:
         """Return the covariance of the tracers' velocities, without their noise and scatter.
 
-        Only the lower triangle is sure to be filled.
+        The flow is smoothed by a Gaussian of the variance `blur`. Only the lower triangle is sure to
+        be filled.
         """
         spreads, kinds = _kinds(tracers)
         rows, columns = np.tril_indices(len(spreads))
         starts = np.empty((len(spreads),) * 2, np.intp)
         starts[rows, columns] = starts[columns, rows] = np.arange(len(rows)) * len(_S)
-        damping = _damping(K, spreads)
+        damping = _damping(K, spreads + blur)
         first, second = self.tables(damping[rows] * damping[columns], 2)
         x, n = tracers.positions, tracers.directions
         radial = np.einsum("ij,ij->i", x, n)
@@ -115,14 +115,15 @@ class Prior:
             along *= radial[run, None] - n[run] @ x[some].T
             along *= second.take(index)
             matrix[run, some] = first.take(index) * (n[run] @ n[some].T) - along
-        matrix[np.diag_indices(len(x))] += self.sampling_variances(tracers)
+        matrix[np.diag_indices(len(x))] += self.sampling_variances(tracers, blur)
         return matrix
 
-    def sampling_variances(self, tracers: Tracers) -> Array:
+    def sampling_variances(self, tracers: Tracers, blur: float = 0) -> Array:
         """Return what a clump's variance gains because its members sample only a few places."""
         shares, spreads = tracers.shares, tracers.spreads
         pairs = np.array([0 * spreads, spreads / np.maximum(1 - shares, 1e-9), spreads])
-        same, different, smooth = np.interp(pairs, _SPREADS, self._followed)
+        variances = _integral(self.power * _damping(K, _SPREADS + blur) ** 2) / 3
+        same, different, smooth = np.interp(pairs, _SPREADS, variances)
         return np.maximum(shares * same + (1 - shares) * different - smooth, 0)
 
 
@@ -131,7 +132,7 @@ class Response:
 
     def __init__(self, prior: Prior, tracers: Tracers, window: Window) -> None:
         spreads, kinds = _kinds(tracers)
-        self._tables = prior.tables(_damping(K, spreads) * window.transform(K), 3)
+        self._tables = prior.tables(_damping(K, spreads + _BLUR**2) * window.transform(K), 3)
         self.window, self._tracers, self._starts = window, tracers, kinds * len(_S)
         self.variances = prior.variances(window)
 
@@ -205,11 +206,13 @@ class RandomFlow:
         self._phases = random.random(_WAVES)
         self._axes = random.standard_normal((_WAVES, 3))
         self._axes /= np.linalg.norm(self._axes, axis=1, keepdims=True)
+        #: Tracers see each wave displaced at random, which on average is the blur.
+        self._slips = random.normal(0, _BLUR * self._k / (2 * np.pi))
 
-    def _angles(self, points: Array) -> Iterator[tuple[slice, Single]]:
+    def _angles(self, points: Array, phases: Array) -> Iterator[tuple[slice, Single]]:
         waves = (self._axes * self._k[:, None]).T / (2 * np.pi)
         for run in _runs(len(points), 8):
-            turns = points[run] @ waves + self._phases
+            turns = points[run] @ waves + phases
             yield run, (2 * np.pi * (turns - np.rint(turns))).astype(np.float32)
 
     def at(self, points: Array, window: Window) -> Array:
@@ -218,7 +221,7 @@ class RandomFlow:
         gradient = velocity[:, :, None] * (self._axes * self._k[:, None])[:, None, :]
         gradient = (gradient + gradient.transpose(0, 2, 1)).reshape(-1, 9) / 2
         found = np.empty((len(points), 12))
-        for run, angles in self._angles(points):
+        for run, angles in self._angles(points, self._phases):
             found[run, :9], found[run, 9:] = np.cos(angles) @ gradient, np.sin(angles) @ velocity
         return found
 
@@ -227,7 +230,7 @@ class RandomFlow:
         spreads, kinds = _kinds(tracers)
         speeds = self._speeds * _damping(self._k, spreads)
         found = np.empty(len(kinds))
-        for run, angles in self._angles(tracers.positions):
+        for run, angles in self._angles(tracers.positions, self._phases + self._slips):
             velocity = (np.sin(angles) * speeds[kinds[run]]) @ self._axes
             found[run] = np.einsum("ij,ij->i", velocity, tracers.directions[run])
         return found
@@ -298,8 +301,8 @@ def sigma8_of(power: Array) -> float:
 
 
 def _damping(k: Array, spreads: Array) -> Array:
-    """Return the share of each mode that tracers follow, with a row for each spread."""
-    return np.exp(-(k**2) * (_BLUR**2 + spreads[:, None]) / 2)
+    """Return the transforms of Gaussians with these variances, a row for each."""
+    return np.exp(-(k**2) * spreads[:, None] / 2)
 
 
 def _kinds(tracers: Tracers) -> tuple[Array, NDArray[np.intp]]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import heapq
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,8 @@ HUBBLE = 100.0
 """H0, in km/s per Mpc/h."""
 FLOW = 320.0
 """The rms of one component of the large-scale flow in a universe like ours, in km/s."""
+UNMAPPED = 150.0
+"""The rms of the part of that flow which a first, coarse map misses."""
 
 
 class Tracers(NamedTuple):
@@ -33,21 +36,29 @@ class Tracers(NamedTuple):
     """The variance of the members' positions along one axis."""
 
 
-def trust(errors: Array, scatter: float) -> Array:
-    """Return the weight of each measured distance, against that of the redshift distance.
+#: Returns a survey's objects at their best distances, given the radial velocity that is expected
+#: of each and the rms of the true ones about that.
+Placing = Callable[[Array | float, float], Tracers]
+
+
+def trust(errors: Array, motion: float) -> Array:
+    """Return the weight of each measured velocity, against an expected one good to `motion`.
 
     At its redshift distance an object is displaced along its own motion, so that crowded places
     seem to expand. At its measured distance it is displaced against its error, so that they seem
-    to collapse. With each distance weighted by its inverse variance, the displacement is
-    independent of the measured velocity, and neither false flow is left.
+    to collapse. Moved by the best estimate of its velocity, its displacement is independent of the
+    data, and neither false flow is left.
     """
-    return 1 / (1 + errors**2 / (FLOW**2 + scatter**2))
+    return 1 / (1 + (errors / motion) ** 2)
 
 
-def place(positions: Array, velocities: Array, errors: Array, weights: Array | float) -> Tracers:
-    """Return objects moved from their redshift distances by a share of their velocities."""
+def place(
+    positions: Array, velocities: Array, errors: Array, expected: Array | float, motion: float
+) -> Tracers:
+    """Return objects moved from their redshift distances by their most likely velocities."""
     distances = np.linalg.norm(positions, axis=1)
-    moved = np.maximum(distances - weights * velocities / HUBBLE, 0)
+    likely = expected + trust(errors, motion) * (velocities - expected)
+    moved = np.maximum(distances - likely / HUBBLE, 0)
     return singles(positions / distances[:, None], moved, velocities, errors, HUBBLE)
 
 

@@ -12,13 +12,15 @@ from scipy import linalg, ndimage
 from scipy.interpolate import make_interp_spline
 
 from .prior import Prior, RandomFlow, Response, Single, Window
-from .tracers import HUBBLE, Array, Tracers, merge
+from .tracers import FLOW, HUBBLE, UNMAPPED, Array, Placing, Tracers, merge
 
 Cells = NDArray[np.intp]
 
 MOST_TRACERS = 12_000
 """More objects than this are merged into so many clumps. Their matrix takes 550 MiB."""
 
+_FIRST_TRACERS = 1000
+"""The clumps of the first map, which only serves to place the objects."""
 _ROUGH_TRACERS = 3000
 """The clumps that give the detail of the errors on a grid."""
 _LEAST_NOISE = 40.0
@@ -172,6 +174,19 @@ class WienerFilter:
             variances[run] -= np.einsum("ij,ij->j", white, white, dtype=np.float64)
             variances[run] += (self._free.astype(np.float32) @ white) ** 2
         return np.sqrt(np.maximum(variances, 1e-6 * before))
+
+
+def settle(prior: Prior, place: Placing, scatter: float, free_zero_point: bool) -> Tracers:
+    """Return a survey's objects, placed with the help of a first map of their flow.
+
+    Neighbours share most of their motion. Where they are many that part is known, and to leave it
+    in their places would make a false flow that is far larger than the errors.
+    """
+    objects = place(0, math.hypot(FLOW, scatter))
+    clumps = merge(objects, _FIRST_TRACERS, scatter)
+    weights, _ = WienerFilter(prior, clumps, scatter, free_zero_point)._weights(None)
+    flow = Response(prior, clumps, Window("gaussian", 0)).sums(objects.positions, weights)[:, 9:]
+    return place((flow * objects.directions).sum(axis=1), math.hypot(UNMAPPED, scatter))
 
 
 def _mean(response: Response, weights: Array, flow: RandomFlow | None, points: Array) -> Array:

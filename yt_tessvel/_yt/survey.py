@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,11 +16,12 @@ from .._runtime.resources import in_words, memory_share
 from .._simulation.cosmology import check_cosmology
 from .._survey import distances, prior, tracers
 from .._survey.distances import LIGHT, SUN
-from .._survey.growth import GROWTH_INDEX, SurveyGrowthRate, fit_growth
+from .._survey.growth import SurveyGrowthRate, fit_growth
 from .._survey.prior import Prior, Window
-from .._survey.tracers import HUBBLE, Array, Tracers
-from .._survey.wiener import WienerFilter
+from .._survey.tracers import HUBBLE, Array, Placing, Tracers
+from .._survey.wiener import WienerFilter, settle
 from .._version import __version__
+from ..theory import GROWTH_INDEX
 from .aliases import Dims, FieldNames, Length, Lengths, Positions, QuantityLike
 from .log import warn
 from .results.fields import ARRAYS, FIELD_TYPE, SURVEY_ERRORS, available
@@ -116,9 +118,10 @@ class Survey:
                     f"{rule}, but {is_bad.sum():,} of {len(places):,} rows fail that, the first "
                     f"being row {is_bad.argmax()}; check the unit, or leave those rows out"
                 )
-        weights = tracers.trust(widths, scatter) if redshift_space else 0.0
         self.unused: distances.Unused = {}
-        objects = tracers.place(places, speeds, widths, weights)
+        objects: Placing | Tracers = partial(tracers.place, places, speeds, widths)
+        if not redshift_space:
+            objects = tracers.singles(places / depths[:, None], depths, speeds, widths, HUBBLE)
         self._fit(objects, omega_matter, h, False, _power(spectrum, omega_matter, sigma8), scatter)
 
     @classmethod
@@ -188,8 +191,8 @@ class Survey:
             directions, z, mu, widths, omega_matter, h, scatter
         )
         if self.unused:
-            used = f"Using {len(objects.velocities):,} of {len(sky):,} rows"
-            warn(f"{used}. {distances.counts(self.unused)}.")
+            used = len(sky) - sum(map(len, self.unused.values()))
+            warn(f"Using {used:,} of {len(sky):,} rows. {distances.counts(self.unused)}.")
         if h is None and not 0.4 < first_h < 1.2:
             raise ValueError(
                 f"the redshifts and distances give a Hubble constant of {100 * first_h:.3g} "
@@ -211,7 +214,7 @@ class Survey:
 
     def _fit(
         self,
-        objects: Tracers,
+        objects: Placing | Tracers,
         omega_matter: float,
         h: float,
         is_free: bool,
@@ -220,6 +223,8 @@ class Survey:
     ) -> None:
         """Solve for the flow, and for h if it `is_free`, and check that the model fits."""
         self._prior = Prior(power, omega_matter**GROWTH_INDEX)
+        if callable(objects):
+            objects = settle(self._prior, objects, scatter, is_free)
         self._objects, self._scatter, self._is_free = objects, scatter, is_free
         self._filter = fit = WienerFilter(self._prior, objects, scatter, is_free)
         self.chi_squared = fit.chi_squared
@@ -365,7 +370,11 @@ class Survey:
         _checked(1, None, sigma8, 0)
         model = self._prior
         found = fit_growth(
-            model, self._objects, self._scatter, self._is_free, sigma8 or model.sigma8
+            model,
+            self._objects,
+            self._scatter,
+            self._is_free,
+            sigma8 or model.sigma8,
         )
         assumed = model.growth_rate * model.sigma8
         if abs(found.f_sigma8 - assumed) > 4 * found.f_sigma8_error:
