@@ -4,7 +4,7 @@
 
 Eight observers in each of four simulations measure the distances of 5,000 particles, with errors
 of 5% and of 20%. The selection falls with distance, and leaves out 10° on either side of a plane.
-It takes about ten minutes. The simulations and their true fields are kept in the folder.
+It takes about seven minutes. The simulations and their true fields are kept in the folder.
 """
 
 import argparse
@@ -66,23 +66,6 @@ def observe(x, v, count, error, random):
     return sky, z, 5 * np.log10(measured) + 25
 
 
-def plainly(sky, z, moduli, error, spectrum):
-    """Return the survey with each object left at its redshift distance, for comparison."""
-    is_far = LIGHT * z > 500
-    sky, z, moduli = sky[is_far], z[is_far], moduli[is_far]
-    distances = FlatLambdaCDM(100, 0.31).comoving_distance(z).value
-    measured = 10 ** (moduli / 5 - 5) / (1 + z) * MODEL["hubble_constant"]
-    return tv.Survey(
-        (sky.cartesian.xyz.value * distances).T,
-        100 * distances * np.log(distances / measured),
-        100 * distances * error,
-        omega_matter=0.31,
-        hubble_constant=0.68,
-        spectrum=spectrum,
-        redshift_space=False,
-    )
-
-
 def compare(survey, truth, home, offsets):
     """Return how one survey's results differ from the truth, by the name of each measure."""
     cells, found = tuple(((home + offsets) % (BOX // CELL)).T), {}
@@ -120,8 +103,8 @@ def sample_of_cells(random):
 
 
 def report(results):
-    """Print the mean of each measure over the mocks, with a column for each kind of survey."""
-    print(f"{'':46}" + "".join(f"{title:>18}" for title in results))
+    """Print the mean of each measure over the mocks, with a column for each size of error."""
+    print(f"{'':46}" + "".join(f"{percent:17}%" for percent in results))
     columns = list(results.values())
     for name in columns[0][0]:
         means = [np.mean([mock[name] for mock in mocks]) for mocks in columns if name in mocks[0]]
@@ -142,13 +125,14 @@ def main():
     parser.add_argument("--observers", type=int, default=8, choices=range(2, 9))
     parser.add_argument("--particles", type=int, default=128)
     parser.add_argument("--objects", type=int, default=5000)
+    parser.add_argument("--errors", type=int, nargs="+", default=[5, 20], help="in per cent")
     arguments = parser.parse_args()
     arguments.folder.mkdir(exist_ok=True)
     yt.set_log_level("error")
 
     k = np.geomspace(1e-4, 10, 1000)
     spectrum = k, tv.linear_spectrum(k, **MODEL) * (k > 0.62 * 2 * np.pi / BOX)  # as the box has it
-    results = {f"{e}%{how}": [] for how in ("", " at redshift") for e in (5, 20)}
+    results = {percent: [] for percent in arguments.errors}
     for seed in arguments.seeds:
         x, v, truth = simulation(arguments.folder, seed, arguments.particles)
         random = np.random.default_rng(seed)
@@ -156,15 +140,13 @@ def main():
         for home in homes:
             around = (x - np.float32(CELL * (home + 0.5) - BOX / 2)) % BOX - BOX / 2
             offsets = sample_of_cells(random)
-            for percent in (5, 20):
+            for percent in arguments.errors:
                 error = percent / 100
                 sky, z, moduli = observe(around, v, arguments.objects, error, random)
                 survey = tv.Survey.from_distances(
                     sky, z, moduli, 5 / np.log(10) * error, omega_matter=0.31, spectrum=spectrum
                 )
-                results[f"{percent}%"].append(compare(survey, truth, home, offsets))
-                plain = plainly(sky, z, moduli, error, spectrum)
-                results[f"{percent}% at redshift"].append(compare(plain, truth, home, offsets))
+                results[percent].append(compare(survey, truth, home, offsets))
     report(results)
 
 

@@ -98,8 +98,7 @@ class Prior:
     def covariance(self, tracers: Tracers, dtype: type[_Float], blur: float = 0) -> NDArray[_Float]:
         """Return the covariance of the tracers' velocities, without their noise and scatter.
 
-        The flow is smoothed by a Gaussian of the variance `blur`. Only the lower triangle is sure to
-        be filled.
+        A Gaussian of the variance `blur` smooths the flow. Only the lower triangle need be filled.
         """
         spreads, kinds = _kinds(tracers)
         rows, columns = np.tril_indices(len(spreads))
