@@ -215,10 +215,8 @@ def _fill(
         squares[0] += (spacing or 0) ** 2
         for each, field in targets:
             each.add(field, tile, slabs.pop(0), 0, near.threads)
-        padded, weigh = (
-            _padded(tile),
-            partial(_mass_and_momentum, near.everything, modes.fields > 4),
-        )
+        padded = _padded(tile)
+        weigh = partial(_mass_and_momentum, near.everything, modes.fields > 4)
         inner = tuple(slice(None) if wraps else slice(_PAD, -_PAD) for wraps in tile.wraps)
         for column in range(modes.fields - 3):
             values = padded.deposit(near.everything, weigh, column, _SPLINE, near.threads)[inner]
@@ -286,10 +284,12 @@ def _inspect(population: Population, mesh: Mesh) -> tuple[tuple[float, float], b
         for piece in part.pieces(1 << 15):
             points, weights = part.tree.points[piece], _mass_and_momentum(part, True, piece)
             inspected.append(points[(points < corner).all(axis=1)])
-            sums[:4] += np.square(weights / population.mass).sum(axis=0)
+            sums[:4] += np.einsum("ij,ij->j", weights, weights) / population.mass**2
             # At a fraction f between two points a line misses by f(1 − f), which is 1/6 on average.
-            f = (points - mesh.origin) / mesh.steps % 1
-            sums[4] += np.mean((1 / 6 - f * (1 - f)).sum(axis=0) * mesh.steps**2)
+            for x, start, step in zip(points.T, mesh.origin, mesh.steps, strict=True):
+                f = (x - start) / step
+                f -= np.floor(f)
+                sums[4] += (len(f) / 6 - f @ (1 - f)) * step**2 / 3
     comm.allreduce(sums)
     is_random = _lie_at_random(np.concatenate(comm.allgather(np.concatenate(inspected))), corner)
     in_step = sums[4] / population.read / mesh.space.size.max() ** 2
@@ -315,43 +315,33 @@ def shell_spectra(one: Modes, other: Modes) -> Shells:
     "delta_theta" has the δ of `one`. "modes" and "k" are the shells' counts and mean wave numbers.
     """
     highest = min(one.highest, other.highest)
-    shells, sums = (
-        int(highest / (2 * np.pi)) + 2,
-        defaultdict[str, np.ndarray](lambda: np.zeros(shells)),
-    )
+    shells = int(highest / (2 * np.pi)) + 2
+    sums: Shells = defaultdict(lambda: np.zeros(shells))
     for y in sorted(one.rows.keys() & other.rows.keys()):
         rows = one.rows[y], other.rows[y]
         fields, across, along = np.min([row.shape for row in rows], axis=0)
         a, b = (row[:, (row.shape[1] - across) // 2 :][:, :across, :along] for row in rows)
         waves = np.arange(across)[:, None] - across // 2, y, np.arange(along)
-        k = np.array(np.broadcast_arrays(*waves)) * (2 * np.pi / one.sides[:, None, None])
-        square = (k * k).sum(axis=0)
-        counts = ((square > 0) & (square < highest**2)) * (1 + (k[2] > 0))
-        inverse = 1 / np.maximum(square, 1)
-        terms = {"modes": 1, "k": np.sqrt(square)}
-        divergence, curl, theta = _products(k, a[:3], b[:3])
-        terms |= {"theta_theta": divergence, "compressive": divergence * inverse}
-        terms |= {"omega_omega": curl, "solenoidal": curl * inverse}
+        k = [2 * np.pi * n / side for n, side in zip(waves, one.sides, strict=True)]
+        square = k[0] ** 2 + k[1] ** 2 + k[2] ** 2
+        size, inverse = np.sqrt(square), 1 / np.maximum(square, 1)
+        products, terms = _product(a[:fields], b[:fields]), {"modes": 1, "k": size}
+        for first, suffix in ((4, "_momentum"), (0, ""))[int(fields <= 4) :]:
+            dots = [k[0] * v[first] + k[1] * v[first + 1] + k[2] * v[first + 2] for v in (a, b)]
+            terms["compressive" + suffix] = part = _product(*dots) * inverse
+            terms["solenoidal" + suffix] = products[first : first + 3].sum(axis=0) - part
+        terms["theta_theta"] = terms["compressive"] * square
+        terms["omega_omega"] = terms["solenoidal"] * square
         if fields > 3:
-            terms["delta_delta"] = (a[3] * b[3].conj()).real
-            terms["delta_theta"] = (a[3] * theta.conj()).real
-        if fields > 4:
-            divergence, curl, _ = _products(k, a[4:], b[4:])
-            terms["compressive_momentum"] = divergence * inverse
-            terms["solenoidal_momentum"] = curl * inverse
-        shell = np.minimum(np.rint(terms["k"] / (2 * np.pi)).astype(int), shells - 1).ravel()
+            terms |= {"delta_delta": products[3], "delta_theta": _product(a[3], 1j * dots[1])}
+        counts = ((square > 0) & (size < highest)) * (1.0 + (k[2] > 0))
+        shell = np.minimum(np.rint(size / (2 * np.pi)).astype(int), shells - 1).ravel()
         for name, values in terms.items():
             sums[name] += np.bincount(shell, (counts * values).ravel(), shells)
     filled = np.flatnonzero(modes := sums.pop("modes"))
     return {"modes": modes[filled]} | {name: sums[name][filled] / modes[filled] for name in sums}
 
 
-def _products(k: np.ndarray, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Return the products of two vectors' divergences and of their curls, and b's divergence."""
-
-    def divergence_and_curl(v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        curl = [k[i - 2] * v[i - 1] - k[i - 1] * v[i - 2] for i in range(3)]
-        return 1j * (k * v).sum(axis=0), np.array(curl)
-
-    (theta_a, curl_a), (theta_b, curl_b) = divergence_and_curl(a), divergence_and_curl(b)
-    return (theta_a * theta_b.conj()).real, (curl_a * curl_b.conj()).real.sum(axis=0), theta_b
+def _product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Return the real part of one array times the conjugate of another."""
+    return a.real * b.real + a.imag * b.imag
