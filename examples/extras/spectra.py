@@ -7,4 +7,4 @@ import yt_tessvel as tv
 with example(__doc__) as (ds, _):
     spectra = tv.VelocityField(ds).power_spectra(64, method="sharp", corrected=True)
 
-tv.plot_spectra(spectra, growth_rate=None).figure.savefig("extras_spectra.png")
+tv.plot_spectra(spectra, growth_rate=None).figure.savefig("spectra.png")

@@ -65,4 +65,4 @@ axes[1].set_xlabel("$k$ (h/Mpc)")
 figure.legend(
     *axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False
 )
-figure.savefig("extras_spectra_fits.png")
+figure.savefig("spectra_fits.png")

@@ -94,6 +94,26 @@ def test_shot_noise_is_taken_from_a_random_sample():
     assert corrected.errors["delta_delta"].d[-1] < 0.05 * shot
 
 
+@pytest.mark.parametrize("follows", [True, False])
+def test_shot_noise_that_follows_theta_by_chance_is_taken_out(follows, monkeypatch):
+    """δ = b θ in each shell. If b jumps between the shells, they must keep their own values."""
+    monkeypatch.setattr("yt_tessvel._estimators.spectra._FEWEST", 0)
+    rng, waves = np.random.default_rng(0), np.arange(1, 7)
+    b = -1.0 + 0 * waves if follows else (-1.0) ** waves
+    misses = []
+    for _ in range(4):
+        x = rng.random((16_000, 3)) * SIDE
+        phases = x[:, waves % 3] * waves + waves
+        kept = 1.9 * rng.random(len(x)) < 1 + 0.15 * np.cos(phases) @ b
+        v = 0.15 * np.sin(phases) / waves @ np.eye(3)[waves % 3]
+        flow = tv.VelocityField.from_arrays(x[kept], v[kept], SIDE, **UNITS)
+        both = [flow.power_spectra(14, corrected=c) for c in (False, True)]
+        misses.append([(s.delta_theta / s.theta_theta).d[:2] - b[:2] for s in both])
+        assert_covered(both[1], "delta_theta", b * 0.15**2 / 2 * SIDE**3 / both[1].modes, 0.8)
+    plain, corrected = np.sqrt(np.mean(np.square(misses), axis=(0, 2)))
+    assert corrected < (0.7 if follows else 1.1) * plain
+
+
 def test_thinned_particles_are_not_corrected():
     x = points("random", 8)
     flow = tv.VelocityField.from_arrays(x, np.sin(x), SIDE, thin=(1, "Mpc"), **UNITS)
@@ -120,10 +140,8 @@ def test_corrected_initial_conditions_follow_linear_theory(snapshots, method):
 def test_samples_of_a_gadget_run_give_the_spectra_of_all_its_particles(snapshots, monkeypatch):
     """The samples have 64 times fewer. One random sample alone scatters by about 2%."""
     monkeypatch.setattr("yt_tessvel._estimators.spectra._NODES_PER_SITE", 3)
-    monkeypatch.setattr("yt_tessvel._estimators.spectra._FEWEST_TO_SPLIT", np.inf)
     path = snapshots / "gadget4" / "paper128.hdf5"
     truth = tv.VelocityField(path).power_spectra(24, method="sheet")
-    monkeypatch.setattr("yt_tessvel._estimators.spectra._FEWEST_TO_SPLIT", 512)
     with h5py.File(path) as file:
         order = np.argsort(file["PartType1/ParticleIDs"][()])
         x, v = (file["PartType1"][name][()][order] for name in ("Coordinates", "Velocities"))
@@ -145,6 +163,7 @@ def test_samples_of_a_gadget_run_give_the_spectra_of_all_its_particles(snapshots
         ("theta_theta", [coarse]),
         ("delta_theta", [coarse]),
         ("theta_theta", samples),
+        ("delta_theta", samples),
     ):
         miss = abs(
             np.mean([each.powers[name].d for each in group], axis=0) / truth.powers[name].d - 1

@@ -72,4 +72,4 @@ def test_the_example_finds_bels_formulas_on_large_scales(monkeypatch, tmp_path):
         [bars.lines[0].get_ydata() for ax in found["axes"] for bars in ax.containers]
     )
     assert len(ratios) >= 8 and abs(ratios - 1).max() < 0.15
-    assert (tmp_path / "extras_spectra_fits.png").stat().st_size
+    assert (tmp_path / "spectra_fits.png").stat().st_size

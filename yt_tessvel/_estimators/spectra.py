@@ -23,6 +23,7 @@ from .._runtime import resources
 from .._runtime.thread_pool import Threads
 from .job import Loaded, Neighbourhood
 from .mesh import OFFSETS, Mesh, fast_length
+from .methods import METHODS
 from .particles.population import LARGEST_TILE, Population
 from .particles.store import VELOCITY, Particles
 from .request import Method, Subsample
@@ -55,7 +56,8 @@ class Modes:
 
     def __init__(self, mesh: Mesh, shells: int, fields: int) -> None:
         longest = mesh.space.size.max()
-        self.sides, self.fields = mesh.space.size / longest, fields
+        self.mesh, self.shells, self.fields = mesh, shells, fields
+        self.sides = mesh.space.size / longest
         self.nyquist = np.pi * longest / mesh.steps.max()
         self.highest = min(2 * np.pi * (shells + 0.5), 0.999 * self.nyquist)
         self.rows = {
@@ -108,10 +110,6 @@ class Measured(NamedTuple):
     #: The velocity's three components, then δ, and then perhaps the momentum's three.
     modes: Modes
     spectra: Shells
-    #: For the sharp method, the spectra that the Delaunay method gives.
-    delaunay: Shells | None
-    #: The spectra of an eighth of the particles, alone and crossed with those of all.
-    eighth: tuple[Shells, Shells] | None
     #: The spectra that δ and the momentum would have if the particles lay at random.
     shot_noise: tuple[float, float]
     is_random: bool
@@ -126,6 +124,10 @@ class Measured(NamedTuple):
     shells: int
     #: What to record with the result. Its "spacing" is in the caller's unit.
     details: dict[str, object]
+    #: If they were measured: the spectra of an eighth of the particles, alone and crossed with
+    #: those of all, and the spectra that the Delaunay method gives.
+    eighth: tuple[Shells, Shells] | None = None
+    delaunay: Shells | None = None
 
 
 def measure(loaded: Loaded, method: Method, dims: int, momentum: bool = False) -> Measured:
@@ -135,26 +137,13 @@ def measure(loaded: Loaded, method: Method, dims: int, momentum: bool = False) -
     mesh = _mesh_of(space, max(_NODES_PER_SITE * sites.total, _FEWEST))
     fields = 7 if momentum else 4
     shells = _affordable_shells(loaded, mesh, (dims + 1) // 2 - 1, fields + 3)
-    measured = max(shells, FITTED_SHELLS)
-
-    modes = Modes(mesh, measured, fields)
-    plain = Modes(mesh, measured, 3) if estimator.corrects_values else None
-    spacing = _fill(loaded, method, mesh, modes, plain)
-    delaunay, eighth = shell_spectra(plain, plain) if plain else None, None
-    del plain
-    if sites.total >= _FEWEST_TO_SPLIT:
-        coarse = _mesh_of(space, mesh.size / 8)
-        part = Modes(coarse, measured, 3)
-        _fill(loaded.subsampled(_EIGHTH, method), method, coarse, part, held=modes.nbytes)
-        eighth = shell_spectra(part, part), shell_spectra(modes, part)
-
+    modes = Modes(mesh, max(shells, FITTED_SHELLS), fields)
+    spacing = _fill(loaded, method, modes)
     limits = estimator.trusted_k / spacing, _UNALIASED / mesh.steps.max()
     details = {"method": method.name, "dims": dims, "mesh": max(mesh.shape)}
     return Measured(
         modes,
         shell_spectra(modes, modes),
-        delaunay,
-        eighth,
         *_inspect(loaded.everything, mesh),
         spacing / longest,
         sites.spacing / longest,
@@ -162,6 +151,22 @@ def measure(loaded: Loaded, method: Method, dims: int, momentum: bool = False) -
         shells,
         details | {"spacing": spacing * space.unit, **(estimator.details or {})},
     )
+
+
+def measure_eighth(loaded: Loaded, method: Method, whole: Modes) -> tuple[Shells, Shells] | None:
+    """Return the `eighth` of `Measured`, unless there are too few particles. Collective."""
+    if loaded.estimator(method).sites.total < _FEWEST_TO_SPLIT:
+        return None
+    part = Modes(_mesh_of(loaded.space, whole.mesh.size / 8), whole.shells, 3)
+    _fill(loaded.subsampled(_EIGHTH, method), method, part, whole.nbytes)
+    return shell_spectra(part, part), shell_spectra(whole, part)
+
+
+def measure_delaunay(loaded: Loaded, like: Modes) -> Shells:
+    """Return the Delaunay method's spectra, in the shells of some other modes. Collective."""
+    modes = Modes(like.mesh, like.shells, 3)
+    _fill(loaded, METHODS["delaunay"], modes, like.nbytes)
+    return shell_spectra(modes, modes)
 
 
 def _mesh_of(space: Space, nodes: float) -> Mesh:
@@ -176,7 +181,7 @@ def _affordable_shells(loaded: Loaded, mesh: Mesh, wanted: int, fields: int) -> 
     wanted = min(wanted, max(mesh.shape) // 2)
     # The modes up to n waves fill two thirds of a box of 2n by 2n by n complex numbers.
     per_cube = 16 * fields * 8 / 3 * np.prod(mesh.space.size / mesh.space.size.max())
-    room = _MODES_SHARE * max(min(loaded.comm.allgather(loaded.room)), 0)
+    room = _MODES_SHARE * max(_room(loaded), 0)
     most = max(int((room / per_cube) ** (1 / 3)), FITTED_SHELLS)
     if most < wanted:
         loaded.reporter.warn(
@@ -188,33 +193,28 @@ def _affordable_shells(loaded: Loaded, mesh: Mesh, wanted: int, fields: int) -> 
     return min(most, wanted)
 
 
-def _fill(
-    loaded: Loaded,
-    method: Method,
-    mesh: Mesh,
-    modes: Modes,
-    plain: Modes | None = None,
-    held: int = 0,
-) -> float:
+def _room(loaded: Loaded) -> float:
+    """Return the memory that every rank has left beside its particles. Collective."""
+    return min(loaded.comm.allgather(min(loaded.room, loaded.budget.left(loaded.nbytes))))
+
+
+def _fill(loaded: Loaded, method: Method, modes: Modes, held: int = 0) -> float:
     """Sum a flow's modes tile by tile, and return its effective spacing. Collective.
 
-    `plain` takes those of the particles' uncorrected velocities, in the same tessellation. `held`
-    is the memory that the caller takes meanwhile.
+    `held` is the memory that the caller takes meanwhile.
     """
-    targets = [(each, field) for each in (modes, plain) if each for field in range(3)]
-    columns = [*VELOCITY, *(f"plain:{name}" for name in VELOCITY)][: len(targets)]
-    held += modes.nbytes + (plain.nbytes if plain else 0)
+    held += modes.nbytes
     squares, everything = np.zeros(1), loaded.everything
 
     def mesh_bytes(tile: Mesh) -> float:
-        return 4 * len(columns) * tile.size + tile.shape[0] * modes.plane_bytes
+        return 4 * len(VELOCITY) * tile.size + tile.shape[0] * modes.plane_bytes
 
     def work(number: int, near: Neighbourhood) -> None:
         tile = tiles[number]
-        slabs, _, _, spacing, _ = near.sample(tile, columns, with_spacing=True)
+        slabs, _, _, spacing, _ = near.sample(tile, VELOCITY, with_spacing=True)
         squares[0] += (spacing or 0) ** 2
-        for each, field in targets:
-            each.add(field, tile, slabs.pop(0), 0, near.threads)
+        for field in range(3):
+            modes.add(field, tile, slabs.pop(0), 0, near.threads)
         padded = _padded(tile)
         weigh = partial(_mass_and_momentum, near.everything, modes.fields > 4)
         inner = tuple(slice(None) if wraps else slice(_PAD, -_PAD) for wraps in tile.wraps)
@@ -226,10 +226,11 @@ def _fill(
 
     if not everything.mass > 0:
         raise ValueError("the particles have no mass, so nothing can be weighted by it")
-    tiles = _tiles(loaded, method, mesh, mesh_bytes, min(loaded.room - held, LARGEST_TILE))
+    room = min(_room(loaded) - held, 2 * LARGEST_TILE)
+    tiles = _tiles(loaded, method, modes.mesh, mesh_bytes, room)
     regions = [_padded(tile).bounds for tile in tiles]
     loaded.visit(method, regions, work, "Sampling the tiles", held + max(map(mesh_bytes, tiles)))
-    for array in (squares, *modes.rows.values(), *(plain.rows.values() if plain else ())):
+    for array in (squares, *modes.rows.values()):
         loaded.comm.allreduce(array)
     return math.sqrt(squares[0])
 
@@ -321,15 +322,16 @@ def shell_spectra(one: Modes, other: Modes) -> Shells:
         rows = one.rows[y], other.rows[y]
         fields, across, along = np.min([row.shape for row in rows], axis=0)
         a, b = (row[:, (row.shape[1] - across) // 2 :][:, :across, :along] for row in rows)
-        waves = np.arange(across)[:, None] - across // 2, y, np.arange(along)
+        waves = np.arange(across)[:, None] - across // 2, np.array(y), np.arange(along)
         k = [2 * np.pi * n / side for n, side in zip(waves, one.sides, strict=True)]
         square = k[0] ** 2 + k[1] ** 2 + k[2] ** 2
         size, inverse = np.sqrt(square), 1 / np.maximum(square, 1)
-        products, terms = _product(a[:fields], b[:fields]), {"modes": 1, "k": size}
+        products, terms = _product(a[:fields], b[:fields]), {"modes": size**0, "k": size}
         for first, suffix in ((4, "_momentum"), (0, ""))[int(fields <= 4) :]:
             dots = [k[0] * v[first] + k[1] * v[first + 1] + k[2] * v[first + 2] for v in (a, b)]
             terms["compressive" + suffix] = part = _product(*dots) * inverse
-            terms["solenoidal" + suffix] = products[first : first + 3].sum(axis=0) - part
+            rest = products[first : first + 3].sum(axis=0) - part
+            terms["solenoidal" + suffix] = abs(rest) if one is other else rest  # despite rounding
         terms["theta_theta"] = terms["compressive"] * square
         terms["omega_omega"] = terms["solenoidal"] * square
         if fields > 3:

@@ -44,13 +44,18 @@ def power_spectra(
     mpi.require_same((len(flows), dims, method, corrected, weight), "options")
 
     with importing():  # not at import: numba is slow to load
-        from ..._estimators.spectra import measure
-        from ..._stats.spectra import estimate
+        from ..._estimators.spectra import measure, measure_delaunay, measure_eighth
+        from ..._stats.spectra import estimate, needs_delaunay, needs_eighth
 
     measured = {}
     for snapshot, lend in dict(flows).items():
         with lend() as engine, engine.loaded() as loaded:
-            measured[snapshot] = measure(loaded, METHODS[method], dims, weight == "mass")
+            flow = measure(loaded, METHODS[method], dims, weight == "mass")
+            if needs_eighth(flow, corrected):
+                flow = flow._replace(eighth=measure_eighth(loaded, METHODS[method], flow.modes))
+            if needs_delaunay(flow, corrected):
+                flow = flow._replace(delaunay=measure_delaunay(loaded, flow.modes))
+            measured[snapshot] = flow
     one, other = measured[snapshots[0]], measured[snapshots[-1]]
     found = estimate(one, other, corrected, any(each.thin for each in snapshots))
 
