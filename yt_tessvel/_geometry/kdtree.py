@@ -188,10 +188,19 @@ def _bound(tree: Tree, span: tuple[Int, Int]) -> None:
                 stretch_box(boxes, node, reduce(lower, some), reduce(upper, some))
 
 
-def build_tree(
-    points: np.ndarray, mapper: Callable[[Any, Any], Iterable[Any]] = map
-) -> tuple[Tree, np.ndarray]:
+def build_tree(points: np.ndarray) -> tuple[Tree, np.ndarray]:
     """Sort the points into a tree. Also return the former index of each."""
+    order, finish = sort_points(points, map)
+    return finish(), order
+
+
+def sort_points(
+    points: np.ndarray, mapper: Callable[[Any, Any], Iterable[Any]]
+) -> tuple[np.ndarray, Callable[[], Tree]]:
+    """Sort the points. Return the former index of each, and a function that finishes their tree.
+
+    So the caller may use and free the indices before the tree's boxes take their memory.
+    """
     if (count := len(points)) >= 2**32:
         raise MemoryError("one process can hold 4.29 billion particles; use more MPI ranks")
     order, nodes = np.arange(count, dtype=np.uint32), np.array([[0, count, 0]], np.uint32)
@@ -205,10 +214,14 @@ def build_tree(
             branch[branch[:, 2] > 0, 2] += first - 1
             nodes[tip] = branch[0]
         nodes = np.concatenate([nodes, *(branch[1:] for branch in branches)])
-    tree = Tree(points, nodes, np.empty((len(nodes), 6)))
-    list(mapper(partial(_bound, tree), pairwise(ends)))
-    _bound(tree, (0, ends[0]))
-    return tree, order
+
+    def finish() -> Tree:
+        tree = Tree(points, nodes, np.empty((len(nodes), 6)))
+        list(mapper(partial(_bound, tree), pairwise(ends)))
+        _bound(tree, (0, ends[0]))
+        return tree
+
+    return order, finish
 
 
 @traced_kernel

@@ -17,6 +17,7 @@ import numpy as np
 from ..._errors import option
 from ..._runtime import resources
 from ..._runtime.communicator import Communicator
+from ..._runtime.garbage import release_freed_memory
 from ..._runtime.thread_pool import Threads, checkpoint
 from ..reporter import Reporter
 from .source import Chunk, Source, Tally, added, checksums
@@ -170,6 +171,7 @@ class Spool:
                             columns[name][start + first :][: len(part)] = part
 
         threads.run([place] * threads.workers)
+        release_freed_memory()
         return columns
 
     def close(self) -> None:

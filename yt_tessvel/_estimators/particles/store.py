@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._geometry.kdtree import Tree, build_tree, close_gaps, repeats
+from ..._geometry.kdtree import Tree, close_gaps, repeats, sort_points
 from ..._runtime.thread_pool import Threads
 from .source import VELOCITY_ERRORS
 
@@ -43,11 +43,12 @@ class Particles:
     ) -> None:
         mapper: Mapper = threads.map if threads and len(points) > _FEW else map
         self.columns = columns
-        self.tree, order = build_tree(points, mapper)
+        order, finish_tree = sort_points(points, mapper)
         for name, column in columns.items():
             if not is_uniform(column):
                 columns[name] = _taken(column, order, mapper)
         del order
+        self.tree = finish_tree()
         #: The merged particles, and their Σ m |v − mean|².
         self.merged, self.scatter = np.empty(0, int), np.empty(0)
         # Their values stand apart, so that a few repeats do not widen every column to float64.
