@@ -189,7 +189,7 @@ class Engine:
                 "Compiling the kernels, in every run, since no folder can keep them. Set "
                 "NUMBA_CACHE_DIR to one that you can write to."
             )
-        elif is_cold():
+        elif self._loaded is None and is_cold():
             self._reporter.compiling()
             self._reporter.info("Compiling the kernels. That takes under a minute, and only once.")
             if request:
