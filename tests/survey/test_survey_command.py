@@ -87,6 +87,12 @@ def test_a_wrong_table_is_refused_and_nothing_is_written(columns, text, scratch,
     assert [file.name for file in scratch.iterdir()] == ["t.txt"]
 
 
+def test_galactic_coordinates_under_equatorial_names_get_a_warning(scratch, log):
+    write({"ra": L, "dec": B, "cz_cmb": CZ, "mu": MU, "e_mu": ERRORS})
+    command._read(parse(["survey", "t.txt"]))
+    assert log.warnings("If the coordinates were galactic")
+
+
 @pytest.mark.slow
 def test_the_command_writes_a_grid_and_a_map_and_prints_the_flow(expected, scratch, capsys):
     columns = {"l": L, "b": B, "z": Z, "mu": MU, "mu_err": ERRORS}

@@ -113,13 +113,13 @@ def test_units_are_converted():
 
 def test_rows_that_cannot_be_used_are_counted_and_change_nothing(log):
     z, errors, moduli = Z.copy(), ERRORS.copy(), MaskedColumn(MU.copy(), unit="mag")
-    moduli.mask[0], z[1], errors[2], z[3], z[4], moduli[5] = True, np.nan, 0, 1e-4, 0.9, 99
-    errors[3] = 2
+    moduli.mask[0], z[1], errors[2], z[3], z[4], moduli[5] = True, np.nan, 0, 1e-4, 0.9, 50
+    errors[3], moduli[6] = 2, 99.99
     found = from_distances(z=z, moduli=moduli, errors=errors)
-    assert [rows.tolist() for rows in found.unused.values()] == [[0, 1], [2], [3], [4], [5]]
-    assert log.warnings("Using 294 of 300 rows. Left out: 2 with a missing value; 1 with an error")
+    assert [rows.tolist() for rows in found.unused.values()] == [[0, 1], [6], [2], [3], [4], [5]]
+    assert log.warnings("Using 293 of 300 rows. Left out: 2 with a missing value; 1 with a modulus")
     np.testing.assert_allclose(
-        bulk(found), bulk(from_distances(SKY[6:], Z[6:], MU[6:], 0.1)), atol=0.1
+        bulk(found), bulk(from_distances(SKY[7:], Z[7:], MU[7:], 0.1)), atol=0.1
     )
 
 
@@ -138,6 +138,16 @@ def test_rows_that_cannot_be_used_are_counted_and_change_nothing(log):
 def test_doubtful_data_get_a_warning(change, text, log):
     from_distances(**change)
     assert log.warnings(text)
+
+
+def test_our_neighbours_show_redshifts_that_were_left_in_the_suns_frame(log, monkeypatch):
+    monkeypatch.setattr(dense, "SCATTER", 80)
+    local_group = 620 * SkyCoord(272, 30, unit="deg", frame="galactic").cartesian.xyz.value
+    sky, z, moduli, errors = dense.catalogue(40, 0.1, 0, local_group, (2, 8))
+    from_distances(sky.icrs, z, moduli, errors, scatter=80)
+    assert not log.warnings("Sun's")
+    from_distances(sky.icrs, dense.heliocentric(sky, z), moduli, errors, scatter=80)
+    assert log.warnings("as our neighbours do")
 
 
 @pytest.mark.parametrize(

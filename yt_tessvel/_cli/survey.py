@@ -12,7 +12,7 @@ from astropy.coordinates import Angle, SkyCoord
 from .._errors import option
 from .._stats.tables import table as as_text
 from .._stats.tables import with_error
-from .._survey.distances import LIGHT
+from .._survey.distances import LIGHT, doubt_about_frame
 from .._survey.prior import SHAPE_H
 from .._yt.aliases import YTContainer
 from .._yt.io.files import save
@@ -82,6 +82,8 @@ def _read(arguments: Namespace) -> Survey:
         f"{'heliocentric' if is_heliocentric else 'CMB-frame'} redshifts from {titles[2]}, and "
         f"{kind} from {titles[3]} and {titles[4]}."
     )
+    if doubt := doubt_about_frame(sky):  # the survey sees only the turned coordinates
+        warn(doubt)
     model = given(arguments, "omega_matter", "hubble_constant", "sigma8", "scatter")
     if arguments.spectrum:
         model["spectrum"] = read_spectrum(arguments.spectrum, SHAPE_H)

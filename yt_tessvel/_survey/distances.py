@@ -108,6 +108,7 @@ def _usable(
     is_used, unused = np.ones(len(z), bool), {}
     for reason, is_good in {
         "with a missing value": np.isfinite([*directions.T, z, moduli, errors]).all(axis=0),
+        "with a modulus outside 0 to 60, such as 99.99 for none": (moduli > 0) & (moduli < 60),
         "with an error that is not above 0": errors > 0,
         too_near: is_placed,
         f"with cz above {_FARTHEST:,} km/s, beyond the local universe": LIGHT * z < _FARTHEST,
@@ -135,6 +136,22 @@ def solar_motion(axes: BaseCoordinateFrame) -> Array:
     from astropy.coordinates import SkyCoord
 
     return SUN * unit_vectors(SkyCoord(*_APEX, unit="deg", frame="galactic").transform_to(axes))
+
+
+def seems_heliocentric(objects: Tracers, axes: BaseCoordinateFrame) -> bool:
+    """Return whether the nearest objects pass by as our neighbours pass the Sun.
+
+    The Sun moves among them at 316 km/s towards l = 93°, b = −4° (Karachentsev & Makarov 1996).
+    About one observer in 200 would see that flow by chance.
+    """
+    from astropy.coordinates import SkyCoord
+
+    near = np.flatnonzero(np.linalg.norm(objects.positions, axis=1) < 5)
+    weights = (objects.variances[near] + 100**2) ** -0.5
+    patterns = np.column_stack([objects.directions, objects.zero_point])[near] * weights[:, None]
+    flow = np.linalg.lstsq(patterns, weights * objects.velocities[near], rcond=None)[0][:3]
+    sun = 316 * unit_vectors(SkyCoord(93, -4, unit="deg", frame="galactic").transform_to(axes))
+    return bool(len(near) >= 10 and np.linalg.norm(flow + sun) < 100)
 
 
 def doubt_about_frame(sky: SkyCoord) -> str | None:

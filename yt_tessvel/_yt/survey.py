@@ -210,6 +210,11 @@ class Survey:
                 f"The whole survey moves at {share * SUN:.0f} ± {error * SUN:.0f} km/s along the "
                 f"Sun's motion. If the frame of the redshifts is {other}, {cure}."
             )
+        elif not heliocentric and distances.seems_heliocentric(self._objects, self._sky):
+            warn(
+                "The nearest objects move as our neighbours do in the Sun's frame. If the "
+                f"redshifts are in that frame, give {option('heliocentric', True)}."
+            )
         return self
 
     def _fit(
