@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from references import engine, interpolant, lattice, rms
 
 from yt_tessvel._estimators import costs, job, tessellation
+from yt_tessvel._estimators.fft import averages
 from yt_tessvel._estimators.particles.population import Machine
 from yt_tessvel._estimators.particles.store import Particles
 from yt_tessvel._estimators.request import Grid, Request
@@ -40,6 +41,7 @@ def clumpy(count, box=1.0):
 
 def searched(monkeypatch, is_searched):
     monkeypatch.setattr(costs, "is_searched", lambda *_: is_searched)
+    monkeypatch.setattr(averages, "_FINER", 1)
 
 
 def test_the_tetrahedra_are_those_of_scipy():

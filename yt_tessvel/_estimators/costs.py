@@ -19,7 +19,7 @@ _CHECKED = 400
 
 def of_own_path(job: Job) -> float:
     """Return the time of a job by its method's own path."""
-    seconds = tessellation_seconds(_sites(job, None))
+    seconds = tessellation_seconds(sites := _sites(job, None)) + sweep_seconds(0, sites)
     if job.method.path is Path.QUADRATURE and job.request.tolerance is not None:
         balls = job.centres.count * sum(map(bool, job.radii))
         return seconds + quadrature_seconds(balls, job.request.tolerance)
@@ -71,7 +71,7 @@ def _of_search(job: Job, mesh: Mesh) -> float:
         radii, weights = job.window.tophats(radius, coarseness * radius)
         each = points_on_each(radii, weights, mesh.steps.max())
         points += min(job.centres.count, _CHECKED) * len(radii) * each
-    return 3.8e-6 * points
+    return 2 * 3.8e-6 * points  # twice, since a second mesh would cost as much again
 
 
 def tessellation_seconds(particles: float) -> float:
@@ -90,10 +90,10 @@ def quadrature_seconds(balls: int, tolerance: float) -> float:
 
 
 def sweep_seconds(nodes: int, particles: float) -> float:
-    """Return the time to sample a tessellation at the nodes of a mesh."""
-    return 0.25e-6 * particles + 4.5e-8 * nodes
+    """Return the time to go through a tessellation, and to sample it at some nodes."""
+    return 0.6e-6 * particles + 3.5e-8 * nodes
 
 
 def filter_seconds(nodes: int, centres: int, radii: int) -> float:
     """Return the time to filter a mesh and to sum it at the centres."""
-    return 7e-8 * nodes + radii * (2.5e-8 * nodes + 2e-7 * centres)
+    return 5e-8 * nodes + radii * (2e-8 * nodes + 2e-7 * centres)

@@ -79,8 +79,6 @@ class Estimator(ABC):
     #: The end of the spectra's trusted range, as k times the spacing in `Sampled`. It is measured:
     #: up to there, P_θθ is within about a tenth of the truth.
     trusted_k: float = np.pi / 4
-    #: Whether it corrects the sites' values. It then samples "plain:NAME" without the correction.
-    corrects_values: bool = False
     #: Whether `sample` follows `Mesh.passes`.
     can_interlace: bool = False
     #: Whether its field is the plain Delaunay one, which `fft.search` can sample too.

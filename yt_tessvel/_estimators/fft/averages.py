@@ -19,6 +19,8 @@ from .error_check import Check, Errors
 _ATTEMPTS = 6
 #: The fewest and the most passes of a mesh that is interlaced.
 _PASSES = 7, 31
+#: A mesh that is searched starts finer by this factor, since a second try is then dear.
+_FINER = 1.1
 
 
 class FFTPath:
@@ -50,7 +52,8 @@ class FFTPath:
         """Return the mesh that meets a tolerance on a typical snapshot."""
         steps, power = self._estimator.resolution
         steps = self._window.steps_per_radius(max(steps * (tolerance / 0.01) ** power, 3))
-        return self._mesh(min(self._job.radii) / steps)
+        mesh = self._mesh(step := min(self._job.radii) / steps)
+        return self._mesh(step / _FINER) if costs.is_searched(self._job, mesh) else mesh
 
     def run(self, admits: Callable[[Mesh], bool]) -> list[Measurement] | None:
         """Return the results, or None if no admitted mesh meets the tolerance."""

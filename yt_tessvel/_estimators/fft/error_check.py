@@ -41,23 +41,27 @@ class Check:
         self._draw = self._drawn()
         #: The radii and weights of the top-hats that mix to the window, and the mixed gradients.
         self._tophats, self._weights = np.empty(0), np.empty(0)
-        self._reference, self._is_exact = np.empty((9, 0)), False
+        self._reference = np.empty((9, 0))
+        #: The step of the mesh that they were made to check, or 0 if they are exact.
+        self._step = 0.0
 
     def probe(self, step: float) -> Probe | None:
         """Return the balls whose gradients the check of a mesh needs, unless it has them.
 
-        Gradients that are not exact are taken anew, to suit each mesh.
+        Gradients that are not exact are taken anew for a much finer mesh.
         """
         radii, weights = self._job.window.tophats(self._radius, step)
-        if (self._is_exact and np.array_equal(radii, self._tophats)) or not self._count:
+        is_known = step > 0.72 * self._step and np.array_equal(radii, self._tophats)
+        if is_known or not self._count:
             return None
-        self._tophats, self._weights = radii, weights
+        self._tophats, self._weights, self._step = radii, weights, step
         positions = self._centres.positions(self._draw.cells)
         return Probe(ScatteredCentres(self._job.space, positions), radii.tolist(), weights.tolist())
 
     def take(self, gradients: np.ndarray, is_exact: bool) -> None:
         """Take the gradients in the balls of the last probe."""
-        self._reference, self._is_exact = np.tensordot(self._weights, gradients, 1), is_exact
+        self._reference = np.tensordot(self._weights, gradients, 1)
+        self._step *= not is_exact
 
     def errors(self, rows: np.ndarray) -> Errors:
         """Return the errors of rows that start with the gradient, or are θ alone."""

@@ -23,7 +23,7 @@ class Sharp(Delaunay):
     The velocities steer the correction of every column. The density is left as it is.
     """
 
-    trusted_k, corrects_values, can_search = 1.3, True, False
+    trusted_k, can_search = 1.3, False
     site_bytes, sweeps_often = 36, True  # the corrected velocities and the traits
     margin = 7.0
 
@@ -31,8 +31,7 @@ class Sharp(Delaunay):
         self, tessellation: BlockTessellation, columns: Sequence[str], region: np.ndarray | None
     ) -> list[str]:
         """Return the sites' corrected columns, and make those that do not yet hold in a region."""
-        plain = [name for name in columns if name == "density" or name.startswith("plain:")]
-        names = {name: f"sharp:{name}" for name in columns if name not in plain}
+        names = {name: f"sharp:{name}" for name in columns if name != "density"}
         if missing := [name for name in names if not tessellation.holds(names[name], region)]:
             for name in missing:
                 tessellation.derived.pop(names[name], None)

@@ -72,7 +72,7 @@ class Tessellated(Estimator):
         """Return the sites' columns that hold the values to interpolate, and derive any missing.
 
         They need hold only for the elements that meet `region`. The density is each mass over its
-        site's volume (Schaap & van de Weygaert 2000). "plain:NAME" is a column as it was read.
+        site's volume (Schaap & van de Weygaert 2000).
         """
         density = "density:cells" if self.is_voronoi else "density:tetrahedra"
         if "density" in columns and not tessellation.holds(density, region):
@@ -80,7 +80,7 @@ class Tessellated(Estimator):
             volumes = self.site_volumes(tessellation, region)
             masses = tessellation.column("mass", np.arange(len(volumes)))
             tessellation.derived[density] = np.divide(masses, volumes, out=masses), region
-        return [density if name == "density" else name.removeprefix("plain:") for name in columns]
+        return [density if name == "density" else name for name in columns]
 
     def averages(self, job: Job) -> list[Measurement]:
         sums = Averages(job.window, job.radii, job.layout, self.elements)
@@ -129,7 +129,7 @@ class Tessellated(Estimator):
     ) -> Sampled:
         """Sweep the tessellation once, to fill the mesh and to average exactly in the probes."""
         region = None if mesh.wraps.all() else mesh.bounds
-        offsets = self.sites.means([name.removeprefix("plain:") for name in columns])
+        offsets = self.sites.means(columns)
         columns = self.stored_columns(near.tessellation, columns, region)
         rasterizer, gradients = Rasterizer(mesh, len(columns)), RowLayout(Request(()), *_PLAIN)
         checks = [
