@@ -73,3 +73,14 @@ def test_the_example_finds_bels_formulas_on_large_scales(monkeypatch, tmp_path):
     )
     assert len(ratios) >= 8 and abs(ratios - 1).max() < 0.15
     assert (tmp_path / "spectra_fits.png").stat().st_size
+
+
+@pytest.mark.slow
+def test_the_example_finds_that_few_haloes_imitate_a_velocity_bias(snapshots, scratch, monkeypatch):
+    examples = Path(__file__).parents[2] / "examples/extras"
+    monkeypatch.syspath_prepend(examples)
+    monkeypatch.setattr(sys, "argv", ["example", str(snapshots / "gadget4/lcdm32_z0.hdf5")])
+    bars = runpy.run_path(str(examples / "velocity_bias.py"))["ax"].containers
+    haloes, control, uncorrected = (each.lines[0].get_ydata()[0] for each in bars)
+    low, high = bars[1].lines[2][0].get_segments()[0][:, 1]
+    assert abs(control - 1) < high - low and abs(haloes - 1) < abs(uncorrected - 1)

@@ -2,7 +2,8 @@
 
 A measured mode is the true one times a gain, plus noise. The gain follows from x, the wave number
 times the effective spacing, and from how far the flow has collapsed on that scale. The noise shows
-in the vorticity. docs/spectra.md gives the reasons, and says how the constants were fitted.
+in the vorticity. The constants were fitted to samples of particle-mesh runs in boxes of 50 to 600
+Mpc/h, at z = 0 and 1. tests/benchmarks/spectra_accuracy.py tries them on any other run.
 """
 
 from typing import NamedTuple
@@ -24,6 +25,11 @@ class _Loss(NamedTuple):
     errors: tuple[float, float]
     #: The least noise from an eighth of the particles over that from all is a·exp(−b x²): (a, b).
     eighth_noise: tuple[float, float] = (7, 0.28)
+    #: What a random sample adds to `collapsed`, over x² and the collapse.
+    at_random: float = 0
+    #: The relative error for each unit of `_variance` beyond the fits. Where streams cross in much
+    #: of the volume, even a fine sheet and a fine tessellation differ by up to twice this.
+    overlap_error: float = 0.03
     #: Whether the field is linear between the particles.
     is_linear: bool = True
 
@@ -31,12 +37,14 @@ class _Loss(NamedTuple):
 _LOSSES = {
     "delaunay": _Loss((-1 / 6,), (-0.133, -0.057), (0.006, 0.01)),
     "voronoi": _Loss((-1 / 12,), (-0.069, -0.081), (0.007, 0.018), is_linear=False),
-    "sheet": _Loss((-1 / 6,), (-0.14, -0.023), (0.01, 0.06)),
+    "sheet": _Loss((-1 / 6,), (-0.14, -0.023), (0.01, 0.06), overlap_error=0.015),
     "sharp": _Loss(
         (0.04, -0.056, 0.0035),
         (0.033, 0, -0.0718, 0.00599, 0.0134, -0.0123, -0.0188),
         (0.008, 0.008),
         (14, 0.7),
+        at_random=0.0057,
+        overlap_error=0.015,
     ),
 }
 #: A method without a row is corrected as the Delaunay method is, with wide errors.
@@ -114,11 +122,17 @@ def _loss(flow: Measured) -> _Loss:
 
 def _collapse(flow: Measured) -> np.ndarray:
     """Return how far the flow has collapsed at the spacing, as each shell sees it."""
-    k, volume = flow.spectra["k"], flow.modes.sides.prod()
-    collapse = _following(flow.spectra) * volume * k / (2 * np.pi**2 * flow.spacing**2)
+    k = flow.spectra["k"]
+    collapse = _variance(flow) / (k * flow.spacing) ** 2
     # No shell looks further than itself or the fitted ones, so that none depends on `dims`.
     seen = np.minimum(np.maximum(k, k[:FITTED_SHELLS][-1]), _COLLAPSE_AT / flow.spacing)
     return np.minimum(np.interp(seen, k, collapse), _MOST_COLLAPSE)
+
+
+def _variance(flow: Measured) -> np.ndarray:
+    """Return the variance of the part of δ that follows θ, for each unit of ln k."""
+    volume = flow.modes.sides.prod()
+    return _following(flow.spectra) * volume * flow.spectra["k"] ** 3 / (2 * np.pi**2)
 
 
 def estimate(one: Measured, other: Measured, corrected: bool, thinned: bool) -> Estimate:
@@ -268,8 +282,9 @@ def _gain(
     `noise` is that in P_ωω.
     """
     spectra, collapse = flow.spectra, _collapse(flow)
+    overlap = np.clip(loss.overlap_error * (_variance(flow) - _MOST_COLLAPSE * x**2), 0, 0.3)
     weight = 1 / (1 + (collapse / _HALF_COLLAPSED) ** 2)
-    error = np.dot(loss.errors, [weight, 1 - weight]) * x**2
+    error = np.dot(loss.errors, [weight, 1 - weight]) * x**2 + overlap
     smooth = loss.is_linear * flow.in_step * (x / flow.spacing) ** 2
     if flow.delaunay is None:
         smooth += x**2 * np.polyval(loss.smooth[::-1], x**2)
@@ -289,6 +304,7 @@ def _gain(
         np.log(collapse + 0.02) * x,
     )
     collapsed = x**2 * sum(map(np.multiply, loss.collapsed, terms))
+    collapsed += flow.is_random * loss.at_random * np.minimum(collapse, 0.6) * x**4
     return np.exp((weight * smooth + (1 - weight) * collapsed) / 2), np.hypot(error, _LEAST_ERROR)
 
 
