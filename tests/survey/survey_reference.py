@@ -44,7 +44,7 @@ def velocity_with_data(points, positions, weight):
     return (100 * F) ** 2 * (first[..., None] * n - e * (second * (e * n).sum(axis=-1))[..., None])
 
 
-def signal(positions, damping=0):
+def signal(positions, damping=9):
     """⟨u u⟩, of the flow smoothed by a Gaussian with the variance `damping`."""
     sight = positions / np.linalg.norm(positions, axis=1, keepdims=True)
     weight = np.exp(-damping * K**2)

@@ -90,7 +90,9 @@ def test_objects_at_one_place_without_errors_count_as_their_mean():
 def test_realisations_scatter_about_the_mean_by_its_errors(monkeypatch):
     monkeypatch.setattr(wiener, "MOST_TRACERS", 80)
     monkeypatch.setattr(prior, "_WAVES", 512)
-    survey = survey_of(dense.gaussian_survey(120, 0.03, 3, depth=15))
+    monkeypatch.setattr(tracers, "false_flow", lambda *_: 0.6)
+    data = dense.gaussian_survey(120, 0.03, 3, depth=15)
+    survey = tv.Survey(*data, hubble_constant=dense.H, **dense.MODEL)
     mean = survey.at(POINTS, R, fields="velocity")
     draws = [survey.at(POINTS, R, fields="velocity", seed=seed) for seed in range(40)]
     for name in ("theta", "velocity_x"):

@@ -84,7 +84,7 @@ def test_a_crowded_shell_shows_no_false_flow(monkeypatch):
     sight = sky.cartesian.xyz.value.T
     z += np.random.default_rng(1).normal(0, 150, len(z)) / dense.LIGHT
     place, _, _ = distances.from_moduli(sight, z, moduli, errors, dense.OMEGA, dense.H, 250)
-    model = prior.Prior(prior.from_table(dense.K, dense.LINEAR), dense.F)
+    model = prior.Prior(prior.from_table(dense.K, dense.LINEAR), dense.F, 1)
     found = wiener.settle(model, place, 250, False)
     depths = np.linalg.norm(found.positions, axis=1)
     slope = np.polyfit(depths, found.velocities - 500 * sight[:, 2], 1)[0]

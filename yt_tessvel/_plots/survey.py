@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.font_manager import FontProperties
+from scipy import ndimage
 
 from .._yt.aliases import YTDataset
 from .._yt.compat.plots import YTPlot, annotate
@@ -24,7 +25,10 @@ def hatch_unknown(plot: YTPlot, ds: YTDataset) -> None:
     shown = weakref.proxy(plot)  # which holds this annotation
 
     def draw(axes: Axes, font: FontProperties) -> None:
-        shares = np.ma.masked_less_equal(shown.frb[key].d / before, 0)
+        pixels = shown.frb[key].d / before
+        cell = len(pixels) // max(ds.domain_dimensions) + 1  # so that the outline has no steps
+        smooth = ndimage.uniform_filter(np.where(pixels > 0, pixels, 1), cell)
+        shares = np.ma.masked_where(~(pixels > 0), smooth)
         if not (shares > _UNKNOWN).any():
             return
         where: dict[str, Any] = {"extent": axes.images[0].get_extent(), "origin": "lower"}

@@ -5,9 +5,9 @@ follows from three functions, F_n(s) = (Hf)² ∫ w P k^(2n−2) j_n(ks) / (ks)^
 
     ⟨v_a v_b⟩ = δ_ab F_1 − d_a d_b F_2,    ∂F_n/∂d_a = −d_a F_(n+1).
 
-A window's filter is its transform, and a tracer's is a Gaussian as wide as its clump. The tracers
-are not quite where they are put, and neighbours are off together. That blurs their covariance with
-the true flow, but takes nothing from their own, so no number of them can undo it.
+A window's filter is its transform. A tracer's is a Gaussian as wide as its clump, times a blur.
+Where tracers are misplaced, the modes that the blur takes come back as a false flow. Neighbours
+share that, so no number of them averages it away.
 """
 
 from __future__ import annotations
@@ -68,9 +68,12 @@ class Prior:
 
     Collapse takes power from the velocities on small scales. The spectrum is lowered for that by
     the simpler of the formulas that Bel et al. (2019) fitted to simulations.
+
+    `false_flow`, from 0 to 1, is the part of the blur that the tracers' own covariance is spared.
     """
 
-    def __init__(self, power: Array, growth_rate: float) -> None:
+    def __init__(self, power: Array, growth_rate: float, false_flow: float = 0) -> None:
+        self.own_blur = _BLUR**2 * (1 - false_flow)
         self.growth_rate, self.sigma8 = growth_rate, sigma8_of(power)
         collapse = max(1.917 * self.sigma8**2 - 0.048, 0.1)
         self.power = (HUBBLE * growth_rate) ** 2 * power * np.exp(-K * collapse)
@@ -95,7 +98,7 @@ class Prior:
             tables.append(table.astype(np.float32).ravel())
         return tables
 
-    def covariance(self, tracers: Tracers, dtype: type[_Float], blur: float = 0) -> NDArray[_Float]:
+    def covariance(self, tracers: Tracers, dtype: type[_Float], blur: float) -> NDArray[_Float]:
         """Return the covariance of the tracers' velocities, without their noise and scatter.
 
         A Gaussian of the variance `blur` smooths the flow. Only the lower triangle need be filled.
@@ -117,7 +120,7 @@ class Prior:
         matrix[np.diag_indices(len(x))] += self.sampling_variances(tracers, blur)
         return matrix
 
-    def sampling_variances(self, tracers: Tracers, blur: float = 0) -> Array:
+    def sampling_variances(self, tracers: Tracers, blur: float) -> Array:
         """Return what a clump's variance gains because its members sample only a few places."""
         shares, spreads = tracers.shares, tracers.spreads
         pairs = np.array([0 * spreads, spreads / np.maximum(1 - shares, 1e-9), spreads])
@@ -205,8 +208,9 @@ class RandomFlow:
         self._phases = random.random(_WAVES)
         self._axes = random.standard_normal((_WAVES, 3))
         self._axes /= np.linalg.norm(self._axes, axis=1, keepdims=True)
-        #: Tracers see each wave displaced at random, which on average is the blur.
-        self._slips = random.normal(0, _BLUR * self._k / (2 * np.pi))
+        #: Tracers see each wave displaced at random, which on average is the rest of the blur.
+        self._blur = prior.own_blur
+        self._slips = random.normal(0, math.sqrt(_BLUR**2 - self._blur) * self._k / (2 * np.pi))
 
     def _angles(self, points: Array, phases: Array) -> Iterator[tuple[slice, Single]]:
         waves = (self._axes * self._k[:, None]).T / (2 * np.pi)
@@ -227,7 +231,7 @@ class RandomFlow:
     def observed(self, tracers: Tracers) -> Array:
         """Return the radial velocities that the tracers would have, without noise."""
         spreads, kinds = _kinds(tracers)
-        speeds = self._speeds * _damping(self._k, spreads)
+        speeds = self._speeds * _damping(self._k, spreads + self._blur)
         found = np.empty(len(kinds))
         for run, angles in self._angles(tracers.positions, self._phases + self._slips):
             velocity = (np.sin(angles) * speeds[kinds[run]]) @ self._axes

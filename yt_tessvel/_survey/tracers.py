@@ -52,6 +52,17 @@ def trust(errors: Array, motion: float) -> Array:
     return 1 / (1 + (errors / motion) ** 2)
 
 
+def false_flow(objects: Tracers, scatter: float) -> float:
+    """Return the power of the false flow that placing some objects leaves, from 0 to 1.
+
+    That flow grows with the weight of the redshifts in the places. In mocks it is as strong as the
+    true flow on small scales when the weight is 0.85.
+    """
+    weights = 1 - trust(np.sqrt(objects.variances), np.hypot(UNMAPPED, scatter))
+    mean = np.average(weights, weights=1 / (objects.variances + scatter**2 + 1))
+    return min(float(mean) / 0.85, 1) ** 2
+
+
 def place(
     positions: Array, velocities: Array, errors: Array, expected: Array | float, motion: float
 ) -> Tracers:

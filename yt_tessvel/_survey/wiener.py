@@ -57,7 +57,7 @@ class WienerFilter:
         tracers = merge(objects, MOST_TRACERS, scatter)
         self._prior, self._objects, self._tracers, self._scatter = prior, objects, tracers, scatter
         self._noise = np.maximum(tracers.variances + scatter**2 * tracers.shares, _LEAST_NOISE**2)
-        matrix = prior.covariance(tracers, np.float32)
+        matrix = prior.covariance(tracers, np.float32, prior.own_blur)
         matrix[np.diag_indices(len(matrix))] += self._noise
         self._factor, _ = linalg.cho_factor(matrix.T, overwrite_a=True, check_finite=False)
         #: The whitened velocities of an error in the zero point, as a unit vector, or else zeros.
@@ -159,7 +159,8 @@ class WienerFilter:
         if seed is not None:
             random = np.random.default_rng(seed)
             flow = RandomFlow(self._prior, random)
-            noise = self._noise + self._prior.sampling_variances(self._tracers)
+            sampling = self._prior.sampling_variances(self._tracers, self._prior.own_blur)
+            noise = self._noise + sampling
             velocities = velocities - random.normal(flow.observed(self._tracers), np.sqrt(noise))
         white = self._whiten(velocities).astype(np.float32)
         return self._solve(white, whiten=False).astype(np.float64), flow
@@ -183,9 +184,9 @@ def settle(prior: Prior, place: Placing, scatter: float, free_zero_point: bool) 
     in their places would make a false flow that is far larger than the errors.
     """
     objects = place(0, math.hypot(FLOW, scatter))
-    clumps = merge(objects, _FIRST_TRACERS, scatter)
-    weights, _ = WienerFilter(prior, clumps, scatter, free_zero_point)._weights(None)
-    flow = Response(prior, clumps, Window("gaussian", 0)).sums(objects.positions, weights)[:, 9:]
+    first = WienerFilter(prior, merge(objects, _FIRST_TRACERS, scatter), scatter, free_zero_point)
+    response = Response(prior, first._tracers, Window("gaussian", 0))
+    flow = _mean(response, *first._weights(None), objects.positions)[:, 9:]
     return place((flow * objects.directions).sum(axis=1), math.hypot(UNMAPPED, scatter))
 
 

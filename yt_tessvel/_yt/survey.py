@@ -227,9 +227,11 @@ class Survey:
         scatter: float,
     ) -> None:
         """Solve for the flow, and for h if it `is_free`, and check that the model fits."""
-        self._prior = Prior(power, omega_matter**GROWTH_INDEX)
+        rate, false_flow = omega_matter**GROWTH_INDEX, 0.0
         if callable(objects):
-            objects = settle(self._prior, objects, scatter, is_free)
+            objects = settle(Prior(power, rate, false_flow=1), objects, scatter, is_free)
+            false_flow = tracers.false_flow(objects, scatter)
+        self._prior = Prior(power, rate, false_flow)
         self._objects, self._scatter, self._is_free = objects, scatter, is_free
         self._filter = fit = WienerFilter(self._prior, objects, scatter, is_free)
         self.chi_squared = fit.chi_squared
