@@ -10,10 +10,11 @@ from references import Notes, engine, lattice, measure, rms, tiled
 from scipy.fft import next_fast_len
 
 from yt_tessvel._estimators import costs, run
+from yt_tessvel._estimators.fourier import Filter
 from yt_tessvel._estimators.mesh import fast_length
 from yt_tessvel._estimators.methods import METHODS
 from yt_tessvel._estimators.methods.delaunay import Delaunay
-from yt_tessvel._estimators.request import Grid, Request
+from yt_tessvel._estimators.request import Grid, Request, Tile
 
 BOX = np.array([1.0, 0.8, 1.2])
 WHOLE = Grid((0, 0, 0), tuple(BOX), (12, 9, 7))
@@ -53,6 +54,7 @@ def error(found, exact):
         (Grid((0, 0, 0), (0.1, 0.8, 1.2), (2, 15, 16)), True),
         (Grid((0.2, 0, 0), (0.25, 0.8, 1.2), (2, 80, 111)), True),
         (Grid((0, 0, 0), (1, 0.8, 1.2), (97, 3, 2)), True),
+        (Grid((0.5, 0, 0), (1.1, 0.6, 0.9), (6, 9, 15)), True),
         (WHOLE, False),
         (WHOLE, (True, False, True)),
     ],
@@ -79,6 +81,18 @@ def test_theta_alone_is_the_trace_of_the_gradient(always_mesh, grid):
         assert alone.values.keys() == {"divergence"} and alone.mesh == whole.mesh
         assert alone.errors == {"theta": pytest.approx(whole.errors["theta"])}
         assert_allclose(alone.values["divergence"], theta(whole.values), atol=1e-11)
+
+
+@pytest.mark.parametrize("periodic", [True, False])
+def test_a_tile_of_many_cells_is_summed_by_fft(always_mesh, periodic, monkeypatch):
+    monkeypatch.delattr(Filter, "_matrices")
+    grid, tile = Grid((0, 0, 0), tuple(BOX), (110, 90, 120)), Tile((0, 20, 70), (50, 61, 115))
+    flow, found = machine(periodic=periodic), []
+    for tolerance in (0.05, None):
+        request = Request((0.05,), tolerance=tolerance)
+        flow.measure_tiles(grid, request, [tile], lambda _, each: found.extend(each))
+    actual = error(*(theta(each.values) for each in found))
+    assert actual < 0.05 and found[0].errors["theta"] == pytest.approx(actual, rel=0.25)
 
 
 def test_a_mesh_that_is_too_coarse_is_refined(always_mesh, monkeypatch):

@@ -93,8 +93,8 @@ class Filter:
     """A window of one radius, between one mesh and one grid.
 
     `add` filters a series into an array of modes, and `evaluate` sums those at the grid's centres.
-    Along an axis where the grid spans the period, the modes that it cannot tell apart are added,
-    and an FFT sums them. Along any other axis a matrix does.
+    Along an axis where the mesh spans a whole number of cells, the modes that those cannot tell
+    apart are added, and an FFT sums them. Along any other axis a matrix does.
     """
 
     def __init__(
@@ -107,8 +107,11 @@ class Filter:
     ) -> None:
         self._mesh, self._centres, self._threads = mesh, centres, threads
         self._transform, self._scale = transform, radius / _TABLE_STEP
-        dims = np.array(centres.shape)
-        self._spans = mesh.wraps & (abs(dims * centres.steps / mesh.space.size - 1) < 1e-13)
+        cells, dims = mesh.steps * mesh.shape / centres.steps, np.array(centres.shape)
+        is_whole = abs(np.rint(cells) - cells) < 1e-13 * cells
+        self._spans = is_whole & (dims < cells + 0.5) & (cells < 2 * dims)
+        #: The lengths of the sums, of which the grid's are the first.
+        self._dims = dims = np.where(self._spans, np.rint(cells), dims).astype(int)
         # The array has the grid's own modes along these axes, and the mesh's along the others.
         self._folds = self._spans & ((dims <= mesh.shape) | (True, False, False))
 
@@ -146,10 +149,10 @@ class Filter:
         step = max(PIECE // (dims[1] * dims[2]), 1)
 
         def finish(start: int) -> None:
-            piece = modes[start : start + step]
+            piece = modes[start : min(start + step, dims[0])]
             for axis in (1, 2):
                 piece = piece if axis in whole else self._summed(piece, axis)
-            out[start : start + step] = piece.real
+            out[start : start + step] = piece.real[:, : dims[1], : dims[2]]
 
         self._threads.map(finish, range(0, dims[0], step))
 
@@ -168,7 +171,7 @@ class Filter:
     @property
     def _shape(self) -> list[int]:
         """The shape of the array of modes."""
-        (nx, ny, nz), (dx, dy, dz) = self._mesh.shape, self._centres.shape
+        (nx, ny, nz), (dx, dy, dz) = self._mesh.shape, self._dims
         unfolded = nx | 1, ny | 1, nz // 2 + 1
         return np.where(self._folds, (dx, dy, dz // 2 + 1), unfolded).tolist()
 
@@ -180,7 +183,7 @@ class Filter:
 
     def _along(self, series: Series, axis: int, derive: bool) -> Modes:
         """Return the factors of a series' modes along one axis, and their places in the array."""
-        k, waves, size = series.wave_numbers(axis), series.waves[axis], self._centres.shape[axis]
+        k, waves, size = series.wave_numbers(axis), series.waves[axis], self._dims[axis]
         start = self._centres.bounds[axis] - self._mesh.origin[axis]
         factors = series.gains(axis) * np.exp(1j * k * start) * (1j * k if derive else 1)
         if self._folds[axis]:
@@ -196,7 +199,7 @@ class Filter:
 
     def _summed(self, modes: np.ndarray, axis: int) -> np.ndarray:
         """Return the array with the modes along one axis summed at the grid's coordinates."""
-        size, waves = self._centres.shape[axis], self._waves[axis]
+        size, waves = self._dims[axis], self._waves[axis]
         if not self._spans[axis]:
             return np.moveaxis(np.tensordot(self._matrices[axis], modes, (1, axis)), 0, axis)
         if axis == 2:

@@ -51,16 +51,27 @@ class Mesh(NamedTuple):
         return cls(space, offsets * steps, steps, tuple(shape.tolist()), space.periodic)
 
     @classmethod
-    def covering(cls, space: Space, region: np.ndarray, step: float, taper: int = TAPER) -> "Mesh":
+    def covering(
+        cls,
+        space: Space,
+        region: np.ndarray,
+        step: float,
+        taper: int = TAPER,
+        cells: np.ndarray | None = None,
+    ) -> "Mesh":
         """Return a mesh of at most this step over a region, with room for a field to fade out.
 
-        It wraps along each axis where that takes fewer nodes.
+        It wraps along each axis where that takes fewer nodes. Along the others it spans a whole
+        number of a grid's `cells`, if that adds little, so that an FFT can sum it on the grid.
         """
         margin = taper * 4 / 3 * step
         low = np.where(space.periodic, region[:3], np.clip(region[:3], 0, space.size)) - margin
         high = np.where(space.periodic, region[3:], np.clip(region[3:], 0, space.size)) + margin
         wraps = space.periodic & (high - low >= space.size)
         low, width = np.where(wraps, 0, low), np.where(wraps, space.size, high - low)
+        if cells is not None:
+            is_fine = ~wraps & (cells < width / 50) & (cells > step / 2)
+            width = np.where(is_fine, np.ceil(width / cells) * cells, width)
         least = np.clip(np.ceil(width / step), 4, 2**30).astype(int)
         nx, ny, nz = map(fast_length, least.tolist())
         steps = width / (nx, ny, nz)

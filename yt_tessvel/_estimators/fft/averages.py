@@ -11,7 +11,7 @@ from .. import costs, fourier
 from ..centres import GridCentres
 from ..fourier import Filter
 from ..job import Job
-from ..mesh import TAPER, TILE_TAPER, Mesh
+from ..mesh import TILE_TAPER, Mesh
 from ..particles.store import Particles, Weigher
 from ..request import Measurement
 from .error_check import Check, Errors
@@ -106,8 +106,8 @@ class FFTPath:
         return round(self._job.space.size.max() / self.mesh.steps.max())
 
     def _mesh(self, step: float) -> Mesh:
-        taper = TAPER if self._job.is_alone else TILE_TAPER
-        return Mesh.covering(self._job.space, self._job.region, step, taper)
+        as_tile = () if self._job.is_alone else (TILE_TAPER, self._centres.steps)
+        return Mesh.covering(self._job.space, self._job.region, step, *as_tile)
 
     def _refined(self, mesh: Mesh, excess: float) -> Mesh:
         """Return the mesh to try after one whose error is so many times the tolerance.
