@@ -2,9 +2,9 @@
 
     python examples/survey_mocks.py mocks
 
-Eight observers in each of four simulations measure the distances of 5,000 particles, with errors
+Eight observers in each of eight simulations measure the distances of 5,000 particles, with errors
 of 5% and of 20%. The selection falls with distance, and leaves out 10° on either side of a plane.
-It takes about seven minutes. The simulations and their true fields are kept in the folder.
+It takes about twelve minutes. The simulations and their true fields are kept in the folder.
 """
 
 import argparse
@@ -121,7 +121,7 @@ def report(results):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--seeds", type=int, nargs="+", default=[5, 6, 7, 8])
+    parser.add_argument("--seeds", type=int, nargs="+", default=range(5, 13))
     parser.add_argument("--observers", type=int, default=8, choices=range(2, 9))
     parser.add_argument("--particles", type=int, default=128)
     parser.add_argument("--objects", type=int, default=5000)
