@@ -7,7 +7,7 @@ memory  2 and 20 copies, both through a scratch file within 700 MiB
 ranks   64 tiles on one rank of one thread, on two, and in two unrelated processes at once
 work    those tiles on 2, 4 and 8 ranks, which need not have a core each; and the last run's work
         replayed for 2048³ particles on 1,024 cores
-points  `at` for 10⁸ points, which takes 12 GiB
+points  `at` for 10⁸ points, which takes 16 GiB
 
 The snapshot is a GADGET-4 HDF5 file with 128³ particles in 200 Mpc/h. Without one,
 ``tv.make_snapshot`` writes one. Every run is a new process. Linux only.
@@ -111,7 +111,7 @@ def grid_job(folder, copies, **resources):
 
 def points_job(folder, count, **resources):
     """Time `at` for random points, and compare some of them with a call of their own."""
-    points = np.random.default_rng(0).uniform(0, SIDE, (count, 3))
+    points = np.random.default_rng(0).random((count, 3), np.float32) * np.float32(SIDE)
     flow, start = copies_of(folder, (1, 1, 1), **resources), process_time()
     found = flow.at((points, UNIT), (1, UNIT))["theta"].d
     time, some = process_time() - start, slice(None, None, count // 1000)
@@ -229,7 +229,7 @@ def work(folder):
 
 
 def points(folder):
-    found = measure("large_grids.points_job", folder=folder, count=10**8)
+    found = measure("large_grids.points_job", folder=folder, count=10**8, memory_limit="18GiB")
     print("10⁸ points: {time:.0f} s of CPU, {gib:.1f} GiB, off by {gap:.0e}".format(**found))
 
 

@@ -81,7 +81,8 @@ class Engine:
             positions, scales = where if isinstance(where, Points) else (where, None)
             count = math.prod(positions.dims) if isinstance(positions, Grid) else len(positions)
             self._budget.require(
-                output_bytes(count, request),
+                output_bytes(count, request)
+                + (0 if isinstance(positions, Grid) else tiling.POINT_BYTES * count),
                 f"the results at {count:,} centres",
                 "give smaller dims, fewer points or radii, or use save_grid",
             )

@@ -28,7 +28,7 @@ _ENOUGH = 8
 #: On a few ranks, a finer cut must be expected to take less than this share of the time.
 _GAIN = 0.88
 #: The bytes of a scattered centre and of its number.
-_POINT_BYTES = 28
+POINT_BYTES = 28
 
 
 def measure(job: Job) -> list[Measurement]:
@@ -43,14 +43,14 @@ def measure(job: Job) -> list[Measurement]:
     ):
         measure_parts(job, [None], lambda number, found: results.extend(found))
         return comm.allgather(results)[0]
-    whole = _Whole(job)
     is_grid = isinstance(job.centres, GridCentres)
-    reserved = whole.nbytes + (0 if is_grid else _POINT_BYTES * job.centres.count)
+    reserved = _result_bytes(job) + (0 if is_grid else POINT_BYTES * job.centres.count)
     job = Job(job.loaded, job.centres, job.layout, job.reporter, reserved)
     if is_grid:
         parts: list[Index] = [tile.slices for tile in lattice(job)]
     else:
         parts = _groups(job)
+    whole = _Whole(job)  # only now, since grouping many points takes much memory too
     records = measure_parts(job, parts, lambda number, found: whole.add(parts[number], found))
     for array in whole.arrays:
         comm.allreduce(array)
@@ -203,11 +203,16 @@ def _measured(job: Job) -> list[Measurement]:
         vars(job).pop("near", None)
     whole, records = _Whole(job), []
     for half in job.centres.halves():
-        found = _measured(job.part(job.centres.part(half), job.reporter, whole.nbytes))
+        found = _measured(job.part(job.centres.part(half), job.reporter, _result_bytes(job)))
         whole.add(half, found)
         records.append([each._replace(values={}) for each in found])
         del found
     return whole.measurements([combined(each) for each in zip(*records, strict=True)])
+
+
+def _result_bytes(job: Job) -> int:
+    numbers = sum(map(math.prod, job.layout.shapes.values()))
+    return 8 * numbers * len(job.radii) * job.centres.count
 
 
 class _Whole:
@@ -222,7 +227,6 @@ class _Whole:
                 values[name] = np.moveaxis(
                     array, range(len(components)), range(-len(components), 0)
                 )
-        self.nbytes = sum(array.nbytes for array in self.arrays)
 
     def add(self, index: Index, found: list[Measurement]) -> None:
         for values, part in zip(self._values, found, strict=True):
