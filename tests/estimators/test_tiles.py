@@ -229,7 +229,7 @@ def test_the_scratch_folder_is_checked_first(tmp_path, monkeypatch):
 def test_a_long_job_has_tiles_to_resume_from_whatever_the_threads():
     grid, points = Grid((0, 0, 0), (1, 1, 1), (400, 400, 100)), scattered(5000)
     one, many = (
-        engine(points, workers=n).tiles(grid, Request((0.2,), basics=THETA)) for n in (1, 9)
+        engine(points, workers=n).tiles(grid, Request((0.3,), basics=THETA)) for n in (1, 9)
     )
     assert len(one) > 1 and one == many == tiles_of(grid.dims, one[0].dims)
 
