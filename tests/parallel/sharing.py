@@ -103,6 +103,8 @@ def piece(number):
 
 pieces = tv.VelocityField.from_pieces([partial(piece, number) for number in range(5)], (1, "Mpc"))
 whole = tv.VelocityField.from_arrays((points, "Mpc"), (points**2, "km/s"), (1, "Mpc"))
-assert_allclose(*(each.at(points, (0.2, "Mpc"))["divergence"] for each in (pieces, whole)), 1e-9)
+assert_allclose(
+    *(each.at(points, (0.2, "Mpc"))["velocity_divergence"].d for each in (pieces, whole)), 1e-9
+)
 assert called and sorted(sum(WORLD.allgather(list(called)), [])) == list(range(5))
 Path(f"passed_{WORLD.rank}").touch()
