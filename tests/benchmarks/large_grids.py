@@ -148,7 +148,8 @@ def report(folder, copies, ranks=0, **resources):
         f"bytes a particle: {sent:.0f} sent, {written:.0f} written to scratch, {read:.0f} read",
         flush=True,
     )
-    return SimpleNamespace(tiles=tiles, other=(sum(cpu) - sum(t for t, *_ in tiles)) / count)
+    other = sum(cpu) - sum(t for t, *_ in tiles)
+    return SimpleNamespace(tiles=tiles, cpu=sum(cpu) / count, other=other / count)
 
 
 def planned(copies, ranks, memory_limit):
@@ -203,9 +204,18 @@ def replay(counted, copies=16, cores=1024):
 
 
 def size(folder):
-    for copies in (ONE, ONE, ONE, (4, 4, 4), ONE):  # the first may have to compile
-        report(folder, copies, memory_limit="2GiB")
-        print("error {:.2g}, recorded as {:.2g}".format(*error(folder)), flush=True)
+    """The small job runs again and again beside the large one, so that both meet the same load."""
+    within, small = partial(report, memory_limit="2GiB"), []
+    within(folder, ONE)  # which may have to compile
+    with tempfile.TemporaryDirectory() as other, ThreadPoolExecutor() as pool:
+        shutil.copytree(folder, other, dirs_exist_ok=True)
+        large = pool.submit(within, other, (4, 4, 4))
+        while not large.done():
+            small.append(within(folder, ONE).cpu)
+        ratio = large.result().cpu / np.mean(small)
+        print(f"{ratio:.2f} times the small job's mean of {1e6 * np.mean(small):.2f} µs a particle")
+        for each in (folder, other):
+            print("error {:.2g}, recorded as {:.2g}".format(*error(each)), flush=True)
 
 
 def memory(folder):

@@ -247,7 +247,7 @@ class BlockTessellation:
                 continue
             has_kept = np.searchsorted(smaller, start) < np.searchsorted(smaller, stop)
             # Larger blocks need fewer ghosts, and may work in memory that is needed only later.
-            spare = self.needed_later + kept_each * (count - stop)
+            spare = self.needed_later / 2 + kept_each * (count - stop)
             fits = stop - start <= min(size + spare / (workers * WORKING_BYTES), most)
             if (node, guarded) in self.kept or not child or (fits and not has_kept):
                 found += [node] * (stop > start)

@@ -422,7 +422,7 @@ class Workspace(threading.local):
 
     def cells(self, room: int) -> np.ndarray:
         """Return memory for some cells, each in a cache line. It may be that of the last call."""
-        is_wasteful = len(self._memory) > CELL * max(2 * room, 1 << 21)
+        is_wasteful = len(self._memory) > CELL * max(2 * room, 1 << 20)
         if len(self._memory) < CELL * (room + 1) or is_wasteful:
             self._memory = np.empty(CELL * (room + room // 4 + 1), np.uint32)
         return self._memory[-self._memory.ctypes.data // 4 % CELL :][: CELL * room]
