@@ -184,7 +184,7 @@ def replay(counted, copies=16, cores=1024):
     """Hand out a larger job's tiles as the engine does, with times drawn from a real run's.
 
     Each tile takes its expected time, times the ratio of real to expected time of a real tile. All
-    that is not a tile, such as reading and sorting, is shared evenly, and counts as idle.
+    that is not a tile, such as reading and sorting, is shared evenly.
     """
     ratios, random = (
         [real / expected for real, expected, _ in counted.tiles],

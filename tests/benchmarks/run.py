@@ -155,11 +155,12 @@ class Benchmark:
 
     @cached_property
     def dense(self):
-        """A snapshot of 256³ particles in 200 Mpc/h. Making one takes some minutes and 5 GiB."""
+        """A ΛCDM run of 256³ particles in 200 Mpc/h. Making one takes some minutes and 5 GiB."""
         path = self.path.with_name("dense.hdf5")
         if self.arguments.dense:
             return shutil.copyfile(self.arguments.dense, path)
-        return tv.make_snapshot(path, particles=256, box=200, steps=16)
+        universe = {"omega_matter": 0.31, "hubble_constant": 0.68, "sigma8": 0.81}
+        return tv.make_snapshot(path, particles=256, box=200, steps=16, **universe)
 
     def compare(self, name):
         """Print a job's rows. The versions take turns, so that both meet the same load."""

@@ -70,6 +70,21 @@ def test_the_result_is_that_of_the_tessellation(options, blocks, monkeypatch):
     assert found[0].errors["theta"] == pytest.approx(found[1].errors["theta"], rel=0.25)
 
 
+@pytest.mark.parametrize("side", [1.0, 0.3])
+def test_a_near_miss_is_mended_by_a_shifted_mesh(side, blocks, monkeypatch):
+    searched(monkeypatch, True)
+    first_mesh, flow = averages.FFTPath.first_mesh, engine(*clumpy(3000))
+    monkeypatch.setattr(averages.FFTPath, "first_mesh", lambda path, _: first_mesh(path, 0.1))
+    grid, request = Grid((0, 0, 0), (side,) * 3, (7,) * 3), Request((0.1,), basics=THETA)
+    (loose,) = flow.measure(grid, replace(request, tolerance=0.5))
+    tolerance = 0.95 * loose.errors["theta"]
+    (found,) = flow.measure(grid, replace(request, tolerance=tolerance))
+    assert found.mesh == loose.mesh and not blocks
+    exact = flow.measure(grid, request)[0].values["divergence"]
+    before, after = (rms(each.values["divergence"] - exact) for each in (loose, found))
+    assert after < 0.8 * before and after < tolerance * rms(exact)
+
+
 def test_a_lattice_is_tessellated_after_all(blocks, monkeypatch):
     """Its tetrahedra are ambiguous, and only the tessellation breaks the ties in one way."""
     points, found = lattice(8), []

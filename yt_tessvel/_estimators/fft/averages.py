@@ -21,6 +21,8 @@ _ATTEMPTS = 6
 _PASSES = 7, 31
 #: A mesh that is searched starts finer by this factor, since a second try is then dear.
 _FINER = 1.1
+#: If it misses the tolerance by less than this factor, its cells' middles are searched too.
+_NEAR_MISS = 1.5
 
 
 class FFTPath:
@@ -71,10 +73,8 @@ class FFTPath:
                 return [Measurement({}, mesh=self._cells) for _ in job.radii]
             self._make_room(mesh)
             checks = checks or [Check(job, radius) for radius in job.radii]
-            rows = self._filtered(mesh, checks)
-            errors = [check.errors(one) for check, one in zip(checks, rows, strict=True)]
-            worst = max(error.bound for error in errors)
-            if worst < tolerance:
+            rows, errors = self._checked(mesh, checks, tolerance)
+            if (worst := max(error.bound for error in errors)) < tolerance:
                 return [
                     self._measurement(*one) for one in zip(job.radii, rows, errors, strict=True)
                 ]
@@ -133,6 +133,26 @@ class FFTPath:
         job = self._job
         during = self._sample_bytes(mesh)
         job.near.make_room(job.reserved + during, self.nbytes(mesh) - during)
+
+    def _checked(
+        self, mesh: Mesh, checks: Sequence[Check], tolerance: float
+    ) -> tuple[list[np.ndarray], list[Errors]]:
+        """Return the rows and their errors for each radius.
+
+        A finer mesh would waste all that was searched for. The mean with a mesh that is shifted by
+        half a step wastes nothing, and cancels the strongest aliases.
+        """
+        job, rows = self._job, self._filtered(mesh, checks)
+        errors = list(map(Check.errors, checks, rows))
+        size = job.near.particle_bytes + self.nbytes(mesh) + sum(one.nbytes for one in rows)
+        is_near = 1 <= max(error.bound for error in errors) / tolerance < _NEAR_MISS
+        if is_near and size <= job.room and costs.is_searched(job, mesh):
+            shifted = self._filtered(mesh._replace(origin=mesh.origin + mesh.steps / 2), checks)
+            for one, other in zip(rows, shifted, strict=True):
+                one += other
+                one /= 2
+            errors = list(map(Check.errors, checks, rows))
+        return rows, errors
 
     def _filtered(self, mesh: Mesh, checks: Sequence[Check]) -> list[np.ndarray]:
         """Return the (rows, centres) for each radius, and give the checks their references."""
