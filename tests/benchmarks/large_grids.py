@@ -7,7 +7,7 @@ memory  2 and 20 copies, both through a scratch file within 700 MiB
 ranks   64 tiles on one rank of one thread, on two, and in two unrelated processes at once
 work    those tiles on 2, 4 and 8 ranks, which need not have a core each; and the last run's work
         replayed for 2048³ particles on 1,024 cores
-points  `at` for 10⁸ points, which takes 16 GiB
+points  `at` for 3 × 10⁷ points, which takes 6 GiB
 
 The snapshot is a GADGET-4 HDF5 file with 128³ particles in 200 Mpc/h. Without one,
 ``tv.make_snapshot`` writes one. Every run is a new process. Linux only.
@@ -44,7 +44,7 @@ UNIT, SIDE, CELLS, RADIUS = "Mpccm/h", 200.0, 128, 8.0
 COSMOLOGY = {"redshift": 0, "hubble_constant": 0.7, "omega_matter": 0.3}
 #: A limit at which the snapshot's own grid has 64 tiles.
 LOW_LIMIT = "24MiB"
-ONE = 1, 1, 1
+ONE, POINTS = (1, 1, 1), 3 * 10**7
 
 
 def piece(folder, image):
@@ -239,8 +239,11 @@ def work(folder):
 
 
 def points(folder):
-    found = measure("large_grids.points_job", folder=folder, count=10**8, memory_limit="18GiB")
-    print("10⁸ points: {time:.0f} s of CPU, {gib:.1f} GiB, off by {gap:.0e}".format(**found))
+    found = measure("large_grids.points_job", folder=folder, count=POINTS, memory_limit="6GiB")
+    print(
+        f"{POINTS:,} points: {found['time']:.0f} s of CPU, {found['gib']:.1f} GiB, "
+        f"off by {found['gap']:.0e}"
+    )
 
 
 PARTS = {part.__name__: part for part in (size, memory, ranks, work, points)}
