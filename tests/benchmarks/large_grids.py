@@ -44,7 +44,7 @@ UNIT, SIDE, CELLS, RADIUS = "Mpccm/h", 200.0, 128, 8.0
 COSMOLOGY = {"redshift": 0, "hubble_constant": 0.7, "omega_matter": 0.3}
 #: A limit at which the snapshot's own grid has 64 tiles.
 LOW_LIMIT = "24MiB"
-ONE, POINTS = (1, 1, 1), 3 * 10**7
+ONE = 1, 1, 1
 
 
 def piece(folder, image):
@@ -239,9 +239,10 @@ def work(folder):
 
 
 def points(folder):
-    found = measure("large_grids.points_job", folder=folder, count=POINTS, memory_limit="6GiB")
+    count = 3 * 10**7
+    found = measure("large_grids.points_job", folder=folder, count=count, memory_limit="6GiB")
     print(
-        f"{POINTS:,} points: {found['time']:.0f} s of CPU, {found['gib']:.1f} GiB, "
+        f"{count:,} points: {found['time']:.0f} s of CPU, {found['gib']:.1f} GiB, "
         f"off by {found['gap']:.0e}"
     )
 
